@@ -1,0 +1,1 @@
+"""Path integrals and entropy production in JAX."""

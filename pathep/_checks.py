@@ -35,6 +35,11 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def under_trace(*trees: Any) -> bool:
+    """Whether a computation on these would be traced: inside `jax.jit` it is, known or not."""
+    return is_traced(*trees) or is_traced(jax.lax.neg(np.int8(0)))
+
+
 def default_float() -> np.dtype:
     """float64 if the caller has switched it on, else float32."""
     return jax.dtypes.canonicalize_dtype(np.float64)

@@ -1,0 +1,160 @@
+"""Integrals over time of a rate, and of a rate matrix, that follows any protocol.
+
+Both march through the interval in panels whose length follows the error. The nodes include each
+panel's ends, so a sudden change is found and resolved. No panel is longer than `longest`; a pulse
+much shorter than that, with nothing around it to give it away, can fall between two nodes.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from pathep._numerics.derivatives import with_derivative
+from pathep._numerics.exponential import propagator
+
+PANELS_PER_RUN = 256
+"""The fewest panels into which a whole run or path is cut."""
+
+_MOST_PANELS = 1_000_000
+
+# The 4-point Gauss–Lobatto rule and its 7-point Kronrod extension, on [0, 1].
+_NODES = (1 + np.array([-1, -((2 / 3) ** 0.5), -(0.2**0.5), 0, 0.2**0.5, (2 / 3) ** 0.5, 1])) / 2
+_KRONROD = np.array([77, 432, 625, 672, 625, 432, 77]) / 2940
+_LOBATTO = np.array([1, 0, 5, 0, 5, 0, 1]) / 12
+
+
+class _March(NamedTuple):
+    covered: Array
+    total: Array
+    panel: Array
+    tries: Array
+
+
+def _tolerance(dtype: Any) -> float:
+    return 1e-11 if dtype == np.float64 else 1e-6
+
+
+def _march(
+    extend: Callable[[Array, Array, Array], tuple[Array, Array]],
+    start: Array,
+    span: Array,
+    longest: Array,
+    total: Array,
+    finished: Callable[[Array], Any] = lambda total: False,
+) -> tuple[Array, Array]:
+    """Apply `extend(total, t, h) -> (total, error/tolerance)` along the span; NaN on failure."""
+    # Below this length the nodes of a panel are no longer distinct numbers.
+    shortest = 4 * jnp.finfo(span.dtype).eps * lax.stop_gradient(jnp.abs(start) + span)
+
+    def unfinished(m: _March) -> Array:
+        healthy = ~jnp.isnan(m.total).any() & (m.tries < _MOST_PANELS)
+        return (m.covered < span) & healthy & ~jnp.asarray(finished(m.total))
+
+    def try_panel(m: _March) -> _March:
+        last = m.panel >= span - m.covered
+        h = jnp.where(last, span - m.covered, m.panel)
+        total, error = extend(m.total, start + m.covered, h)
+        error = lax.stop_gradient(error)
+        keep = ~(error > 1) | (h <= shortest)
+        panel = jnp.minimum(h * jnp.clip(0.8 * error ** (-1 / 6), 0.2, 4.0), longest)
+        return _March(
+            jnp.where(keep, jnp.where(last, span, m.covered + h), m.covered),
+            jnp.where(keep, total, m.total),
+            lax.stop_gradient(jnp.maximum(panel, shortest)),
+            m.tries + 1,
+        )
+
+    first = _March(
+        jnp.zeros_like(span), total, lax.stop_gradient(longest), jnp.zeros((), jnp.int32)
+    )
+    end = lax.while_loop(unfinished, try_panel, first)
+    return end.covered, jnp.where(end.tries < _MOST_PANELS, end.total, jnp.nan)
+
+
+def _panel(rate: Callable[[Array], Array], t: Array, h: Array) -> tuple[Array, Array]:
+    """∫ rate over [t, t + h], and its error in units of the tolerance."""
+    values = jax.vmap(rate)(t + h * _NODES.astype(h.dtype))
+    area = h * jnp.sum(values * _KRONROD.astype(h.dtype))
+    error = jnp.abs(h * jnp.sum(values * (_KRONROD - _LOBATTO).astype(h.dtype)))
+    return area, error / (_tolerance(h.dtype) * (1 + jnp.abs(area)))
+
+
+def integral(rate: Any, start: Array, span: Array, longest: Array) -> Array:
+    """∫ rate(t) dt over [start, start + span]. `rate` is a pytree that holds all its tracers."""
+
+    def integrate(args: Any) -> Array:
+        rate, start, span, longest = args
+
+        def extend(total: Array, t: Array, h: Array) -> tuple[Array, Array]:
+            area, error = _panel(rate, t, h)
+            return total + area, error
+
+        empty = jnp.where(span > 0, 0, span * rate(start))  # zero, with the right derivative
+        return _march(extend, start, span, longest, empty)[1]
+
+    return with_derivative(integrate, integrate, forward=True)((rate, start, span, longest))
+
+
+def time_to_reach(
+    rate: Callable[[Array], Array], target: Array, start: Array, span: Array, longest: Array
+) -> Array:
+    """The τ at which ∫ rate(t) dt from `start` reaches `target`; inf if not within `span`."""
+    slack = _tolerance(span.dtype) * target
+
+    # The march stops with the panel that holds the answer, and Newton's method finds it there.
+    def advance(state: Array, t: Array, h: Array) -> tuple[Array, Array]:
+        area, error = _panel(rate, t, h)
+        return jnp.stack([state[0] + area, state[0], h]), error
+
+    zero = jnp.zeros(3, span.dtype)
+    covered, (total, before, h) = _march(
+        advance, start, span, longest, zero, lambda s: s[0] >= target
+    )
+    t, wanted = start + (covered - h), target - before
+
+    def improve(search: tuple[Array, ...]) -> tuple[Array, ...]:
+        low, high, guess, _, tries = search
+        miss = _panel(rate, t, guess)[0] - wanted
+        low, high = jnp.where(miss < 0, guess, low), jnp.where(miss < 0, high, guess)
+        newton = guess - miss / rate(t + guess)
+        better = jnp.where((newton > low) & (newton < high), newton, (low + high) / 2)
+        return low, high, jnp.where(jnp.abs(miss) > slack, better, guess), miss, tries + 1
+
+    reached = total >= target
+    guess = h * wanted / (total - before)
+    search = (zero[0], h, guess, jnp.where(reached, jnp.inf, zero[0]), jnp.zeros((), jnp.int32))
+    guess = lax.while_loop(lambda s: (jnp.abs(s[3]) > slack) & (s[4] < 60), improve, search)[2]
+    return jnp.where(reached, covered - h + guess, jnp.where(jnp.isnan(total), jnp.nan, jnp.inf))
+
+
+def ordered_propagator(rates: Any, start: Array, span: Array, longest: Array) -> Array:
+    """The solution P of dP/dt = P w(t), from the identity at `start`, after `span`.
+
+    `rates(t)` gives the off-diagonal part of w. A panel is the fourth-order commutator-free Magnus
+    product exp(h(3w₀ + 4w½ − w₁)/12) exp(h(3w₁ + 4w½ − w₀)/12); halving it gives its error.
+    """
+
+    def integrate(args: Any) -> Array:
+        rates, start, span, longest = args
+        product = lambda a, b: jnp.matmul(a, b, precision="highest")
+
+        def magnus(first: Array, middle: Array, last: Array, h: Array) -> Array:
+            early = jnp.maximum(3 * first + 4 * middle - last, 0) / 12
+            late = jnp.maximum(3 * last + 4 * middle - first, 0) / 12
+            return product(*jax.vmap(propagator, (0, None))(jnp.stack([early, late]), h))
+
+        def extend(total: Array, t: Array, h: Array) -> tuple[Array, Array]:
+            w = jax.vmap(rates)(t + h * np.linspace(0, 1, 5, dtype=h.dtype))
+            thirds = jnp.stack([w[::2], w[:3], w[2:]], axis=1)
+            whole, *halves = jax.vmap(magnus)(*thirds, jnp.stack([h, h / 2, h / 2]))
+            fine = product(*halves)
+            return product(total, fine), jnp.abs(fine - whole).max() / (16 * _tolerance(h.dtype))
+
+        identity = jnp.eye(jax.eval_shape(rates, start).shape[0], dtype=span.dtype)
+        return _march(extend, start, span, longest, identity)[1]
+
+    return with_derivative(integrate, integrate, forward=True)((rates, start, span, longest))

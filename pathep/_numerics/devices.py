@@ -1,0 +1,101 @@
+"""The machine: its cores, its memory, its devices, and the other processes of a cluster."""
+
+import contextlib
+import functools
+import os
+import pathlib
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+SPLIT = PartitionSpec("paths")
+COPIED = PartitionSpec()
+
+
+def on_cpu() -> bool:
+    return local_devices()[0].platform == "cpu"
+
+
+def local_devices() -> tuple[Any, ...]:
+    """This process's devices, or the one that `jax.default_device` has picked."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    if chosen is None or isinstance(chosen, str):
+        return tuple(jax.local_devices(backend=chosen))
+    return (chosen,)
+
+
+def mesh_of(devices: tuple[Any, ...]) -> Mesh:
+    return Mesh(np.array(devices), ("paths",))
+
+
+def placed(tree: Any, devices: tuple[Any, ...], spec: PartitionSpec) -> Any:
+    """The arrays on these devices: `COPIED` to each, or `SPLIT` along their first axis."""
+    return jax.device_put(tree, NamedSharding(mesh_of(devices), spec))
+
+
+def n_threads() -> int:
+    """How many compiled calls to keep going at once. XLA runs a tight loop on one core."""
+    if not on_cpu():
+        return 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(1, (cores or 1) // len(local_devices()))
+
+
+class Threads(ThreadPoolExecutor):
+    """A pool whose threads work in the caller's precision, which JAX sets for each thread."""
+
+    def __init__(self) -> None:
+        super().__init__(n_threads(), thread_name_prefix="pathep")
+
+    def submit(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future:
+        wide = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
+
+        def call() -> Any:
+            with jax.enable_x64(wide):
+                return function(*args, **kwargs)
+
+        return super().submit(call)
+
+
+def memory() -> float:
+    """The bytes that an array can have: the least of the host's, the container's, the device's."""
+    limits = [(local_devices()[0].memory_stats() or {}).get("bytes_limit", np.inf)]
+    with contextlib.suppress(AttributeError, OSError, ValueError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with contextlib.suppress(OSError, ValueError):
+            limits.append(int(pathlib.Path("/sys/fs/cgroup", name).read_text()))
+    return min(limits)
+
+
+def from_every_process(tree: Any) -> list[Any]:
+    """Each process's tree of NumPy arrays, in order. All must have the same shapes."""
+    if jax.process_count() == 1:
+        return [tree]
+    from jax.experimental import multihost_utils
+
+    gathered = multihost_utils.process_allgather(tree)
+    return [jax.tree.map(lambda a, i=i: a[i], gathered) for i in range(jax.process_count())]
+
+
+def tuned_jit(function: Callable[..., Any], **options: Any) -> Any:
+    """`jax.jit`, with the compiler's settings for tight loops if this is a CPU that takes them."""
+    settings = _CPU_SETTINGS if on_cpu() and _takes_settings() else None
+    return jax.jit(function, compiler_options=settings, **options)
+
+
+_CPU_SETTINGS = {"xla_cpu_prefer_vector_width": 512}
+
+
+@functools.cache
+def _takes_settings() -> bool:
+    """XLA's settings come and go between versions, and an unknown one is an error."""
+    try:
+        jax.jit(lambda: 0).lower().compile(_CPU_SETTINGS)
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True

@@ -1,0 +1,50 @@
+"""The exponential of a rate matrix, with every entry accurate relative to its own size."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from pathep._numerics.derivatives import with_derivative
+
+_ORDER = 18
+_MOST_SQUARINGS = 64
+
+
+def propagator(rates: Array, tau: Array) -> Array:
+    """exp(wτ), where `rates` is the off-diagonal part of w.
+
+    An action takes the logarithm of entries that may be tiny or exactly zero, which a Padé
+    approximant gives only to within rounding of the largest. With λ the largest escape rate,
+    w + λ has no negative entry, so the series for exp((w + λ)h) and the squarings that take h up
+    to τ add only positive terms.
+    """
+    return with_derivative(_exponential, lambda args: _exponential(args, reversible=True))(
+        (rates, tau)
+    )
+
+
+def _exponential(args: tuple[Array, Array], reversible: bool = False) -> Array:
+    rates, tau = args
+    n = rates.shape[0]
+    identity = jnp.eye(n, dtype=rates.dtype)
+    escape = rates.sum(axis=1)
+    fastest = lax.stop_gradient(escape.max())
+    # States n − 1 jumps apart need enough factors that none of them has to hold many jumps.
+    needed = jnp.ceil(jnp.log2(jnp.maximum(2 * fastest * lax.stop_gradient(tau), 1)))
+    squarings = jnp.maximum(needed, max(math.ceil(math.log2(n)) - 1, 0))
+    shifted = (rates + identity * (fastest - escape)[:, None]) * (tau / 2**squarings)
+
+    product = lambda a, b: jnp.matmul(a, b, precision="highest")
+    normalised = lambda p: p / p.sum(axis=1, keepdims=True)
+    square = lambda p: normalised(product(p, p))
+    term = lambda p, k: (identity + product(shifted, p) / k, None)
+    p = normalised(lax.scan(term, identity, jnp.arange(_ORDER, 0, -1, dtype=rates.dtype))[0])
+    if reversible:
+        maybe = jax.checkpoint(lambda i, p: lax.cond(i < squarings, square, lambda p: p, p))
+        p = lax.fori_loop(0, _MOST_SQUARINGS, maybe, p)
+    else:
+        bound = jnp.minimum(squarings, _MOST_SQUARINGS).astype(jnp.int32)
+        p = lax.fori_loop(jnp.zeros_like(bound), bound, lambda _, p: square(p), p)
+    return jnp.where(squarings <= _MOST_SQUARINGS, p, jnp.nan)

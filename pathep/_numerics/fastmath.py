@@ -1,0 +1,96 @@
+"""Float64 sine, cosine and logarithm as polynomials, which the CPU evaluates in vector registers.
+
+XLA calls the C library for these, one number at a time. The versions here agree with it to a few
+units in the last place, for every argument.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from fractions import Fraction
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+_PI = Fraction("3.14159265358979323846264338327950288419716939937510582097494459")
+_LN2 = Fraction("0.693147180559945309417232121458176568")
+_SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
+_LARGEST_ANGLE = 2.0**26
+
+
+def _pieces(number: Fraction, bits: int, n: int) -> list[float]:
+    """n floats that sum to `number`, all but the last short enough for exact products."""
+    scales = [2 ** (bits * (i + 1) - 2) for i in range(n - 1)]
+    cuts = [Fraction(0), *(Fraction(round(number * scale), scale) for scale in scales), number]
+    return [float(cuts[i + 1] - cuts[i]) for i in range(n)]
+
+
+_PI_PIECES = _pieces(_PI, 26, 4)
+_LN2_PIECES = _pieces(_LN2, 34, 2)
+
+
+def polynomial(x: Array, coefficients: Sequence[float]) -> Array:
+    """Σ cₖ xᵏ, by Estrin's scheme, whose short chains keep the processor busy."""
+    terms: list = list(coefficients)
+    while len(terms) > 1:
+        pairs = [terms[i : i + 2] for i in range(0, len(terms), 2)]
+        terms = [pair[0] + pair[1] * x if len(pair) == 2 else pair[0] for pair in pairs]
+        x = x * x
+    return terms[0]
+
+
+def sine_series(x: Array, n_terms: int) -> Array:
+    """The first terms of the Taylor series of sin x."""
+    tail = [(-1) ** k / math.factorial(2 * k + 1) for k in range(1, n_terms)]
+    return x + x * (x * x) * polynomial(x * x, tail)
+
+
+def log_of_positive(x: Array, n_terms: int = 11) -> Array:
+    """ln x for finite x > 0: with x = 2ᵉ m and m near 1, e ln 2 + 2 artanh((m − 1)/(m + 1))."""
+    if x.dtype != jnp.float64:
+        return jnp.log(x)
+    bits = lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (bits - _SQRT_HALF_BITS) >> 52
+    m = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    s = (m - 1) / (m + 1)
+    e = exponent.astype(jnp.int32).astype(jnp.float64)
+    tail = s * (s * s) * polynomial(s * s, [2 / (2 * k + 1) for k in range(1, n_terms)])
+    return e * _LN2_PIECES[0] + (2 * s + (tail + e * _LN2_PIECES[1]))
+
+
+def _log(x: Array) -> Array:
+    special = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, jnp.inf, jnp.nan))
+    return jnp.where((x > 0) & (x < jnp.inf), log_of_positive(x), special)
+
+
+def _shifted_sine(x: Array, shift: float) -> Array:
+    """sin(x + π shift), after the reduction of Cody and Waite to |x| ≤ π/2."""
+    turns = lax.round(x * (1 / math.pi) + shift, lax.RoundingMethod.TO_NEAREST_EVEN)
+    for piece in _PI_PIECES:
+        x = x - (turns - shift) * piece
+    return sine_series(jnp.where(turns.astype(jnp.int32) & 1 == 1, -x, x), 11)
+
+
+def _on_batches(elementwise: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """Under `vmap`, hand the function the whole batch, so that its `cond` stays a branch."""
+    wrapped = jax.custom_batching.custom_vmap(elementwise)
+    wrapped.def_vmap(lambda _size, _batched, x: (wrapped(x), True))
+    return wrapped
+
+
+def _trigonometric(exact: Callable[[Array], Array], shift: float) -> Callable[[Array], Array]:
+    def batched(x: Array) -> Array:
+        if x.size < 8:
+            return exact(x)
+        n_large = jnp.sum((jnp.abs(x) > _LARGEST_ANGLE).astype(jnp.float32))
+        return lax.cond(n_large > 0, exact, lambda x: _shifted_sine(x, shift), x)
+
+    return _on_batches(batched)
+
+
+REPLACEMENTS: dict[str, Callable[[Array], Array]] = {
+    "sin": _trigonometric(lambda x: lax.sin(x), 0.0),
+    "cos": _trigonometric(lambda x: lax.cos(x), 0.5),
+    "log": _log,
+}
+"""What stands in for each float64 primitive."""

@@ -1,5 +1,6 @@
 """Paths: states at given times, and states held between jumps."""
 
+import math
 from typing import Any, Self
 
 import equinox as eqx
@@ -73,6 +74,16 @@ class _Record(eqx.Module):
         dt = self._dt if self._dt is None or self._dt.ndim == 0 else self._dt[..., ::-1]
         x = jnp.flip(self.x, self._axis)
         return self._with(x=x, _times=-self.t[..., ::-1], _dt=dt, **changes)
+
+    def _split(self) -> tuple[Self, dict[str, Array]]:
+        """What the paths share, and what each has of its own, with one batch axis."""
+        rank, n = len(self._batch), math.prod(self._batch)
+        own = {
+            name: array.reshape(n, *array.shape[rank:])
+            for name, array in vars(self).items()
+            if hasattr(array, "shape") and (name == "x" or array.ndim == rank + 1 > 1)
+        }
+        return self._with(**dict.fromkeys(own)), own
 
     def _summary(self, unit: str) -> str:
         parts = [f"{self._n_times} {unit}", f"state {self._state_shape}", str(self.x.dtype)]

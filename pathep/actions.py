@@ -1,0 +1,231 @@
+"""The action of a path, its time reversal, and the log-ratio of the two.
+
+Nothing here knows what kind of model it is given: each states its own law, one step at a time.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pathep import _checks
+from pathep._numerics import devices
+from pathep._numerics.batches import map_batch
+from pathep._numerics.derivatives import with_derivative
+from pathep._numerics.unroll import unrolled_for
+from pathep.models.base import Law, Model, StateFunction, Step, require_model
+from pathep.paths import JumpPath, Path
+
+
+def action(model: Model, path: Path | JumpPath, *, scheme: str = "midpoint") -> Array:
+    """A[x] = −ln p[x | first state], normalised, so that different models compare.
+
+    Args:
+        model: Any model.
+        path: One path or a batch.
+        scheme: Where a diffusion's step reads its coefficients: at its `"midpoint"`, with the
+            Jacobian term, or at its start (`"ito"`), which is the density of an Euler step.
+
+    Returns:
+        One number a path, with shape `batch`. It is +inf for a path that the model cannot make.
+
+    >>> free = pp.Diffusion(lambda x, t: 0 * x, 1.0)
+    >>> print(f"{pp.action(free, pp.Path([0.0, 2.0], 1.0)):.4f}")  # Δx²/4 + ½ ln 4π
+    2.2655
+    """
+    _checks.choice("scheme", scheme, ("midpoint", "ito"))
+    law, path = law_and_path(model, path)
+    return _evaluate(_Score(scheme, None, devices.on_cpu()), law, None, path)
+
+
+def reverse(model: Model, path: Any) -> tuple[Any, Any]:
+    """The time-reversed model and path.
+
+    The path runs backwards on the times −t[::-1], with its odd coordinates and modes flipped, and
+    the model reads its protocol at −t.
+
+    >>> trap = pp.Diffusion(lambda x, t: t - x, 1.0)
+    >>> _, back = pp.reverse(trap, pp.Path([0.0, 0.5, 0.7], [1.0, 2.0, 4.0]))
+    >>> print(back.x[:, 0], back.t)
+    [0.7 0.5 0. ] [-4. -2. -1.]
+    """
+    law, prepared = law_and_path(model, path)
+    return model._reversed(), law.reverse(prepared)
+
+
+def log_ratio(
+    model: Model,
+    path: Path | JumpPath,
+    *,
+    log_density: Callable[..., Any] | None = None,
+    resolve: str | None = None,
+) -> Array:
+    """ln p[x]/p[x^R] = A_R[x^R] − A[x]: the entropy that a path gives to the medium, S_m.
+
+    Args:
+        model: Any model.
+        path: One path or a batch.
+        log_density: ln P, as `log_density(x, t)`, or `(x, mode, t)` with modes. The result then
+            gains ln P(first) − ln P(last) and is the total entropy S_tot. Where frames are masked,
+            each unbroken stretch has its own first and last.
+        resolve: Split the result into shares that sum to it: by `"time"`, one a step; by
+            `"space"`, one a coordinate, particle or cell; or by `"channel"`, one a channel, which
+            for a chain is `[n, m]` for the jumps from n to m.
+
+    Returns:
+        Shape `batch`, followed by that of the shares. A step with no reverse gives +inf.
+
+    >>> pushed = pp.Diffusion(lambda x, t: 3.0, 0.5)
+    >>> print(pp.log_ratio(pushed, pp.Path([0.0, 0.5, 0.25], 0.1), resolve="time").round(6))
+    [ 3.  -1.5]
+    """
+    law, path = law_and_path(model, path)
+    check_resolve(law, resolve, log_density, (None, "time", "space", "channel"))
+    density = None if log_density is None else law.of_state("log_density", log_density)
+    return _evaluate(_Score(None, resolve, devices.on_cpu()), law, density, path)
+
+
+def check_resolve(
+    law: Law, resolve: str | None, log_density: Any, options: tuple[Any, ...]
+) -> None:
+    _checks.choice("resolve", resolve, options)
+    if resolve in ("space", "channel"):
+        law.share_shape(resolve)
+        if log_density is not None:
+            raise ValueError(
+                f"log_density must be None with resolve={resolve!r}: ln P belongs to the whole "
+                "state and has no such shares."
+            )
+
+
+def law_and_path(model: Model, path: Any) -> tuple[Law, Any]:
+    """The model's law for this path, and the path checked against it."""
+    require_model(model)
+    if not isinstance(path, Path | JumpPath):
+        raise TypeError(
+            f"path must be a pp.Path(x, t) or a pp.JumpPath(x, t); got {_checks.describe(path)}."
+        )
+    if isinstance(path, Path):
+        path = path._with_state_ndim(model._state_ndim)
+    law = model._law_for(path, _checks.float_for(path.x))
+    return law, law.prepare(path)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Score:
+    """The action of one path in this `scheme`, or without one its log-ratio."""
+
+    scheme: str | None
+    resolve: str | None
+    tuned: bool
+
+    def __call__(self, shared: tuple[Law, Any, Any], own: dict[str, Array]) -> Array:
+        law, density, common = shared
+        fast = functools.partial(self.of_path, tuned=self.tuned)
+        return with_derivative(fast, self.of_path)((law, density, common._with(**own)))
+
+    def of_path(self, args: tuple[Law, StateFunction | None, Any], tuned: bool = False) -> Array:
+        law, density, path = args
+        law = law.over_path(path)
+        steps, valid = law.steps(path)
+        of_step = functools.partial(self.of_step, law)
+        values, index = jax.vmap(unrolled_for(law.shape, of_step) if tuned else of_step)(steps)
+        if valid is not None:
+            values = jnp.where(valid.reshape(-1, *[1] * (values.ndim - 1)), values, 0)
+        if self.resolve == "time":
+            return (
+                values if density is None else values + _system_entropy(law, density, steps, valid)
+            )
+        if index is not None:
+            shape = law.share_shape("channel")
+            return _total(
+                values, lambda v: jax.ops.segment_sum(v, index, math.prod(shape))
+            ).reshape(shape)
+        total = _total(values, lambda v: v.sum(axis=0))
+        if density is None:
+            return total
+        ends = _system_entropy(law, density, steps, valid, ends_only=True)
+        return _total(jnp.stack([total, ends]), jnp.sum)
+
+    def of_step(self, law: Law, step: Step) -> tuple[Array, Array | None]:
+        index = None
+        if self.scheme is not None:
+            value = law.action(step, self.scheme)
+        elif self.resolve in ("space", "channel"):
+            value, index = law.share(step, self.resolve)
+        else:
+            value = law.log_ratio(step)
+        return jnp.where(step.dt >= 0, value, jnp.nan), index
+
+
+def _total(values: Array, add_up: Callable[[Array], Array]) -> Array:
+    """A sum in which +inf, a step with no reverse, prevails over −inf."""
+    huge = jnp.finfo(values.dtype).max * 2.0**-32
+    total = add_up(jnp.where(values == -jnp.inf, -huge, values))
+    return jnp.where(total <= -huge / 2, -jnp.inf, total)
+
+
+def _system_entropy(
+    law: Law, density: StateFunction, steps: Step, valid: Array | None, ends_only: bool = False
+) -> Array:
+    """ln P(x) − ln P(x_next) of each step, or the sum of those, which telescopes."""
+
+    def before(step: Step) -> Array:
+        return density(law, step.x, step.mode_before, step.t)
+
+    def after(step: Step) -> Array:
+        return density(law, step.x_next, step.mode_next, step.t + step.dt)
+
+    if ends_only and valid is None:
+        first, last = (jax.tree.map(lambda a, i=i: a[i], steps) for i in (0, -1))
+        return before(first) - after(last)
+    opens = closes = jnp.ones(len(steps.dt), bool) if valid is None else valid
+    if ends_only:
+        padded = jnp.pad(opens, 1)
+        opens, closes = opens & ~padded[:-2], closes & ~padded[2:]
+    terms = jnp.where(opens, jax.vmap(before)(steps), 0) - jnp.where(
+        closes, jax.vmap(after)(steps), 0
+    )
+    return terms.sum() if ends_only else terms
+
+
+def _evaluate(score: _Score, law: Law, density: StateFunction | None, path: Any) -> Array:
+    common, own = path._split()
+    result = map_batch(score, (law, density, common), own)
+    if not _checks.is_traced(result) and result.is_fully_addressable:
+        _explain(score, law, common, own, np.asarray(result))
+    return result.reshape(path._batch + result.shape[1:])
+
+
+def _explain(score: _Score, law: Law, common: Any, own: Any, result: np.ndarray) -> None:
+    """Raise an error that names the cause of a NaN, or of an infinity that is a mistake."""
+    flat = result.reshape(len(result), math.prod(result.shape[1:]))
+    undefined = np.isnan(flat).any(axis=1)
+    suspect = undefined if undefined.any() or score.scheme else (flat == np.inf).any(axis=1)
+    if not suspect.any():
+        return
+    path = common._with(**{name: rows[int(np.argmax(suspect))] for name, rows in own.items()})
+    law = law.over_path(path)
+    steps, valid = law.steps(path)
+    counted = np.ones(len(steps.dt), bool) if valid is None else np.asarray(valid)
+    if not undefined.any():
+        flags = jax.vmap(law.irreversible)(steps)
+        return law.refuse(None if flags is None else np.asarray(flags)[counted].any(axis=0))
+    values = np.asarray(jax.vmap(functools.partial(score.of_step, law))(steps)[0])
+    bad = counted & np.isnan(values).reshape(len(values), -1).any(axis=1)
+    if not bad.any():
+        raise ValueError(
+            "log_density must be a number at the path's states; got NaN, or inf − inf."
+        )
+    step = jax.tree.map(lambda a: a[int(np.argmax(bad))], steps)
+    law.diagnose(step)
+    raise ValueError(
+        f"The model's functions must be finite along the path; got NaN in {undefined.sum()} of "
+        f"{len(result)} paths, first in the step from x = {np.asarray(step.x)} at t = {step.t:g}."
+    )

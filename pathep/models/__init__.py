@@ -1,0 +1,1 @@
+"""The kinds of model, one file each. The public names are those that `pathep` exports."""

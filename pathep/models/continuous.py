@@ -1,0 +1,163 @@
+"""What all models with a continuous state share: rings, parity, and the steps of a `Path`."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pathep._checks import describe, is_traced, parameter, real_array, warn
+from pathep.models.base import Law, Step
+from pathep.paths import Path
+
+
+class Ring(eqx.Module):
+    """The periods of the coordinates, and their inverses. Both are 0 where there is none."""
+
+    period: Array
+    inverse: Array
+
+    def wrap(self, x: Array) -> Array:
+        """x in [0, period)."""
+        return x - self.period * jnp.floor(x * self.inverse)
+
+    def shortest(self, dx: Array) -> Array:
+        """dx, the short way round."""
+        return dx - self.period * jnp.round(dx * self.inverse)
+
+
+class ContinuousLaw(Law):
+    """A law for a `Path` of real positions."""
+
+    shape: tuple[int, ...] = eqx.field(static=True)
+    dtype: Any = eqx.field(static=True)
+    time_dependent: bool = eqx.field(static=True)
+    parity: Array | None
+    ring: Ring | None
+
+    def wrap(self, x: Array) -> Array:
+        return x if self.ring is None else self.ring.wrap(x)
+
+    def mirror(self, x: Array) -> Array:
+        """εx, for one state or for many."""
+        if self.parity is None:
+            return x
+        return x * jnp.broadcast_to(self.parity, x.shape)
+
+    def prepare(self, path: Any) -> Path:
+        if not isinstance(path, Path):
+            raise TypeError(f"path must be a pp.Path for this model; got {describe(path)}.")
+        if self.has_modes != (path.mode is not None):
+            raise ValueError(
+                "path must have mode= for a switching diffusion; got none."
+                if self.has_modes
+                else "path has modes, but the model has none: use pp.SwitchingDiffusion."
+            )
+        if self.ring is not None and not path._unwrapped and not is_traced(path, self.ring):
+            _warn_of_long_steps(path, self.ring)
+        return path if path.x.dtype == self.dtype else path._with(x=path.x.astype(self.dtype))
+
+    def steps(self, path: Path) -> tuple[Step, Array | None]:
+        step, valid = frames_to_steps(path, self.dtype)
+        if self.ring is not None and not path._unwrapped:
+            ring = Ring(self.ring.period[None], self.ring.inverse[None])
+            step = step._replace(dx=ring.shortest(step.dx))
+        return step, valid
+
+    def reverse(self, path: Path) -> Path:
+        backwards = path._reversed()
+        return backwards._with(x=self.mirror(backwards.x))
+
+
+def frames_to_steps(path: Path, dtype: Any) -> tuple[Step, Array | None]:
+    """The steps between the frames of one path, and which of them are valid.
+
+    A masked frame takes the values of a valid one, so that no NaN reaches a gradient.
+    """
+    x, t, dt, valid = path.x, path.t.astype(dtype), path._durations().astype(dtype), None
+    if path.mask is not None:
+        valid, spare = path.mask[:-1] & path.mask[1:], jnp.argmax(path.mask)
+        x = jnp.where(path.mask.reshape(-1, *[1] * (x.ndim - 1)), x, jnp.nan_to_num(x[spare])[None])
+        t = jnp.where(path.mask, t, jnp.nan_to_num(t[spare]))
+        dt = jnp.where(valid, dt, 0)
+        x_next = jnp.where(valid.reshape(-1, *[1] * (x.ndim - 1)), x[1:], x[:-1])
+    else:
+        x_next = x[1:]
+    return Step(x[:-1], x_next, x_next - x[:-1], t[:-1], dt), valid
+
+
+def over_time(dt: Array, dx: Array, cost: Any) -> Array:
+    """`cost(dt)` of a step. One that takes no time is free if it stays put, else impossible."""
+    instant = jnp.where((dx == 0).all(), 0, jnp.inf).astype(dt.dtype)
+    return jnp.where(dt == 0, instant, cost(jnp.where(dt == 0, 1, dt)))
+
+
+def checked_parity(parity: Any) -> Any:
+    """The signs as nested tuples, or None if all are even."""
+    if parity is None:
+        return None
+    signs = real_array("parity", parity)
+    if is_traced(signs) or not np.isin(signs, (1, -1)).all():
+        raise ValueError(f"parity must be +1 or −1 for each coordinate; got {describe(parity)}.")
+    return signs.shape, tuple(signs.astype(int).ravel().tolist())
+
+
+def checked_period(period: Any) -> Any:
+    """The periods as an array, with inf for a coordinate that has none."""
+    if period is None:
+        return None
+    if isinstance(period, list | tuple):
+        period = [np.inf if length is None else length for length in period]
+    period = parameter("period", period)
+    if not is_traced(period) and not (period > 0).all():
+        raise ValueError(
+            f"period must be positive, or None or inf for a coordinate on the line; got {period}."
+        )
+    return period
+
+
+def parity_for(parity: Any, shape: tuple[int, ...], dtype: Any) -> Any:
+    if parity is None:
+        return None
+    signs = _one_a_coordinate("parity", np.reshape(parity[1], parity[0]), shape)
+    return None if (signs == 1).all() else signs.astype(dtype)
+
+
+def ring_for(period: Any, shape: tuple[int, ...], dtype: Any) -> Ring | None:
+    if period is None:
+        return None
+    xp: Any = jnp if is_traced(period) else np
+    period = _one_a_coordinate("period", period if xp is jnp else np.asarray(period), shape)
+    period = xp.where(period > 0, period, np.nan)
+    return Ring(xp.where(xp.isinf(period), 0, period).astype(dtype), (1 / period).astype(dtype))
+
+
+def _one_a_coordinate(name: str, value: Any, shape: tuple[int, ...]) -> Any:
+    try:
+        if len(shape) > 1 or value.shape in ((), shape):
+            return (jnp if is_traced(value) else np).broadcast_to(value, shape)
+    except ValueError:
+        pass
+    raise ValueError(
+        f"{name} must have one entry for each coordinate of a state of shape {shape}; got shape "
+        f"{value.shape}. If a path is (dim, n_times), transpose it."
+    )
+
+
+def _warn_of_long_steps(path: Path, ring: Ring) -> None:
+    """Steps of nearly half a period mean that others were longer, and are read the wrong way."""
+    frames = np.moveaxis(np.asarray(path.x), path._axis, 0)[:1000]
+    if len(frames) <= 10:
+        return
+    with np.errstate(invalid="ignore"):
+        turns = np.diff(frames, axis=0) * np.asarray(ring.inverse)
+        long = np.abs(turns - np.round(turns)) > 0.4
+    if path.mask is not None:
+        mask = np.moveaxis(np.broadcast_to(path.mask, (*path._batch, path._n_times)), -1, 0)[:1000]
+        long = long[mask[1:] & mask[:-1]]
+    if long.size and long.mean() > 0.01:
+        warn(
+            f"{long.mean():.0%} of the steps span more than 0.4 of the period. Each is taken the "
+            "short way round the ring, so some windings are probably lost. Sample more finely."
+        )

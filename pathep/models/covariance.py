@@ -1,0 +1,236 @@
+"""The diffusion matrix D: checked, and factorised for drawing noise and for scoring it."""
+
+import abc
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from pathep._checks import first_index, is_traced
+
+_UNROLLED_UP_TO = 5
+
+
+class Covariance(eqx.Module):
+    """D = M diag(d) Mᵀ: in the coordinates M⁻¹x the noises are independent, with strengths d.
+
+    A direction with d = 0 has no noise, and adds nothing to the action.
+    """
+
+    value: Array
+    """D as it was given."""
+    root: Array
+    """√d."""
+    inverse_root: Array
+    """1/√d, or 0 where d = 0."""
+    regular: bool = eqx.field(static=True)
+    """Whether every direction is known to have noise."""
+
+    @abc.abstractmethod
+    def mix(self, y: Array) -> Array:
+        """M y."""
+
+    @abc.abstractmethod
+    def unmix(self, v: Array) -> Array:
+        """M⁻¹ v."""
+
+    def kick(self, dW: Array) -> Array:
+        """√(2D) dW."""
+        return self.mix(math.sqrt(2) * self.root * dW)
+
+    def squares(self, u: Array) -> Array:
+        """The terms of uᵀD⁻¹u, one a coordinate."""
+        return (self.inverse_root * self.unmix(u)) ** 2
+
+    def log_normaliser(self, dt: Array) -> Array:
+        """½ ln det(4πD dt), over the directions with noise."""
+        width = self.root * jnp.sqrt(4 * math.pi * dt)
+        return jnp.log(jnp.where(self.noiseless, 1, width)).sum()
+
+    @property
+    def noiseless(self) -> Array:
+        return self.root == 0
+
+    def lacks_noise(self, v: Array, size: Array) -> Array:
+        """Where v, whose entries are rounded relative to `size`, leaves the reach of the noise."""
+        return self.noiseless & (jnp.abs(self.unmix(v)) > tolerance(v.dtype) * self._bound(size))
+
+    def _bound(self, size: Array) -> Array:
+        return size
+
+    def differs(self, other: "Covariance", parity: Any) -> Array:
+        """For each coordinate, whether `other` is not the mirror image εDε."""
+        return jnp.abs(other.value - self.value) > tolerance(self.value.dtype) * self.value
+
+
+class Diagonal(Covariance):
+    """Independent noise on each coordinate. `value` has the shape of a state."""
+
+    def mix(self, y: Array) -> Array:
+        return y
+
+    def unmix(self, v: Array) -> Array:
+        return v
+
+
+class Full(Covariance):
+    """Correlated noise. M is unit lower triangular, so a singular D needs no special case."""
+
+    lower: Array
+    inverse_lower: Array
+
+    def mix(self, y: Array) -> Array:
+        return jnp.matmul(self.lower, y, precision="highest")
+
+    def unmix(self, v: Array) -> Array:
+        return jnp.matmul(self.inverse_lower, v, precision="highest")
+
+    def _bound(self, size: Array) -> Array:
+        return jnp.matmul(jnp.abs(self.inverse_lower), size, precision="highest")
+
+    def differs(self, other: Covariance, parity: Any) -> Array:
+        signs = 1 if parity is None else jnp.outer(parity, parity)
+        gap = jnp.abs(other.value - signs * self.value)
+        return (gap > tolerance(gap.dtype) * _scale(self.value)).any(axis=1)
+
+
+def tolerance(dtype: Any) -> float:
+    """Two numbers that differ by less than this fraction are the same but for rounding."""
+    return 1e-9 if dtype == np.float64 else 1e-4
+
+
+def conform(value: Array, shape: tuple[int, ...], elementwise: bool) -> Array:
+    """D with the shape of a state, or as a `(dim, dim)` matrix."""
+    if elementwise or value.ndim == 0:
+        fits = value.ndim <= len(shape) and all(
+            n in (1, m) for n, m in zip(value.shape[::-1], shape[::-1], strict=False)
+        )
+        if not fits:
+            raise ValueError(f"diffusion must broadcast to shape={shape}; got shape {value.shape}.")
+        return jnp.broadcast_to(value, shape)
+    if value.shape not in (shape, shape * 2):
+        raise ValueError(
+            f"diffusion must be a scalar, a diagonal {shape} or a matrix {shape * 2} for a state of "
+            f"shape {shape}; got shape {value.shape}. If a path is (dim, n_times), transpose it."
+        )
+    return value
+
+
+def check(value: np.ndarray, elementwise: bool, where: str = "") -> None:
+    """Refuse a D that is not symmetric positive semi-definite."""
+    expected = "diffusion must be symmetric positive semi-definite"
+    if not np.isfinite(value).all():
+        raise ValueError(f"diffusion must be finite; got {value[~np.isfinite(value)][0]}{where}.")
+    matrix = value.ndim >= 2 and not elementwise
+    if matrix and (value.ndim > 2 or value.shape[0] != value.shape[1]):
+        raise ValueError(
+            f"diffusion must be a scalar, a diagonal or a square matrix; got shape {value.shape}."
+        )
+    diagonal = np.diag(value) if matrix else value
+    if (diagonal < 0).any():
+        raise ValueError(f"{expected}; got the negative entry {diagonal.min()}{where}.")
+    if not matrix:
+        return
+    scale = np.outer(np.sqrt(diagonal), np.sqrt(diagonal))
+    skew = np.abs(value - value.T) > _SLACK * scale
+    if skew.any():
+        i, j = first_index(skew)
+        raise ValueError(
+            f"{expected}; got D[{i}, {j}] = {value[i, j]} but D[{j}, {i}] = {value[j, i]}{where}."
+        )
+    correlation = value / np.where(scale == 0, 1, scale)
+    if np.linalg.eigvalsh(correlation)[0] < -_SLACK or value[scale == 0].any():
+        raise ValueError(
+            f"{expected}; got the eigenvalue {np.linalg.eigvalsh(value)[0]:.3g}{where}."
+        )
+
+
+_SLACK = 1e-6
+"""A matrix that was computed in float32 is symmetric and semi-definite only to about this."""
+
+
+def is_regular(value: Any, elementwise: bool) -> bool:
+    """Whether D is known, and clearly positive definite."""
+    if is_traced(value):
+        return False
+    value = np.asarray(value)
+    if elementwise or value.ndim < 2:
+        return bool((value > 0).all())
+    width = np.sqrt(np.diag(value))
+    return bool((width > 0).all() and np.linalg.eigvalsh(value / np.outer(width, width))[0] > 1e-3)
+
+
+def factorise(value: Array, shape: tuple[int, ...], regular: bool = False) -> Covariance:
+    """The factors of a conformed D. They are NaN if it is not positive semi-definite."""
+    if value.shape == shape:
+        return Diagonal(value, *roots(value), regular)
+    lower, inverse_lower, d = _ldl(value)
+    return Full(value, *roots(d), regular, lower, inverse_lower)
+
+
+def roots(d: Array) -> tuple[Array, Array]:
+    """√d and 1/√d, both zero and with a finite derivative where d = 0."""
+    root = jnp.sqrt(jnp.where(d == 0, 1, d))
+    return jnp.where(d == 0, 0, root), jnp.where(d == 0, 0, 1 / root)
+
+
+def _scale(matrix: Array) -> Array:
+    width = jnp.sqrt(lax.stop_gradient(jnp.diag(matrix)))
+    return jnp.outer(width, width)
+
+
+def _ldl(matrix: Array) -> tuple[Array, Array, Array]:
+    """M, M⁻¹ and d, by elimination. Every threshold is relative, so units do not matter."""
+    n = matrix.shape[0]
+    index, identity = jnp.arange(n), jnp.eye(n, dtype=matrix.dtype)
+    scale = _scale(matrix)
+    negligible = 8 * n * jnp.finfo(matrix.dtype).eps * jnp.diag(scale)
+
+    def eliminate(k: Any, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        rest, lower, inverse, d = state
+        noisy = rest[k, k] > negligible[k]
+        pivot = jnp.where(noisy, rest[k, k], 0)
+        column = jnp.where(noisy & (index > k), rest[:, k] / jnp.where(noisy, pivot, 1), 0)
+        unit = (index == k).astype(matrix.dtype)
+        return (
+            rest - jnp.outer(column + unit, (column + unit) * pivot),
+            lower + jnp.outer(column, unit),
+            inverse - jnp.outer(column, inverse[k]),
+            d + pivot * unit,
+        )
+
+    state: tuple[Array, ...] = ((matrix + matrix.T) / 2, identity, identity, 0 * identity[0])
+    if n > _UNROLLED_UP_TO:
+        state = lax.fori_loop(0, n, eliminate, state)
+    for k in range(n if n <= _UNROLLED_UP_TO else 0):
+        state = eliminate(k, state)
+    rest, lower, inverse, d = state
+    # Whatever is left over is the part of the matrix that no noise can produce.
+    valid = (jnp.abs(rest) + jnp.abs(matrix - matrix.T) <= 1e-3 * scale).all()
+    return lower, inverse, d * jnp.where(valid, 1, jnp.nan).astype(d.dtype)
+
+
+@jax.custom_jvp
+def symmetric_root(matrix: Array) -> Array:
+    """g with g g = matrix. Unlike an eigendecomposition it is smooth at equal eigenvalues."""
+    values, vectors = jnp.linalg.eigh(matrix)
+    floor = 8 * len(values) * jnp.finfo(matrix.dtype).eps * values[-1]
+    root = jnp.sqrt(jnp.where(values > floor, values, 0))
+    return jnp.matmul(vectors * root[None], vectors.T, precision="highest")
+
+
+@symmetric_root.defjvp
+def _symmetric_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """Solves g dg + dg g = dA, with dg = 0 on the null space of g."""
+    g = symmetric_root(primals[0])
+    identity = jnp.eye(len(g), dtype=g.dtype)
+    values, vectors = jnp.linalg.eigh(lax.stop_gradient(g))
+    flat = values <= 8 * len(g) * jnp.finfo(g.dtype).eps * values[-1]
+    null = jnp.matmul(jnp.where(flat[None], vectors, 0), vectors.T, precision="highest")
+    size = jnp.where(values[-1] > 0, values[-1], 1)
+    sylvester = jnp.kron(g, identity) + jnp.kron(identity, g) + size * jnp.kron(null, null)
+    return g, jnp.linalg.solve(sylvester, tangents[0].ravel()).reshape(g.shape)

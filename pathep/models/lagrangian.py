@@ -1,0 +1,56 @@
+"""An action that the user writes."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+from jax import Array
+
+from pathep._numerics.programs import Function, Program, function, shaped, trace
+from pathep.models.base import Model, Step, excess, one_number
+from pathep.models.continuous import ContinuousLaw, checked_parity, over_time, parity_for
+
+
+class LagrangianLaw(ContinuousLaw):
+    lagrangian: Program
+
+    def action(self, step: Step, scheme: str) -> Array:
+        along = 0.5 if scheme == "midpoint" else 0.0
+        x, t = step.x + along * step.dx, step.t + along * step.dt
+        return over_time(step.dt, step.dx, lambda dt: self.lagrangian(x, step.dx / dt, t) * dt)
+
+    def log_ratio(self, step: Step) -> Array:
+        """[L(εx, −εv) − L(x, v)] dt."""
+        image = step._replace(x=self.mirror(step.x_next), dx=-self.mirror(step.dx))
+        return excess(self.action(image, "midpoint"), self.action(step, "midpoint"))
+
+
+class Lagrangian(Model):
+    """A model given by its action, Σ L(x, Δx/Δt, t) Δt.
+
+    L is read at the middle of each step, or at its start with `scheme="ito"`. Nothing is added to
+    it: any Jacobian term or normalisation is the user's to include. Such a model scores paths, and
+    cannot be simulated.
+
+    Args:
+        lagrangian: `lagrangian(x, v, t)`, a scalar for one position and velocity of shape `(dim,)`.
+        parity: For each coordinate, +1 if it is even under time reversal and −1 if it is odd.
+
+    >>> driven = pp.Lagrangian(lambda x, v, t: jnp.sum((v - 2.0) ** 2) / 4)
+    >>> print(f"{pp.log_ratio(driven, pp.Path([0.0, 0.3], 0.1)):.3f}")
+    0.600
+    """
+
+    lagrangian: Function
+    _parity: Any = eqx.field(static=True)
+
+    def __init__(self, lagrangian: Callable[..., Any], *, parity: Any = None):
+        self.lagrangian = function("lagrangian", lagrangian, "x", "v", "t")
+        self._parity = checked_parity(parity)
+
+    def _law(self, shape: tuple[int, ...], dtype: Any) -> LagrangianLaw:
+        args = (shaped(shape, dtype), shaped(shape, dtype), shaped((), dtype))
+        L = trace("lagrangian", self.lagrangian, args, lambda L: one_number("lagrangian", L, dtype))
+        return LagrangianLaw(
+            shape, dtype, L.uses(-1), parity_for(self._parity, shape, dtype), None, L
+        )

@@ -1,7 +1,58 @@
 """Path integrals and entropy production in JAX."""
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from pathep._checks import AccuracyWarning
+from pathep.actions import action, log_ratio, reverse
+from pathep.ensemble.production import entropy_production
+from pathep.ensemble.stored import simulate
+from pathep.ensemble.sums import accumulate, medium_entropy
 from pathep.estimate import Estimate
+from pathep.models.chain import MarkovChain
+from pathep.models.diffusion import Diffusion
+from pathep.models.lagrangian import Lagrangian
+from pathep.models.process import JumpProcess
+from pathep.models.switching import SwitchingDiffusion
 from pathep.paths import JumpPath, Path
 
-__all__ = ["AccuracyWarning", "Estimate", "JumpPath", "Path"]
+if TYPE_CHECKING:
+    from pathep import catalogue, infer
+    from pathep.tables import read_paths
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AccuracyWarning",
+    "Diffusion",
+    "Estimate",
+    "JumpPath",
+    "JumpProcess",
+    "Lagrangian",
+    "MarkovChain",
+    "Path",
+    "SwitchingDiffusion",
+    "accumulate",
+    "action",
+    "catalogue",
+    "entropy_production",
+    "infer",
+    "log_ratio",
+    "medium_entropy",
+    "read_paths",
+    "reverse",
+    "simulate",
+]
+
+
+def __getattr__(name: str) -> Any:
+    """The subpackages are imported on first use, which keeps `import pathep` quick."""
+    if name == "read_paths":
+        return importlib.import_module("pathep.tables").read_paths
+    if name in __all__:
+        return importlib.import_module(f"pathep.{name}")
+    raise AttributeError(f"module 'pathep' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

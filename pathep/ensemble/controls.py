@@ -1,0 +1,1 @@
+ControlledAverage = controlled = None

@@ -1,0 +1,129 @@
+"""Random numbers that are a function of (key, path, step), whoever computes them and when.
+
+The generator is Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw, SC11, 2011), which is
+also JAX's. Each purpose and each coordinate has a key of its own, and the counter is
+(path, step), so no stream meets another. The rounds are written out, which lets XLA fuse them.
+"""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from pathep._numerics.fastmath import log_of_positive, polynomial, sine_series
+
+FINEST_LEVEL = 2
+"""A run can be repeated on the same Brownian path with its step halved this many times."""
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_U32 = np.uint32
+
+
+def threefry(key: tuple[Array, Array], counter: tuple[Array, Array]) -> tuple[Array, Array]:
+    """Two random 32-bit words. The four inputs broadcast."""
+    k0, k1, a, b = jnp.broadcast_arrays(*key, *counter)
+    schedule = (k0, k1, k0 ^ k1 ^ _U32(0x1BD11BDA))
+    a, b = a + k0, b + k1
+    for i in range(5):
+        for bits in _ROTATIONS[i % 2]:
+            a = lax.add(a, b)
+            left, right = lax.shift_left(b, _U32(bits)), lax.shift_right_logical(b, _U32(32 - bits))
+            b = lax.bitwise_xor(lax.bitwise_or(left, right), a)
+        a, b = a + schedule[(i + 1) % 3], b + schedule[(i + 2) % 3] + _U32(i + 1)
+    return a, b
+
+
+def uniform(word: Array, dtype: Any) -> Array:
+    """A number in (0, 1]: never 0, and 1 only by rounding in float32."""
+    return (word.astype(dtype) + 0.5) * 2.0**-32
+
+
+def exponential(word: Array, dtype: Any) -> Array:
+    """A unit exponential variable, from 1e-10 up to 22.9."""
+    if dtype == np.float64:
+        return -log_of_positive(uniform(word, dtype), n_terms=7)
+    # Float32 is too coarse near 1 for the short waits, so there the word is read from the top.
+    return jnp.where(
+        word >> 31 == 0, -jnp.log(uniform(word, dtype)), -jnp.log1p(-uniform(~word, dtype))
+    )
+
+
+def normals(words: tuple[Array, Array], dtype: Any) -> tuple[Array, Array]:
+    """Two independent standard normals, by Box and Muller's map. They reach 6.76."""
+    radius = jnp.sqrt(2 * exponential(words[0], dtype))
+    quarter = (lax.bitcast_convert_type(words[1], jnp.int32).astype(dtype) + 0.5) * (
+        math.pi / 2**33
+    )
+    sin = sine_series(quarter, 6)
+    cos = polynomial(quarter * quarter, [(-1) ** k / math.factorial(2 * k) for k in range(7)])
+    sin, cos = 2 * sin * cos, cos * cos - sin * sin
+    return radius * (cos * cos - sin * sin), radius * (2 * sin * cos)
+
+
+class Streams(eqx.Module):
+    """The keys of one run, as pairs of words along the first axis."""
+
+    start: Array
+    event: Array
+    bridge: Array
+    """`(2, *noise_shape)`."""
+    levels: Array
+    """`(levels, 2, *noise_shape)`."""
+
+    def start_key(self, path: Array) -> Array:
+        """The JAX key from which a path's first state is drawn."""
+        words = threefry((self.start[0], self.start[1]), (path, jnp.zeros_like(path)))
+        return jax.random.wrap_key_data(jnp.stack(words), impl="threefry2x32")
+
+    def event_words(self, path: Array, event: Array) -> tuple[Array, Array]:
+        return threefry((self.event[0], self.event[1]), (path, event))
+
+    def bridge_normal(self, path: Array, event: Array, dtype: Any) -> Array:
+        return normals(threefry((self.bridge[0], self.bridge[1]), (path, event)), dtype)[0]
+
+    def step_normals(self, path: Array, pair: Array, level: Array, dtype: Any) -> Array:
+        """The normals of the steps 2·pair and 2·pair + 1, as real and imaginary parts.
+
+        At `level` ℓ the steps are 2^ℓ times shorter. Lévy's construction splits each increment
+        with one more normal, so that all levels follow one Brownian path. One complex array, unlike
+        two real ones, keeps XLA from running the generator once for each.
+        """
+        steps = (2 * pair, 2 * pair + 1)
+
+        def add(j: Array, total: Array) -> Array:
+            shift = jnp.where(j == 0, level, level - j + 1)
+            counter = ((steps[0] >> shift) >> 1).astype(_U32)
+            even, odd = normals(
+                threefry((self.levels[j, 0], self.levels[j, 1]), (path, counter)), dtype
+            )
+            weight = jnp.asarray(0.5 ** (np.arange(FINEST_LEVEL + 1) / 2), dtype)[shift]
+
+            def term(step: Array) -> Array:
+                flipped = (j > 0) & ((step >> (level - j)) & 1 == 1)
+                return jnp.where(flipped, -weight, weight) * jnp.where(
+                    (step >> shift) & 1, odd, even
+                )
+
+            return total + lax.complex(*map(term, steps))
+
+        zero = jnp.zeros(self.bridge.shape[1:], dtype)
+        return lax.fori_loop(jnp.zeros_like(level), level + 1, add, lax.complex(zero, zero))
+
+
+def of_step(pair_of_normals: Array, step: Array) -> Array:
+    """One step's part of what `step_normals` gives."""
+    return jnp.where(step & 1, pair_of_normals.imag, pair_of_normals.real)
+
+
+@eqx.filter_jit
+def streams(key: Array, noise_shape: tuple[int, ...]) -> Streams:
+    """Derive the keys. Threefry is one-to-one in (purpose, coordinate), so they all differ."""
+    root = jax.random.bits(key, (2,), _U32)
+    purpose, coordinate = np.indices((FINEST_LEVEL + 4, math.prod(noise_shape)), _U32)
+    keys = jnp.stack(threefry((root[0], root[1]), (purpose, coordinate)), axis=1)
+    shaped = keys.reshape(len(keys), 2, *noise_shape)
+    return Streams(keys[0, :, 0], keys[1, :, 0], shaped[2], shaped[3:])

@@ -1,0 +1,225 @@
+"""The rate of entropy production, with its error bar and its bias."""
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from pathep import _checks
+from pathep._checks import warn
+from pathep.actions import check_resolve
+from pathep.ensemble import driver
+from pathep.ensemble.averages import Average, PlainAverage, Window
+from pathep.ensemble.controls import ControlledAverage, controlled
+from pathep.ensemble.kernel import Layout, state_size
+from pathep.ensemble.observers import Entropy
+from pathep.ensemble.run import Run, plan
+from pathep.ensemble.statistics import Moments
+from pathep.ensemble.sums import totals, warn_of_infinity
+from pathep.estimate import Estimate, with_error
+from pathep.models.base import Model
+
+_FEWEST_PATHS_FOR_RTOL = 512
+
+
+def entropy_production(
+    model: Model,
+    x0: Any,
+    *,
+    key: Any,
+    duration: float,
+    n_paths: int,
+    dt: float | None = None,
+    burn_in: float = 0.0,
+    method: str | None = None,
+    progress: bool | None = None,
+    log_density: Callable[..., Any] | None = None,
+    bins: Any = None,
+    controls: Any = None,
+    rtol: float | None = None,
+    resolve: str | None = None,
+    bias_paths: int | None = None,
+) -> Estimate:
+    """The mean log-ratio per unit time, over many paths that are never stored.
+
+    That is ⟨S_m⟩/duration = −Ṡ_e, which in a steady state is Ṡ_i. With `log_density` it is
+    ⟨S_tot⟩/duration, the mean of Ṡ_i at any time. The other arguments are those of `simulate`.
+
+    It warns if the time-step bias exceeds the error bar, and, without `bins`, if the rate changes
+    within the window. Ctrl-C returns the estimate so far, with a warning.
+
+    Args:
+        log_density: ln P, as for `log_ratio`.
+        bins: The number of time bins, or their edges within the window. There is then one rate a
+            bin. On a grid, a number of bins that does not divide the steps gives uneven ones.
+        controls: For a steady state: smooth features `g(x) -> (k,)`, `g(x, mode)` with modes, or
+            `"auto"`. The generator's Lg has mean zero, and subtracting the best combination of
+            them from the log-ratio's conditional mean removes most of the noise.
+        rtol: Stop once the standard error is this fraction of the value. `n_paths` is the cap.
+        resolve: `"space"` or `"channel"`, as for `log_ratio`: one rate a share.
+        bias_paths: How many paths to rerun at dt/2 and dt/4, on the same noise, to measure the
+            bias. By default a sixteenth, and no fewer than fill a block. 0 leaves the bias NaN.
+
+    Returns:
+        An `Estimate`, of shape `(bins, *shares)` with either part left out if not asked for.
+
+    >>> cycle = pp.MarkovChain([[0, 2, 0.5], [0.5, 0, 2], [2, 0.5, 0]])
+    >>> rate = pp.entropy_production(cycle, 0, key=jax.random.key(0), duration=100, n_paths=4000)
+    >>> bool(abs(rate.value - 1.5 * np.log(4)) < 4 * rate.stderr < 0.02)
+    True
+    """
+    run = plan(model, x0, key, duration, n_paths, dt, burn_in, method, progress)
+    _checks.count("n_paths, for an error bar,", run.n_paths, minimum=2)
+    check_resolve(run.law, resolve, log_density, (None, "space", "channel"))
+    if bias_paths is not None and _checks.count("bias_paths", bias_paths, minimum=0) == 1:
+        raise ValueError("bias_paths must be 0, or at least 2 for an error bar; got 1.")
+    window = Window.of(run, bins)
+    average: Average
+    if controls is None:
+        density = None if log_density is None else run.law.of_state("log_density", log_density)
+        run = run.observing(Entropy(density, resolve))
+        average = PlainAverage(run, window)
+    else:
+        for name, value in {"log_density": log_density, "bins": bins, "resolve": resolve}.items():
+            if value is not None:
+                raise ValueError(f"{name} must be None with controls, which give one steady rate.")
+        run = controlled(run, controls)
+        average = ControlledAverage(run, window)
+    if rtol is not None:
+        rtol = _checks.positive("rtol", rtol)
+        if run.traced:
+            raise TypeError("rtol must be None under jit, vmap or grad, which fix n_paths.")
+
+    try:
+        _measure(run, window, average, rtol)
+        rate = average.rate()
+        bias = _bias(dataclasses.replace(run, n_paths=rate.n), window, average, bias_paths)
+    except KeyboardInterrupt as interrupt:
+        return _so_far(run, window, average, interrupt)
+    estimate = _estimate(run, window.edges, rate, bias)
+    if not run.traced:
+        _warn_of_doubts(run, average, bias, rtol)
+    return estimate
+
+
+def _measure(run: Run, window: Window, average: Average, rtol: float | None) -> None:
+    with contextlib.closing(totals(run, window.times)) as batches:  # type: ignore[type-var]
+        for batch, check in _cut_at_checks(batches) if rtol else ((b, False) for b in batches):
+            average.add(batch)
+            if check and rtol is not None and _precise(average.rate(), rtol):
+                return
+
+
+def _cut_at_checks(batches: Iterator[Any]) -> Iterator[tuple[Any, bool]]:
+    """The batches, cut at counts of paths that do not depend on the machine."""
+    done, check = 0, _FEWEST_PATHS_FOR_RTOL
+    for batch in batches:
+        while left := len(batch["entropy"]):
+            n = min(left, check - done)
+            done += n
+            yield jax.tree.map(lambda a, n=n: a[:n], batch), done == check
+            batch = jax.tree.map(lambda a, n=n: a[n:], batch)
+            check = check if done < check else math.ceil(1.2 * check)
+
+
+def _precise(rate: Moments, rtol: float) -> bool:
+    return bool(np.all(rate.stderr <= rtol * np.abs(rate.value)) and np.any(rate.stderr > 0))
+
+
+def _bias(run: Run, window: Window, average: Average, bias_paths: int | None) -> Moments | None:
+    """Value minus truth. With rate(h) = truth + a h + b h², the runs at h, h/2, h/4 give it."""
+    if not run.on_grid or bias_paths == 0:
+        return None
+    if run.traced:
+        run = dataclasses.replace(
+            run, job=jax.lax.stop_gradient(run.job), given=jax.lax.stop_gradient(run.given)
+        )
+
+    def measure(n: int) -> Moments:
+        def rates(level: int) -> Any:
+            rows = [average.rows(batch) for batch in totals(run.refined(level, n), window.times)]
+            return rows[0] if len(rows) == 1 else np.concatenate(rows)
+
+        with np.errstate(invalid="ignore"):
+            full, half, quarter = map(rates, range(3))
+            return Moments().add((2 * (full - half) + 8 * (half - quarter)) / 3)
+
+    fewest = max(Layout.cache_width(state_size(run.job)), 8)
+    n = min(run.n_paths, int(bias_paths or max(run.n_paths // 16, fewest)))
+    bias = measure(n)
+    if run.traced or bias_paths is not None or n == run.n_paths or np.ndim(bias.mean):
+        return bias
+    stderr = average.rate().stderr
+    undecided = abs(bias.value) > stderr > bias.stderr / 2 and not bias.stands_out(_FALSE_BIAS)
+    return measure(min(4 * n, run.n_paths)) if undecided else bias
+
+
+_FALSE_BIAS = 3e-3
+"""The chance of warning of a bias that is only noise."""
+
+
+def _estimate(run: Run, edges: np.ndarray, rate: Moments, bias: Moments | None) -> Estimate:
+    unmeasured = np.full(np.shape(rate.mean), np.nan if run.on_grid else 0.0)
+    numbers = (unmeasured, unmeasured) if bias is None else (bias.value, bias.stderr)
+    dtype = run.law.dtype
+    put = lambda a: (
+        a.astype(dtype) if isinstance(a, jax.Array) else jnp.asarray(np.asarray(a, dtype))
+    )
+    return Estimate(put(rate.value), put(rate.stderr), put(numbers[0]), put(edges), put(numbers[1]))
+
+
+def _warn_of_doubts(run: Run, average: Average, bias: Moments | None, rtol: float | None) -> None:
+    rate = average.rate()
+    if np.isinf(rate.value).any():
+        if average.density_at_fault:
+            return warn(
+                "The entropy production is infinite in a bin at whose edge log_density is: from a "
+                "point start, begin after t = 0, with burn_in or bins. Or a jump has no reverse."
+            )
+        return warn_of_infinity(run)
+    average.warn_of_doubts()
+    if rtol is not None and not _precise(rate, rtol) and np.any(rate.stderr > 0):
+        with np.errstate(divide="ignore", invalid="ignore"):
+            reached = np.nanmax(rate.stderr / np.abs(rate.value))
+        warn(
+            f"The error bar is {reached:.2g} of the value, not rtol = {rtol:g}, at the cap of "
+            f"n_paths = {run.n_paths}. Raise n_paths or duration."
+        )
+    if bias is None:
+        return None
+    rounding = 100 * np.finfo(run.law.dtype).eps * np.abs(rate.value)
+    large = (np.abs(bias.value) > np.maximum(rate.stderr, rounding)) & bias.stands_out(_FALSE_BIAS)
+    if large.any():
+        at = _checks.first_index(large)
+        value, error, stderr = (
+            float(np.asarray(a)[at]) for a in (bias.value, bias.stderr, rate.stderr)
+        )
+        warn(
+            f"The time-step bias{f' at index {list(at)}' if at else ''}, {with_error(value, error)}, "
+            f"exceeds the error bar, {stderr:.2g}. Use a smaller dt than {run.dt:g}."
+        )
+    return None
+
+
+def _so_far(run: Run, window: Window, average: Average, interrupt: KeyboardInterrupt) -> Estimate:
+    """After Ctrl-C: the paths that have finished or, if none have, those that were under way."""
+    edges = window.edges
+    if average.n >= 2:
+        rate, basis = average.rate(), f"{average.n} of {run.n_paths} paths"
+    else:
+        groups = interrupt.groups if isinstance(interrupt, driver.Interrupted) else []
+        parts = [] if window.binned else [p for g in groups if (p := g.total_so_far()) is not None]
+        if sum(len(elapsed) for _, elapsed in parts) < 2:
+            raise interrupt
+        rate = Moments()
+        for total, elapsed in parts:
+            rate.add(average.partial_rows(total, elapsed))
+        lasted = np.concatenate([elapsed for _, elapsed in parts]).mean()
+        edges, basis = edges[0] + np.array([0, lasted]), f"{rate.n} paths, of duration {lasted:.3g}"
+    warn(f"Interrupted: this is the estimate so far, from {basis}, and its bias is not measured.")
+    return _estimate(run, edges, rate, None)

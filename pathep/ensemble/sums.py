@@ -1,0 +1,115 @@
+"""Sums along paths that are never stored."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from pathep._checks import warn
+from pathep.actions import check_resolve
+from pathep.ensemble import driver, traced
+from pathep.ensemble.observers import Entropy, Increment
+from pathep.ensemble.run import Run, plan
+from pathep.models.base import Model
+
+
+def accumulate(
+    model: Model,
+    x0: Any,
+    increment: Callable[..., Any],
+    *,
+    key: Any,
+    duration: float,
+    n_paths: int,
+    dt: float | None = None,
+    burn_in: float = 0.0,
+    method: str | None = None,
+    progress: bool | None = None,
+) -> Any:
+    """Σ increment(x, x_next, t, dt) over the steps of each path, with no path stored.
+
+    The other arguments are those of `simulate`, and the same key gives the same paths.
+
+    Args:
+        increment: Gets one step, which starts at `t`, and returns an array or a pytree of arrays.
+            With modes, `x` and `x_next` are pairs `(x, mode)`. Positions on a ring are unwrapped.
+            For a jump model `dt` is the holding time, and a last call has `x_next = x`.
+
+    Returns:
+        What `increment` returns, with a first axis of length `n_paths`.
+
+    >>> chain = pp.MarkovChain([[0, 1.0], [3.0, 0]])
+    >>> in_0 = lambda x, x_next, t, dt: (x[0] == 0) * dt
+    >>> time = pp.accumulate(chain, 0, in_0, key=jax.random.key(0), duration=100, n_paths=1000)
+    >>> print(f"{time.mean() / 100:.2f}")
+    0.75
+    """
+    run = plan(model, x0, key, duration, n_paths, dt, burn_in, method, progress)
+    return _over_window(run.observing(Increment.of(run.law, increment)))
+
+
+def medium_entropy(
+    model: Model,
+    x0: Any,
+    *,
+    key: Any,
+    duration: float,
+    n_paths: int,
+    dt: float | None = None,
+    burn_in: float = 0.0,
+    method: str | None = None,
+    progress: bool | None = None,
+    resolve: str | None = None,
+) -> Array:
+    """S_m = ln p[x]/p[x^R] of each path, shape `(n_paths,)`, with no path stored.
+
+    With the same key it is `log_ratio(model, simulate(...))`, to rounding. The arguments are those
+    of `simulate`, and `resolve` is `"space"` or `"channel"`, as for `log_ratio`.
+
+    >>> pushed = pp.Diffusion(lambda x, t: 2.0, 1.0)
+    >>> S = pp.medium_entropy(pushed, 0.0, key=jax.random.key(0), duration=1, dt=0.1, n_paths=10**5)
+    >>> print(f"{S.mean():.1f}")  # v² t / D
+    4.0
+    """
+    run = plan(model, x0, key, duration, n_paths, dt, burn_in, method, progress)
+    check_resolve(run.law, resolve, None, (None, "space", "channel"))
+    entropy = _over_window(run.observing(Entropy(None, resolve)), entropy_in)
+    if not run.traced and np.isinf(entropy).any():
+        warn_of_infinity(run)
+    return entropy
+
+
+def totals(run: Run, times: np.ndarray) -> Iterator[Any]:
+    """What the run's observer adds up between the times, `(paths, intervals, ...)`, in batches.
+
+    Under a trace there is one batch, of JAX arrays. Otherwise they are NumPy's, and hold no NaN.
+    """
+    marks = run.marks(times)
+    if run.traced:
+        yield traced.readings(run, marks).total
+        return
+    between = lambda group: jax.tree.map(lambda a: a[:, 1:], group.visit(marks).total)
+    for batch in driver.sweep(run, between):
+        if any(np.isnan(leaf).any() for leaf in jax.tree.leaves(batch)):
+            raise ValueError(run.job.observer.why_undefined)
+        yield batch
+
+
+def entropy_in(run: Run, batch: dict[str, Any]) -> Any:
+    """The log-ratios in a batch of totals, unless the law has cause to refuse them."""
+    if isinstance(batch["irreversible"], np.ndarray):
+        run.law.refuse(batch["irreversible"].any(axis=(0, 1)))
+    return batch["entropy"]
+
+
+def warn_of_infinity(run: Run) -> None:
+    warn(f"The entropy production is infinite: {run.law.why_infinite()}.")
+
+
+def _over_window(run: Run, pick: Callable[[Run, Any], Any] = lambda run, batch: batch) -> Any:
+    batches = [jax.tree.map(lambda a: a[:, 0], pick(run, b)) for b in totals(run, run.window)]
+    if run.traced:
+        return batches[0]
+    return jax.tree.map(lambda *parts: jax.device_put(np.concatenate(parts)), *batches)

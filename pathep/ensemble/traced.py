@@ -1,0 +1,153 @@
+"""The engine inside `jit`, `vmap` and `grad`: one pure computation, with true derivatives."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from pathep._numerics.derivatives import with_derivative
+from pathep.ensemble import kernel
+from pathep.ensemble.kernel import Job, Lane, Layout, Reading
+from pathep.ensemble.run import Run
+from pathep.ensemble.walkers import Leg
+
+
+def readings(run: Run, marks: np.ndarray, *, states: bool = False) -> Reading:
+    """The states at the marks, or else the totals between them, as `(paths, marks, ...)`.
+
+    What an unhealthy path gives is NaN, or for whole numbers the most negative one.
+    """
+    layout = run.layout()
+    layout = dataclasses.replace(layout, width=min(layout.width, run.n_paths))
+    if states and len(marks) > 1 and run.on_grid and marks[1] - marks[0] < layout.chunk:
+        layout = layout.drawing_less()
+    return _readings(
+        (run.job, run.given), _Shape(layout, run.n_paths, marks.tobytes(), marks.dtype, states)
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class _Shape:
+    """What is fixed when the computation is traced."""
+
+    layout: Layout
+    n_paths: int
+    mark_bytes: bytes
+    mark_type: Any
+    states: bool
+
+    @property
+    def marks(self) -> np.ndarray:
+        return np.frombuffer(self.mark_bytes, self.mark_type)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _readings(args: tuple[Job, Any], shape: _Shape) -> Reading:
+    marks, plain = shape.marks, dataclasses.replace(shape.layout, tuned=False, chunk=2)
+    first = np.zeros((), marks.dtype)
+
+    def fast(args: Any) -> Reading:
+        return _in_blocks(
+            args, shape, lambda job, lanes: kernel.sample(job, shape.layout, lanes, first, marks)
+        )
+
+    def pathwise(args: Any) -> Reading:
+        return _in_blocks(args, shape, lambda job, lanes: _checkpointed(job, lanes, marks))
+
+    def reweighted(args: Any) -> Reading:
+        if shape.states:
+            raise TypeError(
+                "simulate has no derivative for a model that jumps or switches. The mean of "
+                "accumulate or of medium_entropy has one."
+            )
+        sample = lambda job, lanes: kernel.sample(job, plain, lanes, first, marks)
+        return _reweighted(_in_blocks(args, shape, sample, scored=True))
+
+    lockstep = args[0].walker.lockstep
+    return with_derivative(fast, pathwise if lockstep else reweighted, forward=not lockstep)(args)
+
+
+def _in_blocks(
+    args: tuple[Job, Any], shape: _Shape, sample: Callable[..., Any], scored: bool = False
+) -> Reading:
+    job, given = args
+    width, n_paths = shape.layout.width, shape.n_paths
+
+    def block(first: Array) -> Reading:
+        paths = jnp.minimum(first + jnp.arange(width, dtype=np.uint32), n_paths - 1)
+        starts = jax.tree.map(lambda a: a[paths.clip(0, len(a) - 1)], given)
+        lanes, reading = sample(job, kernel.start(job, paths, starts, scored=scored))
+        healthy = kernel.healthy(*lax.stop_gradient((job, lanes)), jnp.asarray(shape.marks[-1]))
+        if shape.states:
+            reading = reading._replace(total=None)
+        else:
+            reading = jax.tree.map(lambda a: a[:, 1:], reading._replace(x=None, mode=None))
+        return jax.tree.map(lambda a: _spoiled_unless(healthy, a), reading)
+
+    blocks = lax.map(block, jnp.arange(0, n_paths, width, dtype=np.uint32))
+    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:n_paths], blocks)
+
+
+def _spoiled_unless(healthy: Array, a: Array) -> Array:
+    healthy = healthy.reshape(-1, *[1] * (a.ndim - 1))
+    if jnp.issubdtype(a.dtype, jnp.integer):
+        return jnp.where(healthy, a, jnp.iinfo(a.dtype).min)
+    return a * jnp.where(healthy, 1, jnp.nan).astype(a.dtype)
+
+
+def _checkpointed(job: Job, lanes: Lane, marks: np.ndarray) -> tuple[Lane, Reading]:
+    """`kernel.sample` for reverse mode, which keeps about √n of the n states and redoes the rest."""
+
+    def one(lane: Lane, k: Array) -> Lane:
+        return kernel.take_step(job, lane, k, job.walker.normals(lane.path, k >> 1))[0]
+
+    def cover(lanes: Lane, leg: Leg, longest: int) -> Lane:
+        def step(lanes: Lane, k: Array) -> tuple[Lane, None]:
+            go = lambda lanes: jax.vmap(one, (0, None))(lanes, k)
+            return lax.cond(k < leg.until, go, lambda lanes: lanes, lanes), None
+
+        inner = math.isqrt(longest - 1) + 1
+
+        @jax.checkpoint
+        def stretch(lanes: Lane, first: Array) -> tuple[Lane, None]:
+            return lax.scan(step, lanes, first + jnp.arange(inner, dtype=np.int32))[0], None
+
+        return lax.scan(stretch, lanes, leg.since + jnp.arange(0, longest, inner, dtype=np.int32))[
+            0
+        ]
+
+    @jax.checkpoint
+    def to_next(lanes: Lane, leg: Leg) -> tuple[Lane, Reading]:
+        return kernel.read(job, cover(lanes, leg, int(np.diff(marks).max())), leg.until)
+
+    if marks[0] > 0:
+        lanes = cover(lanes, Leg(jnp.int32(0), marks[0]), int(marks[0]))
+    lanes, opening = kernel.read(job, lanes, jnp.asarray(marks[0]))
+    lanes, rest = lax.scan(to_next, lanes, Leg(marks[:-1], marks[1:]))  # type: ignore[arg-type]
+    join = lambda a, b: jnp.concatenate([a[:, None], jnp.swapaxes(b, 0, 1)], axis=1)
+    return lanes, jax.tree.map(join, opening, rest)
+
+
+def _reweighted(reading: Reading) -> Reading:
+    """The same totals, with the likelihood-ratio term in their derivative.
+
+    Jumps do not move smoothly with a parameter; their probability does. So the derivative of a
+    mean is ⟨∂S + (S − b) ∂ ln p⟩ at fixed jumps. The baseline b, the mean of the other paths,
+    changes no mean and removes most of the variance.
+    """
+    weight = jnp.exp(lax.stop_gradient(reading.surprise) - reading.surprise)
+
+    def reweigh(total: Array) -> Array:
+        others = lax.stop_gradient(total.sum(axis=0, keepdims=True) - total) / max(
+            len(total) - 1, 1
+        )
+        excess = jnp.where(jnp.isfinite(total - others), total - others, 0)
+        return total + excess * (weight.reshape(weight.shape + (1,) * (total.ndim - 2)) - 1)
+
+    return Reading(None, None, jax.tree.map(reweigh, reading.total))

@@ -1,0 +1,80 @@
+"""Checks on the constructors' arguments: an error for known values, NaN for traced ones.
+
+Known values stay NumPy arrays, so that building a system compiles nothing.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from pathep._checks import default_float, describe, is_traced, real_array
+from pathep.models.rates import check_matrix, off_diagonal, square
+
+
+def known(value: Any) -> np.ndarray | None:
+    """The value as a NumPy array, also under `jax.grad`, or None under `jit` or `vmap`."""
+    if isinstance(value, jax.core.Tracer):
+        value = value.to_concrete_value()
+    return None if value is None else np.asarray(value)
+
+
+def numpy_for(*values: Any) -> Any:
+    """`jax.numpy` if any of the values is traced, else `numpy`."""
+    return jnp if is_traced(values) else np
+
+
+def numbers(name: str, value: Any) -> Any:
+    """The value as a floating-point array."""
+    return real_array(name, value).astype(default_float() if is_traced(value) else np.float64)
+
+
+def require(name: str, value: Any, ok: Any, expected: str) -> Any:
+    """The value where it is `ok`."""
+    if is_traced(ok):
+        return value * jnp.where(ok, 1, jnp.nan)
+    if not ok.all():
+        shown = value.tolist() if value.size <= 10 else describe(value)
+        raise ValueError(f"{name} must {expected}; got {shown}.")
+    return value
+
+
+def _scalar(expected: str, holds: Callable[[Any], Any]) -> Callable[[str, Any], Any]:
+    def checked(name: str, value: Any) -> Any:
+        value = numbers(name, value)
+        if value.shape != ():
+            raise ValueError(f"{name} must be one number; got shape {value.shape}.")
+        return require(name, value, holds(value) & (value < np.inf), f"be {expected}")
+
+    return checked
+
+
+real = _scalar("finite", lambda x: x > -np.inf)
+positive = _scalar("finite and positive", lambda x: x > 0)
+rate = _scalar("finite and not negative", lambda x: x >= 0)
+probability = _scalar("between 0 and 1", lambda x: (x >= 0) & (x <= 1))
+
+
+def distribution(name: str, value: Any, size: int) -> Any:
+    """Probabilities of `size` states; None puts everything in state 0."""
+    if value is None:
+        return np.eye(1, size)[0]
+    p = numbers(name, value)
+    if p.shape != (size,):
+        raise ValueError(f"{name} must have shape ({size},), one entry a state; got {p.shape}.")
+    ok = (p >= 0).all() & (abs(p.sum() - 1) < 1e-5)
+    p = require(name, p, ok, "hold probabilities that sum to 1")
+    return p / p.sum()
+
+
+def rate_matrix(value: Any, min_size: int = 2, where: str = "") -> Any:
+    """The matrix `rates`, with its diagonal set to zero."""
+    w = square(numbers("rates", value))
+    if len(w) < min_size:
+        raise ValueError(f"rates must join at least {min_size} states; got {len(w)}{where}.")
+    if is_traced(w):
+        return off_diagonal(w)
+    check_matrix(w, where)
+    return w - np.diag(np.diag(w))

@@ -1,0 +1,65 @@
+"""What every solved system provides."""
+
+import abc
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+class Scales(NamedTuple):
+    """What a simulation has to resolve."""
+
+    time: float  # over which the start spreads out
+    step: float | None = None  # the longest sensible time step; None for jumps
+    stiffness: float = 0.0  # a step dt has a relative error of about stiffness · dt
+    events: float = 0.0  # jumps or switches per unit time, at most
+
+
+class Solution(eqx.Module):
+    """The density of a system and its entropy rates at one time t, 0 ≤ t ≤ inf."""
+
+    @abc.abstractmethod
+    def entropy_rates(self, t: Array) -> tuple[Array, Array]:
+        """Ṡ_i and Ṡ_e."""
+
+    @abc.abstractmethod
+    def log_density(self, state: tuple[Array, ...], t: Array) -> Array:
+        """ln P at the state `(x,)` or `(x, mode)`."""
+
+    @abc.abstractmethod
+    def scales(self) -> Scales:
+        """The scales of the dynamics, for parameters that are not traced."""
+
+    def in_time(self) -> "Solution":
+        """The solution at every t, where that takes more work than t = inf alone."""
+        return self
+
+    def is_valid(self) -> Array:
+        """False if a traced argument of the constructor was bad, and so became NaN."""
+        return ~jnp.isnan(jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(self)])).any()
+
+
+def timescale(rate: float | Array) -> float:
+    """1 / rate; where nothing happens, any time will do."""
+    return 1 / float(rate) if rate > 0 else 1.0
+
+
+def _validity(solution: Solution, t: Array) -> Array:
+    return jnp.where(solution.is_valid() & (t >= 0), 1, jnp.nan)
+
+
+@jax.jit
+def entropy_rates(solution: Solution, times: Array) -> tuple[Array, Array]:
+    """Ṡ_i and Ṡ_e at each of the times."""
+    rates = jax.lax.map(lambda t: solution.entropy_rates(t), times.ravel())
+    production, flow = (r.reshape(times.shape) * _validity(solution, times) for r in rates)
+    return production, jnp.where(flow == 0, flow - jax.lax.stop_gradient(flow), flow)  # not −0
+
+
+@jax.jit
+def log_density(solution: Solution, state: tuple[Array, ...], t: Array) -> Array:
+    """ln P at one state and one time."""
+    return solution.log_density(state, t) * _validity(solution, t)

@@ -1,0 +1,121 @@
+"""One particle on two states and on a complete graph."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+from jax.typing import ArrayLike
+
+from pathep._checks import count
+from pathep.catalogue import _arguments
+from pathep.catalogue._logs import finite, log
+from pathep.catalogue._master import chain_rates, log_probabilities, look_up
+from pathep.catalogue._solution import Scales, Solution, timescale
+from pathep.catalogue.system import System
+from pathep.models.chain import MarkovChain
+
+
+class Chain(Solution):
+    """P(t) = p0 exp(wt), for a rate matrix w with a zero diagonal."""
+
+    w: Array
+    p0: Array
+
+    def log_p(self, t: Array) -> Array:
+        return log_probabilities(self.w, self.p0, t)
+
+    def entropy_rates(self, t: Array) -> tuple[Array, Array]:
+        return chain_rates(self.w, self.log_p(t))
+
+    def log_density(self, state: tuple[Array, ...], t: Array) -> Array:
+        return look_up(self.log_p(t), state[0][0])
+
+    def scales(self) -> Scales:
+        fastest = float(self.w.sum(1).max())
+        return Scales(timescale(fastest), events=fastest)
+
+
+class Relaxation(Chain):
+    """A chain whose rate into a state is the same from everywhere: wₙₘ = λπₘ.
+
+    P(t) = p0 e^(−λt) + π (1 − e^(−λt)).
+    """
+
+    def _relax(self, t: Array) -> tuple[Array, Array, Array]:
+        """The rates λπ, the stationary distribution π, and λt."""
+        into = jnp.roll(self.w, 1, axis=0).diagonal()
+        total = into.sum()
+        elapsed = jnp.where(jnp.isinf(t) & (total > 0), jnp.inf, total * finite(t))
+        return into, into / jnp.where(total > 0, total, 1), elapsed
+
+    def log_p(self, t: Array) -> Array:
+        _, pi, elapsed = self._relax(t)
+        p = self.p0 * jnp.exp(-elapsed) - pi * jnp.expm1(-elapsed)
+        return jnp.where(pi == 0, log(self.p0) - elapsed, log(p))
+
+    def entropy_rates(self, t: Array) -> tuple[Array, Array]:
+        """Ṡ_i = λ Σ (P − π) ln(P/π) and Ṡ_e = λ Σ (P − π) ln π, which keep their digits late."""
+        into, pi, elapsed = self._relax(t)
+        log_p, log_pi = self.log_p(t), finite(log(pi))
+        excess = (self.p0 - pi) * jnp.exp(-elapsed)
+        near = jnp.abs(excess) < pi / 2
+        surprise = jnp.log1p(jnp.where(near, excess, 0) / jnp.where(near, pi, 1))
+        surprise = jnp.where(near, surprise, finite(log_p) - log_pi)
+        production = into.sum() * jnp.sum(excess * surprise)
+        flow = into.sum() * jnp.sum(excess * (log_pi - log_pi[0]))
+        edges = chain_rates(self.w, log_p)  # they know where a flux has no reverse
+        return (
+            jnp.where(jnp.isinf(edges[0]), jnp.inf, production),
+            jnp.where(jnp.isinf(edges[1]), -jnp.inf, flow),
+        )
+
+
+def pick(p: Array, uniform: Array) -> Array:
+    """States with the probabilities p (last axis), one for each of the numbers in [0, 1)."""
+    cumulative = jnp.cumsum(p, axis=-1)
+    return jnp.sum(cumulative <= uniform[:, None] * cumulative[..., -1:], axis=-1)
+
+
+def draw(p0: Array, key: Array) -> Array:
+    """One state, of shape (1,), from the distribution p0."""
+    return pick(p0, jax.random.uniform(key, (1,)))
+
+
+def two_state_chain(alpha: ArrayLike, beta: ArrayLike, p: ArrayLike) -> Relaxation:
+    """The solution of `two_state`, after its arguments are checked."""
+    alpha, beta = _arguments.rate("alpha", alpha), _arguments.rate("beta", beta)
+    p = _arguments.probability("p", p)
+    xp = _arguments.numpy_for(alpha, beta, p)
+    return Relaxation(xp.array([[0, alpha], [beta, 0]]), xp.array([p, 1 - p]))
+
+
+def two_state(alpha: ArrayLike = 2.46, beta: ArrayLike = 0.43, p: ArrayLike = 0.71) -> System:
+    """Two states, with the rate alpha for 0 → 1 and beta back; it starts in 0 with probability p.
+
+    With r = αp − β(1 − p) and the current J = r e^(−(α+β)t):
+
+        Ṡ_i = J ln[(1 + J/β) / (1 − J/α)],   Ṡ_e = −J ln(α/β).
+
+    >>> print(f"{pp.catalogue.two_state(alpha=2.0, beta=1.0, p=0.5).entropy_flow(0.0):.4f}")
+    -0.3466
+    """
+    chain = two_state_chain(alpha, beta, p)
+    return System("two_state", MarkovChain(chain.w), Partial(draw, chain.p0), chain)
+
+
+def complete_graph(d: int = 5, alpha: ArrayLike = 0.47, p0: ArrayLike | None = None) -> System:
+    """A walk on d states with the rate alpha between any two; it starts from p0, else in state 0.
+
+    With Pⱼ = 1/d + (Pⱼ(0) − 1/d) e^(−dαt):
+
+        Ṡ_i = (α/2) Σⱼₖ (Pⱼ − Pₖ) ln(Pⱼ/Pₖ),   Ṡ_e = 0.
+
+    >>> print(f"{pp.catalogue.complete_graph(d=4, alpha=1.0).entropy_production(0.5):.4f}")
+    0.1974
+    """
+    d = count("d", d, minimum=2)
+    w = _arguments.rate("alpha", alpha) * (1 - np.eye(d))
+    chain = Relaxation(w, _arguments.distribution("p0", p0, d))
+    x0 = np.zeros(1, int) if p0 is None else Partial(draw, chain.p0)
+    return System("complete_graph", MarkovChain(w), x0, chain)

@@ -1,0 +1,148 @@
+"""Simulated paths against the exact rates.
+
+The paths go through the same verbs as those of any model. The exact solution only plans the run:
+how long the steady state takes to set in, and how small the error bar has to be.
+"""
+
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from pathep._checks import is_traced, random_key, warn
+from pathep.catalogue.report import Report, Row
+from pathep.ensemble.production import entropy_production
+
+if TYPE_CHECKING:
+    from pathep.catalogue.system import System
+
+_STEADY_ERROR = 0.0017  # the error bars aimed at, relative to the exact value
+_WINDOW_ERROR = 0.005
+_PILOT_PATHS = 2048
+_MOST_PATHS = 2**18
+_USUAL_STEPS = 4e8  # for all paths of a row; an error bar that would take more stays larger
+_MOST_STEPS = 1e10
+_NODES = 64  # times at which the exact rates are taken: always as many, to compile them once
+
+
+def _mean(rate: Callable[[Any], Array], start: float, stop: float) -> float:
+    """The mean of an exact rate over a window."""
+    nodes, weights = np.polynomial.legendre.leggauss(_NODES)
+    return float(weights @ np.asarray(rate(start + (stop - start) * (nodes + 1) / 2))) / 2
+
+
+def _steps_a_path(system: "System", time: float, dt: float | None) -> float:
+    return 1 + time * (system._solution.scales().events + (1 / dt if dt else 0))
+
+
+def _measure(
+    system: "System",
+    key: Array,
+    window: tuple[float, float],
+    exact: float,
+    steady: bool = False,
+    log_density: Callable[..., Array] | None = None,
+) -> tuple[float, float]:
+    """The mean rate over a window and its error. The ends are multiples of a quarter timescale.
+
+    A pilot run measures the variance, which sets the number of paths; its paths are not reused.
+    """
+    scales, (start, stop) = system._solution.scales(), window
+    target = (_STEADY_ERROR if steady else _WINDOW_ERROR) * abs(exact)
+
+    def time_step(error: float) -> float | None:
+        """A step whose bias is about a tenth of this relative error, or less."""
+        if scales.step is None:
+            return None
+        # The midpoint sum has a bias of order dt² in a steady state, and of order dt otherwise.
+        fraction = math.sqrt(error) if steady else 2 * error
+        longest = min(scales.step, fraction / scales.stiffness if scales.stiffness else math.inf)
+        return scales.time / 4 / math.ceil(scales.time / 4 / longest)
+
+    def run(key: Array, n_paths: int, dt: float | None) -> tuple[float, float]:
+        estimate = entropy_production(
+            system.model,
+            system.x0,
+            key=key,
+            burn_in=start,
+            duration=stop - start,
+            n_paths=n_paths,
+            dt=dt,
+            log_density=log_density,
+            bins=1,
+            bias_paths=0,
+        )
+        return np.asarray(estimate.value).item(), np.asarray(estimate.stderr).item()
+
+    pilot_key, key = jax.random.split(key)
+    error = _STEADY_ERROR if steady else _WINDOW_ERROR
+    pilot = run(pilot_key, _PILOT_PATHS, time_step(error))
+    if not math.isfinite(pilot[1] + exact):
+        return pilot
+    if abs(exact) <= 1e-6 * pilot[1]:  # zero, and so no guide to the error bar
+        return run(key, 8 * _PILOT_PATHS, time_step(error))
+    if 0 < pilot[1] < target:  # so little noise that the bias needs a shorter step
+        return run(key, _PILOT_PATHS, time_step(error * pilot[1] / target))
+    wanted = _PILOT_PATHS * (pilot[1] / target) ** 2 if pilot[1] else math.inf
+    affordable = _USUAL_STEPS / _steps_a_path(system, stop, time_step(error))
+    n_paths = max(_PILOT_PATHS, math.ceil(min(wanted, affordable, _MOST_PATHS)))
+    return run(key, n_paths, time_step(error))
+
+
+def steady_state(system: "System", key: Array) -> Row | None:
+    """Ṡ_i at t = inf, from the medium's entropy once −Ṡ_e has settled on it."""
+    scales = system._solution.scales()
+    times = np.append(scales.time * 2 ** (np.arange(_NODES - 1) / 3), np.inf)
+    exact, flow = (
+        float(np.asarray(system.entropy_production(times))[-1]),
+        system.entropy_flow(times),
+    )
+    burn_in, duration = 4 * scales.time, 64 * scales.time
+    if math.isfinite(exact):
+        # The entropy still to flow, beyond the steady rate, after each of the times.
+        excess = np.abs(np.asarray(flow)[:-2] + exact) * np.diff(times[:-1])
+        to_come = np.cumsum(excess[::-1])[::-1]
+        durations = np.maximum(duration, 4 * times[:-2])
+        allowed = np.maximum(_STEADY_ERROR / 30 * exact * durations, 1e-4 * min(1, to_come[0]))
+        settled = times[:-2][to_come <= allowed + 1e-9].min(initial=math.inf)
+        if not _PILOT_PATHS * _steps_a_path(system, 5 * settled, scales.step) < _MOST_STEPS:
+            warn(f"{system.name} settles too slowly to simulate: its steady state is not checked.")
+            return None
+        burn_in = max(burn_in, scales.time * math.ceil(settled / scales.time))
+        duration = max(duration, 4 * burn_in)
+    estimate = _measure(system, key, (burn_in, burn_in + duration), exact, steady=True)
+    return Row(system.name, "steady-state entropy production", exact, *estimate)
+
+
+def medium_entropy(system: "System", key: Array) -> Row:
+    """⟨S_m⟩ = −∫ Ṡ_e dt from the start, while the system relaxes."""
+    stop = 2 * system._solution.scales().time
+    exact = 0 - _mean(system.entropy_flow, 0, stop)
+    value, stderr = _measure(system, key, (0, stop), exact)
+    quantity = f"medium entropy, t = 0 to {stop:.2g}"
+    return Row(system.name, quantity, exact * stop, value * stop, stderr * stop)
+
+
+def transient(system: "System", key: Array) -> Row:
+    """The mean of Ṡ_i over an early window, from the total entropy of the paths."""
+    stop = system._solution.scales().time
+    exact = _mean(system.entropy_production, stop / 4, stop)
+    estimate = _measure(system, key, (stop / 4, stop), exact, log_density=system.log_density)
+    quantity = f"transient entropy production, t = {stop / 4:.2g} to {stop:.2g}"
+    return Row(system.name, quantity, exact, *estimate)
+
+
+# Each gives one row of the table, or None where it does not apply.
+ROWS: list[Callable[["System", Array], Row | None]] = [steady_state, medium_entropy, transient]
+
+
+def check(system: "System", key: Array) -> Report:
+    """All rows for one system."""
+    key = random_key(key)
+    if is_traced(system._solution, key):
+        raise TypeError("check plans its runs from the arguments, so they cannot be traced.")
+    rows = (row(system, jax.random.fold_in(key, i)) for i, row in enumerate(ROWS))
+    return Report(tuple(row for row in rows if row is not None))

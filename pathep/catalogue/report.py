@@ -1,0 +1,95 @@
+"""The verdicts of a check, and their table."""
+
+import dataclasses
+import html
+import math
+from collections.abc import Iterator
+
+from pathep.estimate import with_error
+
+# A normal deviate exceeds this once in 147,000 draws, so a table of a hundred rows still fails
+# by chance less than once in a thousand.
+Z_LIMIT = 4.5
+
+# Rounding, in the exact value and in sums over paths that have no noise at all.
+_ROUNDING = 1e-12
+
+_HEADER = ("system", "quantity", "exact", "estimate", "z", "verdict")
+_ALIGNMENT = ("left", "left", "right", "right", "right", "left")
+
+
+@dataclasses.dataclass(frozen=True)
+class Row:
+    """One quantity, exactly and from paths."""
+
+    system: str
+    quantity: str
+    exact: float
+    estimate: float
+    stderr: float
+
+    @property
+    def z(self) -> float:
+        """(estimate − exact) / stderr."""
+        if math.isclose(self.estimate, self.exact, rel_tol=_ROUNDING, abs_tol=0):
+            return 0.0
+        miss = self.estimate - self.exact
+        if 0 < self.stderr < math.inf:
+            return miss / self.stderr
+        return 0.0 if abs(miss) < _ROUNDING else miss * math.inf
+
+    @property
+    def passed(self) -> bool:
+        """Whether the two agree within 4.5 error bars."""
+        return abs(self.z) <= Z_LIMIT
+
+    def _cells(self) -> tuple[str, ...]:
+        estimate, verdict = with_error(self.estimate, self.stderr), "ok" if self.passed else "FAIL"
+        return self.system, self.quantity, f"{self.exact:.6g}", estimate, f"{self.z:+.1f}", verdict
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Report:
+    """The rows of a check. It is true if all of them passed, and prints as a table."""
+
+    rows: tuple[Row, ...]
+
+    @property
+    def passed(self) -> bool:
+        """Whether every row passed."""
+        return all(row.passed for row in self.rows)
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+    def __iter__(self) -> Iterator[Row]:
+        return iter(self.rows)
+
+    def __repr__(self) -> str:
+        table = [_HEADER, *(row._cells() for row in self.rows)]
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        lines = [
+            "  ".join(
+                cell.ljust(width) if side == "left" else cell.rjust(width)
+                for cell, width, side in zip(cells, widths, _ALIGNMENT, strict=True)
+            ).rstrip()
+            for cells in table
+        ]
+        return "\n".join([*lines, self._summary()])
+
+    def _repr_html_(self) -> str:
+        def line(tag: str, cells: tuple[str, ...]) -> str:
+            return "<tr>{}</tr>".format(
+                "".join(
+                    f'<{tag} style="text-align: {side}">{html.escape(cell)}</{tag}>'
+                    for cell, side in zip(cells, _ALIGNMENT, strict=True)
+                )
+            )
+
+        body = "".join(line("td", row._cells()) for row in self.rows)
+        head = f"<thead>{line('th', _HEADER)}</thead>"
+        return f"<table>{head}<tbody>{body}</tbody></table><p>{self._summary()}</p>"
+
+    def _summary(self) -> str:
+        passed = sum(row.passed for row in self.rows)
+        return f"{passed} of {len(self.rows)} rows agree within {Z_LIMIT} error bars."

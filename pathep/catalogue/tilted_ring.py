@@ -1,0 +1,259 @@
+"""A driven Brownian particle on a ring with a potential."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from pathep._checks import count, default_float, describe, is_traced
+from pathep.catalogue import _arguments, _ring_propagator
+from pathep.catalogue._logs import log_normal, log_sum
+from pathep.catalogue._ring_propagator import Propagator, interpolate
+from pathep.catalogue._solution import Scales, Solution, timescale
+from pathep.catalogue.system import System
+from pathep.models.diffusion import Diffusion
+
+_PANELS = 4096
+_GAUSS_NODES = 12
+_CELLS = (128, 256, 512, 1024)  # tried in turn; under a trace, the second
+
+
+def _tolerance() -> float:
+    """The error allowed in one step of the propagator."""
+    return max(1e-10, 1e3 * float(jnp.finfo(default_float()).eps))
+
+
+class TiltedRing(Solution):
+    """The steady state, P(x) = Z ∫ₓ^(x+L) exp{[U(y) − U(x)]/D} dy with U = V − vx.
+
+    The potential enters through its Fourier coefficients, so that a new function compiles nothing.
+    """
+
+    v: Array
+    D: Array
+    length: Array
+    harmonics: Array  # V(x) = Σₖ harmonics[k] e^(2πikx/L), over k = −K … K
+    cells: int | None = eqx.field(static=True)  # of the grid for finite times
+
+    def _potential(self, points: int, shift: Array, order: int = 0) -> Array:
+        """The order-th derivative of V/D by x/L, at x/L = i/points + shift[j], at [i, j]."""
+        q = 2j * jnp.pi * jnp.arange(len(self.harmonics))[:, None]
+        c = self.harmonics[:, None] / self.D * q**order * jnp.exp(q * shift)
+        return jnp.fft.irfft(c, _PANELS, axis=0, norm="forward")[:: _PANELS // points]
+
+    def _tilt(self) -> Array:
+        """vL/D, the entropy of one turn."""
+        return self.v * self.length / self.D
+
+    def _force(self, points: int, shift: Array) -> Array:
+        """fL/D."""
+        return self._tilt() - self._potential(points, shift, order=1)
+
+    def _steady_state(self) -> tuple[Array, Array]:
+        """ln PL at the edges of the panels, and Ṡ_i = jvL/D with j = ZD(1 − e^(−vL/D))."""
+        nodes, weights = np.polynomial.legendre.leggauss(_GAUSS_NODES)
+        shift, tilt = jnp.asarray(np.append(nodes + 1, 0) / (2 * _PANELS)), self._tilt()
+        u = self._potential(_PANELS, shift) - tilt * (
+            jnp.arange(_PANELS)[:, None] / _PANELS + shift
+        )
+        panels = log_sum(u[:, :-1] + np.log(weights / (2 * _PANELS)))
+        ahead = jax.lax.cumlogsumexp(panels, reverse=True)
+        behind = jnp.append(-jnp.inf, jax.lax.cumlogsumexp(panels)[:-1]) - tilt
+        log_p = log_sum(jnp.stack([ahead, behind]), axis=0) - u[:, -1]
+        log_z = jnp.log(_PANELS) - log_sum(log_p)
+        # tilt · (1 − e^(−tilt)), with the large exponential moved next to Z.
+        backwards = jnp.where(tilt < 0, -tilt, 0)
+        size = tilt + 2 * backwards
+        production = -size * jnp.expm1(-size) * jnp.exp(log_z + backwards)
+        resolved = jnp.where(self.is_resolved(), 1, jnp.nan)
+        return (log_p + log_z) * resolved, production * resolved * self.D / self.length**2
+
+    def _bound(self, order: int) -> Any:
+        """An upper bound on the order-th derivative of U/D by x/L."""
+        q = 2 * math.pi * np.arange(len(self.harmonics))
+        potential = (2 * abs(self.harmonics) / self.D * q**order).sum()
+        return potential + abs(self._tilt()) * (order == 1)
+
+    def is_resolved(self) -> Any:
+        """Whether U/D changes so little on a panel that the steady state is good to 1e-10."""
+        return (self._bound(1) < 15 * _PANELS) & (self._bound(2) < _PANELS**2 / 4)
+
+    def entropy_rates(self, t: Array) -> tuple[Array, Array]:
+        _, production = self._steady_state()
+        return production, -production
+
+    def log_density(self, state: tuple[Array, ...], t: Array) -> Array:
+        log_p, _ = self._steady_state()
+        return interpolate(log_p, state[0][0] / self.length) - jnp.log(self.length)
+
+    def scales(self) -> Scales:
+        rate = float(self.D / self.length**2)
+        speed, curvature, third = (float(self._bound(order)) for order in (1, 2, 3))
+        wavenumber = max(third / curvature if curvature > 0 else 0, 2 * math.pi)
+        stiffness = rate * max(curvature, wavenumber * speed, wavenumber**2)
+        time = timescale(rate * max(curvature, speed, (2 * math.pi) ** 2))
+        return Scales(time, step=1 / (20 * stiffness), stiffness=stiffness)
+
+    @eqx.filter_jit
+    def _one_step(self, cells: int) -> Propagator:
+        xi = jnp.asarray(_ring_propagator.sample_points(cells)[0])
+        rise = self._potential(cells, xi) - self._potential(cells, jnp.zeros(1))
+        c0 = (self._tilt() * xi - rise) / 2
+        f, f_prime = self._force(cells, xi), -self._potential(cells, xi, order=2)
+        return _ring_propagator.one_step(c0, f, f_prime)
+
+    def in_time(self) -> Solution:
+        traced = is_traced(self) and _arguments.known(self._tilt() + self.harmonics) is None
+        for cells in [self.cells] if self.cells else _CELLS[1:2] if traced else _CELLS:
+            step = self._one_step(cells)
+            if traced or _arguments.known(step.defect < _tolerance()):
+                return _relaxing(self, step)
+        raise ValueError(
+            f"D = {_arguments.known(self.D)} is too weak for this drift, or the potential "
+            f"too rough, to follow the density in time on {cells} cells. "
+            "The steady state, t = inf, needs no such grid."
+        )
+
+
+@jax.jit
+def _relaxing(ring: TiltedRing, step: Propagator) -> Solution:
+    """Works out once what is needed at every time."""
+    propagator = _ring_propagator.with_powers(step)
+    force = ring._force(step.last_step.shape[1], jnp.zeros(1))[:, 0]
+    log_p, production = ring._steady_state()
+    last = propagator.powers[-1]
+    relaxed = jnp.abs(last - last[0]).sum(1).max() < jnp.finfo(last.dtype).eps ** 0.6
+    return _Relaxing(ring, propagator, force, log_p, production, relaxed)
+
+
+class _Relaxing(Solution):
+    """The tilted ring at every time."""
+
+    ring: TiltedRing
+    propagator: Propagator
+    force: Array
+    steady_log_p: Array
+    steady_production: Array
+    relaxed: Array  # whether the steady state is reached within the propagator's horizon
+
+    def _clock(self, t: Array) -> tuple[Array, Array, Array]:
+        """A time the propagator can take, whether it is steady by then, and 1 or NaN."""
+        scaled = jnp.where(jnp.isinf(t), 0, t) * self.ring.D / self.ring.length**2
+        late = jnp.isinf(t) | (scaled >= self.propagator.horizon())
+        known = jnp.isinf(t) | ((self.propagator.defect < _tolerance()) & (self.relaxed | ~late))
+        scaled = jnp.where(late | (t == 0), self.propagator.step, scaled)
+        return scaled, late, jnp.where(known, 1, jnp.nan)
+
+    def entropy_rates(self, t: Array) -> tuple[Array, Array]:
+        scaled, late, valid = self._clock(t)
+        rates = jnp.stack(self.propagator.entropy_rates(scaled, self.force))
+        first_flow = self.propagator.first_flow
+        rates = jnp.where(t == 0, first_flow, rates) * self.ring.D / self.ring.length**2
+        production, flow = jnp.where(late, self.steady_production * jnp.array([1, -1]), rates)
+        return jnp.where(t == 0, jnp.inf, production * valid), flow * valid
+
+    def log_density(self, state: tuple[Array, ...], t: Array) -> Array:
+        scaled, late, valid = self._clock(t)
+        x = state[0][0] / self.ring.length
+        log_p = jax.lax.cond(
+            late,
+            lambda: interpolate(self.steady_log_p, x),
+            lambda: self.propagator.log_density(x, scaled),
+        )
+        log_p = valid * log_p - jnp.log(self.ring.length)
+        return jnp.where(t == 0, log_normal(x % 1, jnp.zeros(())), log_p)
+
+    def scales(self) -> Scales:
+        return self.ring.scales()
+
+    def is_valid(self) -> Array:
+        return self.ring.is_valid()
+
+
+class _Drift(eqx.Module):
+    """f = v − V′(x)."""
+
+    v: Array
+    potential: Callable[[Array], Array]
+
+    def __call__(self, x: Array, t: Array) -> Array:
+        return self.v - jax.jvp(self.potential, (x[0],), (jnp.ones_like(x[0]),))[1][None]
+
+
+def _cosine(length: Array, x: Array) -> Array:
+    return 0.53 * jnp.cos(2 * jnp.pi * x / length)
+
+
+def _harmonics(potential: Callable[[Array], Array], length: Array) -> Array:
+    """The Fourier coefficients of the potential, which must be smooth and periodic."""
+    if not callable(potential):
+        raise TypeError(f"potential must be a function of x; got {describe(potential)}.")
+    with jax.ensure_compile_time_eval():
+        values = jax.vmap(potential)(jnp.asarray(length * (np.arange(2 * _PANELS) / _PANELS)))
+    eps = float(jnp.finfo(default_float()).eps)
+    values = _arguments.numbers("potential(x)", values)
+    if values.shape != (2 * _PANELS,):
+        raise ValueError(f"potential must map a scalar to a scalar; got shape {values.shape[1:]}.")
+    xp = _arguments.numpy_for(values)
+    this_turn, next_turn = values.reshape(2, _PANELS)
+    size = abs(this_turn).max()
+    if not is_traced(size) and not np.isfinite(values).all():
+        raise ValueError(f"potential must be finite; got {values[~np.isfinite(values)][0]}.")
+    harmonics = xp.fft.rfft(this_turn, norm="forward") * (np.arange(_PANELS // 2 + 1) > 0)
+    mismatch = abs(next_turn - this_turn).max()
+    periodic = mismatch <= eps**0.5 * size
+    smooth = abs(harmonics[_PANELS // 4 :]).max() <= 100 * eps * size
+    if not is_traced(size) and not (periodic and smooth):
+        raise ValueError(
+            f"potential must be smooth and have the period length = {float(length):g}; got one "
+            + ("with a kink or a jump." if periodic else f"that changes by {mismatch:.3g} a turn.")
+        )
+    # Rounding leaves noise in every coefficient, which derivatives would amplify.
+    noise = xp.where(abs(harmonics) < eps * size / 2, harmonics, 0)
+    harmonics = harmonics - (jax.lax.stop_gradient(noise) if is_traced(noise) else noise)
+    return harmonics[: _PANELS // 4] * xp.where(periodic & smooth, 1, np.nan)
+
+
+def ring_potential(
+    v: ArrayLike = 1.8,
+    D: ArrayLike = 0.67,
+    potential: Callable[[Array], Array] | None = None,
+    length: ArrayLike = 3.4,
+    *,
+    cells: int | None = None,
+) -> System:
+    """A particle on a ring, dx = (v − V′(x)) dt + √(2D) dW, that starts at 0.
+
+    `potential` is V, any smooth JAX function of a scalar with the period `length`; without it,
+    V = 0.53 cos(2πx/L). With f = v − V′ and the current j = fP − DP′:
+
+        Ṡ_i = ∫ j²/(DP) dx,   Ṡ_e = −∫ jf/D dx,
+
+    and in the steady state Ṡ_i = −Ṡ_e = jvL/D. At finite times the density is the path integral
+    on a grid. `cells` is its size, a power of two: by default the first from 128 to 1024 that
+    passes a test of accuracy, or 256 if the arguments are traced, and then a failure gives NaN.
+
+    >>> ring = pp.catalogue.ring_potential(v=2.0, D=0.7, potential=jnp.cos, length=2 * jnp.pi)
+    >>> print(f"{ring.entropy_production():.6f}")
+    5.070941
+    """
+    v, D = _arguments.real("v", v), _arguments.positive("D", D)
+    length = _arguments.positive("length", length)
+    if potential is None:
+        potential = jax.tree_util.Partial(_cosine, length)
+    if cells is not None and (cells := count("cells", cells)) not in _CELLS:
+        raise ValueError(f"cells must be one of {_CELLS}; got {cells}.")
+    ring = TiltedRing(v, D, length, _harmonics(potential, length), cells)
+    if not is_traced(ring) and not ring.is_resolved():
+        raise ValueError(
+            f"D must be above about 2e-5 of length · max|v − V′|, for the density to be resolved; "
+            f"got {float(D):.3g}."
+        )
+    model = Diffusion(_Drift(v, potential), D, period=length)
+    return System("ring_potential", model, np.zeros(1), ring)

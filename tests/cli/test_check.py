@@ -1,0 +1,72 @@
+"""`pathep check`."""
+
+import dataclasses
+import json
+import subprocess
+import sys
+
+import pytest
+
+from pathep import catalogue
+from pathep.cli import main
+
+
+def records(capsys, *argv):
+    assert main(["check", "--json", *argv]) == 0
+    out, err = capsys.readouterr()
+    assert err == ""  # no progress bar off a terminal
+    return json.loads(out)
+
+
+def test_json(capsys):
+    rows = records(capsys, "three_state", "harmonic")
+    assert [row["system"] for row in rows] == ["three_state"] * 3 + ["harmonic"] * 3
+    for row in rows:
+        assert list(row) == ["system", "quantity", "exact", "estimate", "stderr", "z", "passed"]
+        assert row["z"] == pytest.approx((row["estimate"] - row["exact"]) / row["stderr"])
+        assert row["passed"] is True
+    assert rows[0]["exact"] == pytest.approx(0.61657252148)
+    assert rows[0]["stderr"] < 0.002 * rows[0]["exact"]
+
+
+def test_the_seed_alone_fixes_a_system_s_numbers(capsys):
+    alone = records(capsys, "three_state", "--seed", "5")
+    assert records(capsys, "harmonic", "three_state", "--seed", "5")[3:] == alone
+    assert records(capsys, "three_state", "--seed", "6") != alone
+
+
+def test_a_miss_exits_1(capsys, monkeypatch):
+    model = catalogue.three_state(alpha=1.52 * 1.05).model
+    wrong = dataclasses.replace(catalogue.three_state(), model=model)
+    monkeypatch.setattr(catalogue, "three_state", lambda: wrong)
+    assert main(["check", "three_state"]) == 1
+    assert "FAIL" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("argv", "message"),
+    [
+        ([], "required: command"),
+        (["check", "three_states"], "must be one of two_state, three_state"),
+        (["check", "--seed", "x"], "--seed"),
+        (["check", "--seed", str(2**70)], "--seed must be"),
+    ],
+)
+def test_bad_input_exits_2_with_one_line(capsys, argv, message):
+    assert main(argv) == 2
+    out, err = capsys.readouterr()
+    assert out == ""
+    assert err.count("\n") == 1
+    assert message in err
+
+
+@pytest.mark.slow
+def test_all_systems_in_a_fresh_process():
+    command = [sys.executable, "-m", "pathep", "check", "--json"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    rows = json.loads(done.stdout)
+    assert done.stderr == ""
+    assert len({row["system"] for row in rows}) == 13
+    steady = [row for row in rows if row["quantity"].startswith("steady") and row["exact"] > 0]
+    assert len(steady) == 9
+    assert all(row["stderr"] < 0.002 * row["exact"] for row in steady)

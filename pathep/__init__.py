@@ -9,9 +9,12 @@ from pathep.ensemble.production import entropy_production
 from pathep.ensemble.stored import simulate
 from pathep.ensemble.sums import accumulate, medium_entropy
 from pathep.estimate import Estimate
+from pathep.lattice import Lattice
 from pathep.models.chain import MarkovChain
 from pathep.models.diffusion import Diffusion
+from pathep.models.field import Field
 from pathep.models.lagrangian import Lagrangian
+from pathep.models.network import ReactionNetwork
 from pathep.models.process import JumpProcess
 from pathep.models.switching import SwitchingDiffusion
 from pathep.paths import JumpPath, Path
@@ -26,11 +29,14 @@ __all__ = [
     "AccuracyWarning",
     "Diffusion",
     "Estimate",
+    "Field",
     "JumpPath",
     "JumpProcess",
     "Lagrangian",
+    "Lattice",
     "MarkovChain",
     "Path",
+    "ReactionNetwork",
     "SwitchingDiffusion",
     "accumulate",
     "action",

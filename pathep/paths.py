@@ -150,7 +150,8 @@ class Path(_Record):
         if ndim == self._state_ndim:
             return self
         rows = {"t": self._times, "mode": self.mode, "mask": self.mask}
-        if not _fits(self.x.shape, self.x.ndim - 1 - ndim, rows):
+        axis = self.x.ndim - 1 - ndim
+        if not _fits(self.x.shape, axis, rows) or self.x.shape[axis] < 2:
             raise ValueError(
                 f"path.x must be (*batch, n_times, *state), with {ndim} state axes for this model; "
                 f"got shape {self.x.shape}, with time along axis {self._axis}."
@@ -252,9 +253,10 @@ def _fits(shape: tuple[int, ...], axis: int, rows: dict[str, Any]) -> bool:
 
 def _time_axis(shape: tuple[int, ...], rows: dict[str, Any]) -> int:
     """The last axis of x along which time can run. A model with `shape=` may pick an earlier."""
-    for axis in reversed(range(len(shape) - 1)):
-        if _fits(shape, axis, rows):
-            return axis
+    fitting = [axis for axis in range(len(shape) - 1) if _fits(shape, axis, rows)]
+    if fitting:
+        # An axis of length 1, such as the components of a scalar field, is not time.
+        return max(fitting, key=lambda axis: (shape[axis] > 1, axis))
     name = next(name for name in rows if not _fits(shape, len(shape) - 2, {name: rows[name]}))
     hint = ""
     if rows[name].shape[-1:] == shape[-1:]:

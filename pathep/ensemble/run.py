@@ -17,7 +17,7 @@ from pathep.ensemble.kernel import Job, Layout, state_size
 from pathep.ensemble.observers import Observer
 from pathep.ensemble.walkers import Diffusing, Jumping, OnGrid, Switching, Walker
 from pathep.models.base import Law, Model, replaced, require_model
-from pathep.models.diffusion import DiffusionLaw
+from pathep.models.flow import DiffusionLaw
 from pathep.models.jumps import JumpLaw
 from pathep.models.switching import SwitchingDiffusion, SwitchingLaw
 
@@ -52,6 +52,12 @@ class Run:
 
     def observing(self, observer: Observer) -> "Run":
         return dataclasses.replace(self, job=replaced(self.job, observer=observer))
+
+    def held_fixed(self) -> "Run":
+        """The same run, with no derivative."""
+        fix = lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf
+        job, given = jax.tree.map(fix, (self.job, self.given))
+        return dataclasses.replace(self, job=job, given=given)
 
     def refined(self, level: int, n_paths: int) -> "Run":
         """The first paths again, on the same Brownian paths, with the step halved `level` times."""
@@ -127,9 +133,16 @@ def plan(
     if given is not None:
         given = _checked_start(law, *given)
     walker = _walker(law, key, burn_in, duration, dt, method)
-    if isinstance(law, DiffusionLaw) and given is not None and not _checks.under_trace(law, given):
-        law.check_step(given[0][0], walker.dt)  # type: ignore[attr-defined]
-    return Run(Job(walker, Observer(), draw), given, n_paths, burn_in, duration, dt, progress)
+    run = Run(Job(walker, Observer(), draw), given, n_paths, burn_in, duration, dt, progress)
+    if isinstance(law, DiffusionLaw) and law.stiff and not run.traced:
+        _check_first_step(run)
+    return run
+
+
+def _check_first_step(run: Run) -> None:
+    walker, draw = run.job.walker, run.job.draw_start
+    x = run.given[0][0] if draw is None else draw(walker.streams.start_key(np.uint32(0)))[0]
+    run.law.check_step(x.astype(run.law.dtype), 0 * walker.dt, walker.dt, walker.method)
 
 
 def _walker(

@@ -20,7 +20,7 @@ from pathep._numerics.summation import Sum
 from pathep.ensemble import noise
 from pathep.ensemble.noise import Streams
 from pathep.models.base import Step, minus_log
-from pathep.models.diffusion import DiffusionLaw
+from pathep.models.flow import DiffusionLaw
 from pathep.models.jumps import JumpLaw, escape_rate
 from pathep.models.switching import SwitchingLaw
 from pathep.paths import NO_JUMP
@@ -79,8 +79,8 @@ class OnGrid(Walker):
     def time_of(self, mark: Array) -> Array:
         return mark.astype(self.dt.dtype) * self.dt
 
-    def normals(self, path: Array, pair: Array) -> Array:
-        return self.streams.step_normals(path, pair, self.level, self.dt.dtype)
+    def normals(self, path: Array, pair: Array, axis: int = 0) -> Array:
+        return self.streams.step_normals(path, pair, self.level, self.dt.dtype, axis)
 
     def stable(self, law: DiffusionLaw, x: Array, t: Array) -> Array:
         """False for a path that has overflowed, or that is overshooting its way there.
@@ -98,7 +98,8 @@ class OnGrid(Walker):
 
         first = law.drift(x, t) * self.dt
         _, overshoots = lax.scan(follow, (x, first), length=3)
-        return jnp.isfinite(x).all() & ~overshoots.all() & (jnp.abs(first) != jnp.inf).all()
+        unstable = overshoots.all() | law.too_stiff(x, t, self.dt)
+        return jnp.isfinite(x).all() & ~unstable & (jnp.abs(first) != jnp.inf).all()
 
 
 class Diffusing(OnGrid):
@@ -133,6 +134,7 @@ class Diffusing(OnGrid):
         x, t = state.x.value, self.time_of(mark)
         t = t if state.broke_at is None else jnp.minimum(state.broke_at, t)
         self.law.diagnose(Step(x, x, jnp.zeros_like(x), t, self.dt))
+        self.law.check_step(x, t, self.dt, self.method)
 
 
 class Switching(OnGrid):

@@ -1,7 +1,9 @@
 """The diffusion matrix D: checked, and factorised for drawing noise and for scoring it."""
 
 import abc
+import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -13,6 +15,9 @@ from jax import Array, lax
 from pathep._checks import first_index, is_traced
 
 _UNROLLED_UP_TO = 5
+
+VectorField = Callable[[Array], Array]
+DivergenceTerms = Callable[[VectorField, Array], Array]
 
 
 class Covariance(eqx.Module):
@@ -54,6 +59,13 @@ class Covariance(eqx.Module):
     @property
     def noiseless(self) -> Array:
         return self.root == 0
+
+    def noisy_divergence(self, terms: DivergenceTerms, field: VectorField, x: Array) -> Array:
+        """The `terms` of ∇·field, over the directions with noise."""
+        if self.regular:
+            return terms(field, x)
+        unmixed = lambda y: self.unmix(field(x + self.mix(y)))
+        return jnp.where(self.noiseless, 0, terms(unmixed, jnp.zeros_like(x)))
 
     def lacks_noise(self, v: Array, size: Array) -> Array:
         """Where v, whose entries are rounded relative to `size`, leaves the reach of the noise."""
@@ -114,8 +126,8 @@ def conform(value: Array, shape: tuple[int, ...], elementwise: bool) -> Array:
         return jnp.broadcast_to(value, shape)
     if value.shape not in (shape, shape * 2):
         raise ValueError(
-            f"diffusion must be a scalar, a diagonal {shape} or a matrix {shape * 2} for a state of "
-            f"shape {shape}; got shape {value.shape}. If a path is (dim, n_times), transpose it."
+            f"diffusion must be a scalar, a diagonal {shape} or a matrix {shape * 2} for a state "
+            f"of shape {shape}; got shape {value.shape}. If a path is (dim, n_times), transpose it."
         )
     return value
 
@@ -217,20 +229,32 @@ def _ldl(matrix: Array) -> tuple[Array, Array, Array]:
 @jax.custom_jvp
 def symmetric_root(matrix: Array) -> Array:
     """g with g g = matrix. Unlike an eigendecomposition it is smooth at equal eigenvalues."""
-    values, vectors = jnp.linalg.eigh(matrix)
-    floor = 8 * len(values) * jnp.finfo(matrix.dtype).eps * values[-1]
-    root = jnp.sqrt(jnp.where(values > floor, values, 0))
-    return jnp.matmul(vectors * root[None], vectors.T, precision="highest")
+    root, vectors = _root_spectrum(matrix)
+    return _product(vectors * root[None], vectors.T)
 
 
 @symmetric_root.defjvp
 def _symmetric_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     """Solves g dg + dg g = dA, with dg = 0 on the null space of g."""
     g = symmetric_root(primals[0])
-    identity = jnp.eye(len(g), dtype=g.dtype)
-    values, vectors = jnp.linalg.eigh(lax.stop_gradient(g))
-    flat = values <= 8 * len(g) * jnp.finfo(g.dtype).eps * values[-1]
-    null = jnp.matmul(jnp.where(flat[None], vectors, 0), vectors.T, precision="highest")
-    size = jnp.where(values[-1] > 0, values[-1], 1)
-    sylvester = jnp.kron(g, identity) + jnp.kron(identity, g) + size * jnp.kron(null, null)
-    return g, jnp.linalg.solve(sylvester, tangents[0].ravel()).reshape(g.shape)
+    root, U = _root_spectrum(lax.stop_gradient(primals[0]))
+    sums = root[:, None] + root[None]
+    weights = jnp.where(sums == 0, 0, 1 / sums)
+    solve = lambda _, dA: _product(U, weights * _product(U.T, dA, U), U.T)
+    sylvester = lambda dg: _product(g, dg) + _product(dg, g)
+    return g, lax.custom_linear_solve(sylvester, tangents[0], solve, symmetric=True)
+
+
+def _root_spectrum(matrix: Array) -> tuple[Array, Array]:
+    """The roots of the eigenvalues, and the eigenvectors.
+
+    The rank comes from the elimination, so a small eigenvalue, such as that of a position in metres
+    beside an angle, is not taken for zero.
+    """
+    lower, _, d = _ldl(matrix)
+    vectors, root, _ = jnp.linalg.svd(lower * jnp.sqrt(d)[None])
+    return jnp.where(jnp.arange(len(d)) < jnp.sum(d != 0), root, 0), vectors
+
+
+def _product(*matrices: Array) -> Array:
+    return functools.reduce(functools.partial(jnp.matmul, precision="highest"), matrices)

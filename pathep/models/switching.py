@@ -12,7 +12,8 @@ from pathep._checks import default_int, is_traced, whole_numbers
 from pathep._numerics.programs import Function, Program, shaped, trace
 from pathep.models.base import Step, excess, minus_log, real_result, replaced, summarise
 from pathep.models.continuous import ContinuousLaw
-from pathep.models.diffusion import DiffusionLaw, Langevin
+from pathep.models.diffusion import Langevin
+from pathep.models.flow import DiffusionLaw
 from pathep.models.rates import (
     check_matrix,
     constant_rates,

@@ -28,6 +28,7 @@ def local_devices() -> tuple[Any, ...]:
     return (chosen,)
 
 
+@functools.cache
 def mesh_of(devices: tuple[Any, ...]) -> Mesh:
     return Mesh(np.array(devices), ("paths",))
 
@@ -88,14 +89,19 @@ def tuned_jit(function: Callable[..., Any], **options: Any) -> Any:
     return jax.jit(function, compiler_options=settings, **options)
 
 
-_CPU_SETTINGS = {"xla_cpu_prefer_vector_width": 512}
+_CPU_SETTINGS = {
+    "xla_cpu_prefer_vector_width": 512,
+    # The first pass hands half of a microsecond's work to another core, which costs more than it
+    # saves. The second drops the barriers that keep the random bits from being computed twice.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
+}
 
 
 @functools.cache
 def _takes_settings() -> bool:
     """XLA's settings come and go between versions, and an unknown one is an error."""
     try:
-        jax.jit(lambda: 0).lower().compile(_CPU_SETTINGS)
+        jax.jit(jax.lax.optimization_barrier).lower(np.int8(0)).compile(_CPU_SETTINGS)
     except jax.errors.JaxRuntimeError:
         return False
     return True

@@ -174,7 +174,8 @@ def take_step(job: Job, lane: Lane, *args: Any) -> tuple[Lane, Taken]:
     state, taken = job.walker.step(lane.state, *args)
     counted = lambda term: term if taken.live is True else jnp.where(taken.live, term, 0)
     increment = job.observer.increment(job.walker.law, taken.step)
-    total = jax.tree.map(lambda term, total: total.plus(counted(term)), increment, lane.total)
+    add = lambda term, total: total if term is None else total.plus(counted(term))
+    total = jax.tree.map(add, increment, lane.total, is_leaf=lambda node: node is None)
     surprise = None if lane.surprise is None else lane.surprise + counted(taken.surprise())
     return Lane(lane.path, state, total, surprise), taken
 
@@ -182,12 +183,12 @@ def take_step(job: Job, lane: Lane, *args: Any) -> tuple[Lane, Taken]:
 def _in_lockstep(job: Job, layout: Layout, block: "_Block", paths: Array, leg: Leg) -> Any:
     """The noise of a few steps is drawn for the whole block in one pass, then used up."""
     step = block.each(lambda lane, k, z: (take_step(job, lane, k, z)[0], None), None, layout.axis)
-    draw = jax.vmap(jax.vmap(job.walker.normals, (0, None), layout.axis), (None, 0))
 
     def chunk(loop: tuple[Any, Array]) -> tuple[Any, Array]:
         packed, first = loop
         pair = first >> 1
-        normals = draw(paths, pair + jnp.arange(layout.chunk // 2, dtype=pair.dtype))
+        pairs = pair + jnp.arange(layout.chunk // 2, dtype=pair.dtype)
+        normals = job.walker.normals(paths[None], pairs[:, None], 1 if layout.axis else 2)
         last = jnp.minimum(2 * pair + layout.chunk, leg.until)
 
         def one(k: Array, packed: Any) -> Any:

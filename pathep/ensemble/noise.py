@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from pathep._checks import default_int
 from pathep._numerics.fastmath import log_of_positive, polynomial, sine_series
 
 FINEST_LEVEL = 2
@@ -35,6 +36,14 @@ def threefry(key: tuple[Array, Array], counter: tuple[Array, Array]) -> tuple[Ar
             b = lax.bitwise_xor(lax.bitwise_or(left, right), a)
         a, b = a + schedule[(i + 1) % 3], b + schedule[(i + 2) % 3] + _U32(i + 1)
     return a, b
+
+
+def _once(words: tuple[Array, Array]) -> tuple[Array, Array]:
+    """The same words, computed in a pass of their own and not again by each of their users."""
+    if default_int() != np.int64:
+        return lax.optimization_barrier(words)
+    both = lax.optimization_barrier(words[0].astype(np.uint64) << 32 | words[1].astype(np.uint64))
+    return (both >> 32).astype(_U32), both.astype(_U32)
 
 
 def uniform(word: Array, dtype: Any) -> Array:
@@ -80,26 +89,31 @@ class Streams(eqx.Module):
         return jax.random.wrap_key_data(jnp.stack(words), impl="threefry2x32")
 
     def event_words(self, path: Array, event: Array) -> tuple[Array, Array]:
-        return threefry((self.event[0], self.event[1]), (path, event))
+        return _once(threefry((self.event[0], self.event[1]), (path, event)))
 
     def bridge_normal(self, path: Array, event: Array, dtype: Any) -> Array:
         return normals(threefry((self.bridge[0], self.bridge[1]), (path, event)), dtype)[0]
 
-    def step_normals(self, path: Array, pair: Array, level: Array, dtype: Any) -> Array:
+    def step_normals(
+        self, path: Array, pair: Array, level: Array, dtype: Any, axis: int = 0
+    ) -> Array:
         """The normals of the steps 2·pair and 2·pair + 1, as real and imaginary parts.
+
+        `path` and `pair` broadcast to a batch, and the axes of the noise are put in at `axis`.
 
         At `level` ℓ the steps are 2^ℓ times shorter. Lévy's construction splits each increment
         with one more normal, so that all levels follow one Brownian path. One complex array, unlike
         two real ones, keeps XLA from running the generator once for each.
         """
-        steps = (2 * pair, 2 * pair + 1)
+        noise_shape, rank = self.bridge.shape[1:], max(path.ndim, pair.ndim)
+        own = tuple(range(axis, axis + len(noise_shape)))
+        path, pair = (jnp.expand_dims(a, own) for a in (path, pair))
+        keys = self.levels.reshape(-1, 2, *[1] * axis, *noise_shape, *[1] * (rank - axis))
 
         def add(j: Array, total: Array) -> Array:
             shift = jnp.where(j == 0, level, level - j + 1)
-            counter = ((steps[0] >> shift) >> 1).astype(_U32)
-            even, odd = normals(
-                threefry((self.levels[j, 0], self.levels[j, 1]), (path, counter)), dtype
-            )
+            words = threefry((keys[j, 0], keys[j, 1]), (path, (pair >> shift).astype(_U32)))
+            even, odd = normals(_once(words), dtype)
             weight = jnp.asarray(0.5 ** (np.arange(FINEST_LEVEL + 1) / 2), dtype)[shift]
 
             def term(step: Array) -> Array:
@@ -108,9 +122,9 @@ class Streams(eqx.Module):
                     (step >> shift) & 1, odd, even
                 )
 
-            return total + lax.complex(*map(term, steps))
+            return total + lax.complex(term(2 * pair), term(2 * pair + 1))
 
-        zero = jnp.zeros(self.bridge.shape[1:], dtype)
+        zero = jnp.zeros(np.broadcast_shapes(path.shape, pair.shape, keys.shape[2:]), dtype)
         return lax.fori_loop(jnp.zeros_like(level), level + 1, add, lax.complex(zero, zero))
 
 

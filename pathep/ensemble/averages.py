@@ -89,7 +89,7 @@ class Average(abc.ABC):
 
     @abc.abstractmethod
     def rows(self, batch: Any) -> Any:
-        """Each path's rate, for a batch that starts from the first path or follows the last."""
+        """Each path's rate, for a batch that starts from the first path."""
 
     @abc.abstractmethod
     def slowdown(self) -> Moments:

@@ -16,7 +16,8 @@ from pathep.models.base import Law, StateFunction, Step
 class Observer(eqx.Module):
     """Over a stretch of a path: Σ increment(step) + level(first state) − level(last state).
 
-    Both are pytrees of one structure. This base class adds up nothing.
+    Both are pytrees of one structure, but an increment may have None for a leaf that it leaves
+    alone. This base class adds up nothing.
     """
 
     why_undefined: ClassVar[str] = "increment must return numbers; got NaN, or inf − inf."

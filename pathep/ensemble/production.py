@@ -135,15 +135,13 @@ def _bias(run: Run, window: Window, average: Average, bias_paths: int | None) ->
     """Value minus truth. With rate(h) = truth + a h + b h², the runs at h, h/2, h/4 give it."""
     if not run.on_grid or bias_paths == 0:
         return None
-    if run.traced:
-        run = dataclasses.replace(
-            run, job=jax.lax.stop_gradient(run.job), given=jax.lax.stop_gradient(run.given)
-        )
+    run = run.held_fixed()
 
     def measure(n: int) -> Moments:
         def rates(level: int) -> Any:
-            rows = [average.rows(batch) for batch in totals(run.refined(level, n), window.times)]
-            return rows[0] if len(rows) == 1 else np.concatenate(rows)
+            batches = list(totals(run.refined(level, n), window.times))
+            join = lambda *parts: parts[0] if run.traced else np.concatenate(parts)
+            return average.rows(jax.tree.map(join, *batches))
 
         with np.errstate(invalid="ignore"):
             full, half, quarter = map(rates, range(3))

@@ -14,6 +14,7 @@ class Moments:
     def __init__(self) -> None:
         self.n = 0
         self.mean: Any = 0.0
+        self.floor: Any = 0.0  # of the standard error
         self._squares: Any = 0.0
         self._infinite: Any = 0.0
 
@@ -39,7 +40,11 @@ class Moments:
     @property
     def stderr(self) -> Any:
         """Infinite where the mean is."""
-        return (self._squares / (self.n * max(self.n - 1, 1))) ** 0.5 + abs(self._infinite)
+        return (
+            (self._squares / (self.n * max(self.n - 1, 1))) ** 0.5
+            + self.floor
+            + abs(self._infinite)
+        )
 
     def stands_out(self, chance: float) -> np.ndarray:
         """Where the mean differs from zero by more than any entry would, but for this chance."""

@@ -1,0 +1,104 @@
+"""What makes the derivative of a mean over paths right, and the guards for where it is not.
+
+The guards take a `Job` and its starts with a flag in place of each leaf: whether it varies.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from pathep._checks import warn
+from pathep._numerics.continuity import may_jump
+from pathep._numerics.programs import Program
+from pathep.ensemble.kernel import Job
+from pathep.ensemble.observers import Increment
+from pathep.models.jumps import JumpLaw
+from pathep.models.switching import SwitchingLaw
+
+
+def reweighted(totals: Any, surprise: Array) -> Any:
+    """The same totals, `(paths, intervals, ...)`, with the likelihood ratio in their derivative.
+
+    Jumps do not move smoothly with a parameter; their probability p does. So the derivative of a
+    mean is ⟨∂S + (S − b) ∂ ln p⟩ at fixed jumps, where `surprise` is −ln p up to the end of each
+    interval. The baseline b, the mean of the other paths, changes no mean and removes most of the
+    variance.
+    """
+    change = jnp.expm1(lax.stop_gradient(surprise) - surprise)
+
+    def reweigh(total: Array) -> Array:
+        others = (total.sum(axis=0, keepdims=True) - total) / max(len(total) - 1, 1)
+        excess = total - lax.stop_gradient(others)
+        excess = jnp.where(jnp.isfinite(excess), excess, 0)
+        return total + excess * change.reshape(change.shape + (1,) * (total.ndim - 2))
+
+    return jax.tree.map(reweigh, totals)
+
+
+def for_means_only(slopes: Array) -> Array:
+    """The same tangents, whose transpose is NaN unless it weighs all the paths alike.
+
+    With the likelihood ratio, only the mean of the tangents is a derivative: that of ⟨g(S)⟩ needs
+    g(S) ∂ ln p, which no tangent of S can supply. A function of means weighs all paths alike, and
+    any other does not. Solving with the identity is JAX's way to give a linear map a transpose.
+    """
+
+    def if_alike(_: Any, weights: Array) -> Array:
+        first, slack = weights[:1], 16 * jnp.finfo(weights.dtype).eps
+        alike = (jnp.abs(weights - first) <= slack * jnp.abs(first)).all()
+        return weights * jnp.where(alike, 1, jnp.nan).astype(weights.dtype)
+
+    return lax.custom_linear_solve(lambda a: a, slopes, lambda _, a: a, if_alike)
+
+
+def odds_vary(job: Job, starts: Any) -> bool:
+    """Whether the probability of a path's jumps or switches depends on what varies."""
+    law = job.walker.law
+    if not isinstance(law, SwitchingLaw):
+        return isinstance(law, JumpLaw) and _any(law)
+    rates = law.given_rates
+    feels_position = isinstance(rates, Program) and rates.uses(0)
+    return _any(rates) or (feels_position and _positions_vary(job, starts))
+
+
+def check_smooth(job: Job, starts: Any) -> None:
+    """Refuse, or warn of, a function with a step that moves: autodiff misses its δ-function."""
+    if job.draw_start is not None and may_jump(job.draw_start, [False]):
+        raise TypeError(
+            "x0 must be a smooth function of the parameters at a fixed key; got one that makes a "
+            "discrete choice with them, which has no derivative. Run each start on its own, and "
+            "add up the means, weighted by the starts' probabilities."
+        )
+    moving = _positions_vary(job, starts)
+    for name, program in _programs(job):
+        # States are the arguments with an axis. Times have none.
+        if may_jump(program, [moving and like.ndim > 0 for like in program.code.inputs]):
+            warn(
+                f"The gradient is right only if {name} is continuous, and it holds a comparison, "
+                "a sign or a rounding whose threshold is crossed as the parameters change. Smooth "
+                "any step, as with jax.nn.sigmoid. If there is none, write the function with "
+                "jnp.maximum, jnp.clip or jnp.abs, or give that part a jax.custom_jvp."
+            )
+
+
+def _positions_vary(job: Job, starts: Any) -> bool:
+    law = job.walker.law
+    flow = law.flow if isinstance(law, SwitchingLaw) else law
+    return not isinstance(law, JumpLaw) and _any((flow, job.draw_start, starts))
+
+
+def _programs(job: Job) -> Iterator[tuple[str, Program]]:
+    """The user's functions that are read at every step, with the names the user knows."""
+    is_program = lambda node: isinstance(node, Program)
+    for keys, node in jax.tree.leaves_with_path(job.walker.law, is_program):
+        if is_program(node):
+            yield keys[-1].name.removeprefix("given_"), node
+    if isinstance(job.observer, Increment):
+        yield "increment", job.observer.program
+
+
+def _any(flags: Any) -> bool:
+    return any(jax.tree.leaves(flags))

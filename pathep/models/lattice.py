@@ -1,0 +1,69 @@
+"""A copy of a network at every site of a periodic lattice, joined by hops."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from pathep._checks import describe
+from pathep.models.reactions import Reaction
+from pathep.models.stoichiometry import Stoichiometry
+
+Hop = tuple[str, int, int]
+"""A species, an axis and a direction, ±1."""
+
+
+def hop_name(hop: Hop) -> str:
+    species, axis, direction = hop
+    return f"{species} hops {'up' if direction > 0 else 'down'} axis {axis}"
+
+
+def several(value: Any) -> bool:
+    """Whether this is a sequence of rates rather than one."""
+    return not callable(value) and (isinstance(value, list | tuple) or np.ndim(value) > 0)
+
+
+def hop_rates(hopping: Any, species: tuple[str, ...], ndim: int) -> dict[Hop, Any]:
+    """The rate of each hop, ordered by species, by axis, and up before down."""
+    if not isinstance(hopping, Mapping):
+        raise TypeError(f"hopping must be a dict from species to rates; got {describe(hopping)}.")
+    for name in hopping:
+        if name not in species:
+            raise ValueError(f"hopping must name species among {species}; got {name!r}.")
+    is_pair = lambda value: several(value) and len(value) == 2 and not any(map(several, value))
+    rates = {}
+    for name in filter(hopping.__contains__, species):
+        given = hopping[name]
+        if not several(given):
+            pairs = [(given, given)] * ndim
+        else:
+            pairs = [given] if ndim == 1 and is_pair(given) else given
+        if len(pairs) != ndim or not all(map(is_pair, pairs)):
+            raise ValueError(
+                f"hopping[{name!r}] must be one rate, or a pair (up, down) for each of the {ndim} "
+                f"axes; got {describe(given)}."
+            )
+        for axis, (up, down) in enumerate(pairs):
+            rates[name, axis, 1], rates[name, axis, -1] = up, down
+    return rates
+
+
+def on_lattice(local: Stoichiometry, shape: tuple[int, ...], hops: list[Hop]) -> Stoichiometry:
+    """Species and channels are ordered as in `local`, each over all sites; the hops come last."""
+    labels = [f"[{','.join(map(str, site))}]" for site in np.ndindex(shape)]
+    sites = np.arange(len(labels))
+    channels: list[Reaction] = []
+    reverse: list[int] = []
+    for taken, made, partner in zip(local.taken, local.made, local.reverse, strict=True):
+        sides = [[local.species[i] for i in row if i < len(local.species)] for row in (taken, made)]
+        channels += [Reaction(*(tuple(x + at for x in side) for side in sides)) for at in labels]
+        reverse.extend(partner * len(sites) + sites if partner >= 0 else [-1] * len(sites))
+    for name, axis, direction in hops:
+        targets = np.roll(sites.reshape(shape), -direction, axis).ravel()
+        reverse.extend(len(channels) + direction * len(sites) + targets)
+        channels += [
+            Reaction((name + at,), (name + labels[to],))
+            for at, to in zip(labels, targets, strict=True)
+        ]
+    species = [name + at for name in local.species for at in labels]
+    return Stoichiometry.of(species, [*local.reactions, *map(hop_name, hops)], channels, reverse)

@@ -1,0 +1,221 @@
+"""Reaction networks with mass-action rates, well mixed or on a lattice."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from pathep._checks import count, describe, is_traced, parameter, positive
+from pathep._numerics.programs import Function, Program, function, shaped, trace
+from pathep.models import lattice
+from pathep.models.base import Model, one_number, replaced, summarise
+from pathep.models.mass_action import MassAction, NetworkLaw, check_rate
+from pathep.models.reactions import SPECIES_NAME, Reaction, parse
+from pathep.models.stoichiometry import Stoichiometry
+
+
+class ReactionNetwork(Model):
+    """Particles that react by mass action. A state is the count of each of `.species`.
+
+    A channel that takes νᵢ particles of species i fires at the rate
+
+        w = k V^(1−order) Πᵢ nᵢ(nᵢ − 1)…(nᵢ − νᵢ + 1),    order = Σᵢ νᵢ.
+
+    Its reverse is the channel with the two sides swapped, wherever that is written. A jump's
+    log-ratio is ln w(n) − ln w_reverse(n′), and +inf if there is no reverse.
+
+    Args:
+        reactions: `"A + B -> C"` with a rate k, or `"A + B <-> C"` with a pair (forward, backward).
+            `0` is nothing, and `"X + X"`, `"2X"` and `"2 X"` are alike. A rate is a number or a
+            function of t.
+        volume: V.
+        species: The order of the counts in a state. By default they are sorted by name.
+
+    Attributes:
+        rates: k, by the name of the reaction.
+
+    >>> schlogl = pp.ReactionNetwork({"2 X <-> 3 X": (3, 0.6), "0 <-> X": (0.25, 2.95)}, volume=10)
+    >>> schlogl.channels
+    ('0 -> X', '2 X -> 3 X', '3 X -> 2 X', 'X -> 0')
+    >>> birth = pp.JumpPath([4, 5], [0.0, 0.3, 1.0], channel=[1])
+    >>> print(f"{pp.log_ratio(schlogl, birth):.4f}")  # ln (0.3·4·3 / 0.006·5·4·3)
+    2.3026
+    """
+
+    rates: dict[str, Any]
+    volume: Any
+    _stoichiometry: Stoichiometry = eqx.field(static=True)
+    _lattice: tuple[int, ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        reactions: Mapping[str, Any],
+        *,
+        volume: Any = 1.0,
+        species: Sequence[str] | None = None,
+    ):
+        given = _channels(reactions)
+        channels = sorted(given, key=lambda channel: channel.name)
+        index = {channel.key: c for c, channel in enumerate(channels)}
+        reverse = [index.get(channel.reversed.key, -1) for channel in channels]
+        self.rates = {channel.name: given[channel] for channel in channels}
+        self.volume = _one_number("volume", volume)
+        if not is_traced(volume):
+            positive("volume", volume)
+        names = _species(species, channels)
+        self._stoichiometry = Stoichiometry.of(names, list(self.rates), channels, reverse)
+        self._lattice = ()
+
+    @property
+    def species(self) -> tuple[str, ...]:
+        """The name of each count in a state."""
+        return self._stoichiometry.species
+
+    @property
+    def channels(self) -> tuple[str, ...]:
+        """The name of each channel, in the order of `path.channel` and `resolve="channel"`."""
+        return self._stoichiometry.channels
+
+    def on_lattice(self, shape: int | Sequence[int], hopping: Mapping[str, Any]) -> Self:
+        """This network at every site of a periodic lattice, each of volume V, with hops between.
+
+        A state is flat, and reshapes to `(species, *shape)`. Shares by channel reshape to
+        `(-1, *shape)`: first the reactions, then the hops from each site, by species and by axis,
+        up before down.
+
+        Args:
+            shape: The number of sites along each axis.
+            hopping: For each species that moves, the rate at which a particle hops to a given
+                neighbour: one rate for all directions, or a pair (up, down) for each axis. On a
+                ring that is `(right, left)`. A rate is a number or a function of t.
+
+        >>> ring = pp.ReactionNetwork({"2 X -> 0": 1.0}).on_lattice(3, {"X": (2.0, 0.5)})
+        >>> ring.species, ring.channels[::3]
+        (('X[0]', 'X[1]', 'X[2]'), ('2 X[0] -> 0', 'X[0] -> X[1]', 'X[0] -> X[2]'))
+        """
+        if self._lattice:
+            raise ValueError(f"The network is already on a lattice, of shape {self._lattice}.")
+        sizes: Any = shape if lattice.several(shape) and len(shape) else [shape]  # type: ignore[arg-type]
+        grid = tuple(count("shape", size) for size in sizes)
+        hops = lattice.hop_rates(hopping, self.species, len(grid))
+        named = {lattice.hop_name(hop): rate for hop, rate in hops.items()}
+        return replaced(
+            self,
+            rates=self.rates | {name: _rate(name, rate) for name, rate in named.items()},
+            _stoichiometry=lattice.on_lattice(self._stoichiometry, grid, list(hops)),
+            _lattice=grid,
+        )
+
+    def _kinetics(self, dtype: Any) -> MassAction:
+        """κ at any time, with ν and ν′, in this floating-point type."""
+        table = self._stoichiometry
+        if not table.channels:
+            raise ValueError(
+                "The network must have a reaction, or hop on a lattice; it has neither."
+            )
+        rates = [_traced(name, self.rates[name], dtype) for name in table.reactions]
+        scale = _volume_factors(self.volume, table.order[:: table.sites], dtype)
+        programs = [rate for rate in rates if isinstance(rate, Program)]
+        if programs:
+            return MassAction(table, Partial(_at, rates), scale, any(p.uses(0) for p in programs))
+        stacked = (jnp if is_traced(rates) else np).stack(rates)
+        return MassAction(table, Partial(_always, stacked), scale, False)
+
+    def _law(self, shape: tuple[int, ...], dtype: Any) -> NetworkLaw:
+        if shape != (len(self.species),):
+            raise ValueError(
+                f"A state must have shape {(len(self.species),)}, a count for each of the network's "
+                f".species; got {shape}."
+            )
+        return NetworkLaw.of(self._kinetics(dtype), dtype)
+
+    def _summary(self) -> list[str]:
+        names = self._stoichiometry.reactions
+        listed = list(map(repr, names)) if len(names) <= 8 else [f"{len(names)} reactions"]
+        on = [f"lattice={self._lattice}"] if self._lattice else []
+        return [*listed, summarise("volume", self.volume), *on]
+
+
+def _channels(reactions: Mapping[str, Any]) -> dict[Reaction, Any]:
+    """Each reaction in one direction, with the rate that was given for it."""
+    if not isinstance(reactions, Mapping):
+        raise TypeError(
+            f'reactions must be a dict such as {{"2 X -> Y": 1.0}}; got {describe(reactions)}.'
+        )
+    channels, written = {}, {}
+    for text, given in reactions.items():
+        directions = parse(text)
+        rates = given if lattice.several(given) else [given]
+        if len(rates) != len(directions):
+            wanted = "one rate" if len(directions) == 1 else "a pair of rates (forward, backward)"
+            raise ValueError(f"The reaction {text!r} must have {wanted}; got {describe(given)}.")
+        for channel, rate in zip(directions, rates, strict=True):
+            if channel.key in written:
+                raise ValueError(
+                    f"reactions must give {channel.name!r} once; got it in {written[channel.key]!r} "
+                    f"and in {text!r}. Add the rates, or tell two pathways apart by a catalyst."
+                )
+            written[channel.key] = text
+            channels[channel] = _rate(text, rate)
+    return channels
+
+
+def _rate(name: str, value: Any) -> Any:
+    if callable(value):
+        try:
+            return function("rate", value, "t")
+        except TypeError as error:
+            raise TypeError(f"For {name!r}, {error}") from None
+    rate = _one_number(f"The rate of {name!r}", value)
+    if not is_traced(rate):
+        check_rate(name, rate)
+    return rate
+
+
+def _one_number(name: str, value: Any) -> Any:
+    number = parameter(name, value)
+    if number.shape != ():
+        raise ValueError(f"{name} must be one number; got shape {number.shape}.")
+    return number
+
+
+def _species(given: Any, channels: list[Reaction]) -> list[str]:
+    used = sorted({name for channel in channels for side in channel for name in side})
+    if given is None:
+        if not used:
+            raise ValueError("reactions must not be empty, unless species= names the particles.")
+        return used
+    names = list(given) if isinstance(given, list | tuple | np.ndarray) else []
+    if not names or not all(isinstance(x, str) and SPECIES_NAME.fullmatch(x) for x in names):
+        raise TypeError(f'species must be a list of names such as ["X"]; got {describe(given)}.')
+    if len(set(names)) < len(names) or not set(used) <= set(names):
+        raise ValueError(f"species must hold each of {used}, and no name twice; got {names}.")
+    return list(map(str, names))
+
+
+def _traced(name: str, rate: Any, dtype: Any) -> Any:
+    if not isinstance(rate, Function):
+        return (jnp if is_traced(rate) else np).asarray(rate, dtype)
+    what = f"The rate of {name!r}"
+    return trace(what, rate, [shaped((), dtype)], lambda value: one_number(what, value, dtype))
+
+
+def _volume_factors(volume: Any, order: np.ndarray, dtype: Any) -> Any:
+    """V^(1−order), or NaN if V is invalid or the factor would be rounded to zero."""
+    xp: Any = jnp if is_traced(volume) else np
+    with np.errstate(all="ignore"):
+        factors = (xp.asarray(volume) ** (1.0 - order)).astype(dtype)
+    valid = (volume > 0) & (factors >= np.finfo(dtype).tiny)
+    return factors * xp.where(valid, 1, np.nan).astype(dtype)
+
+
+def _always(rates: Array, t: Array) -> Array:
+    return jnp.asarray(rates)
+
+
+def _at(rates: list[Any], t: Array) -> Array:
+    return jnp.stack([rate(t) if isinstance(rate, Program) else rate for rate in rates])

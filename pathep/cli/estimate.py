@@ -1,0 +1,163 @@
+"""`pathep estimate`: the entropy production of a recording."""
+
+from __future__ import annotations
+
+import argparse
+import importlib.util
+import json
+import math
+import re
+import sys
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from pathep._checks import AccuracyWarning
+
+if TYPE_CHECKING:
+    from pathep.infer import Inference
+    from pathep.tables.read import Recording
+
+
+def register(subparsers: Any) -> None:
+    parser = subparsers.add_parser(
+        "estimate",
+        help="estimate the entropy production of measured trajectories",
+        description="Read a table of positions and estimate its entropy production rate. "
+        "A column C is a name or an index from 0.",
+    )
+    add = parser.add_argument
+    add("file", metavar="FILE", help="a CSV, TSV or whitespace table, or .npy, .npz or .mat")
+    add("--time", metavar="C", help="the column of times or frame numbers")
+    add(
+        "--columns",
+        metavar="C",
+        nargs="+",
+        help="the coordinates; for tracks side by side, a group a track, as in x1,y1 x2,y2",
+    )
+    add(
+        "--track",
+        metavar="C",
+        help="the column of track labels; or 'columns' if each column is a track, or 'none'",
+    )
+    add("--dt", metavar="X", type=float, help="the frame interval")
+    add(
+        "--period",
+        metavar="X",
+        type=_periods,
+        help="the period of every coordinate, or of each, as in 6.2832,inf",
+    )
+    add("--method", choices=("auto", "basis", "neural", "counts"), default="auto")
+    add("--seed", metavar="N", type=int, default=0, help="for --method neural (default: 0)")
+    add("--decimal", metavar="MARK", help="the decimal mark, if the file leaves it open")
+    add("--encoding", metavar="NAME", help="the text encoding, if the one detected is wrong")
+    add("--json", action="store_true", help="print one JSON object instead")
+    add("--plot", metavar="PNG", help="draw the local entropy production to this file")
+    parser.set_defaults(run=run)
+
+
+def run(args: argparse.Namespace) -> int:
+    from pathep.infer import entropy_production
+    from pathep.tables.read import read_recording
+
+    if args.plot and importlib.util.find_spec("matplotlib") is None:
+        raise ValueError('--plot needs matplotlib: pip install "pathep[plot]"')
+    if not 0 <= args.seed < 2**63:
+        raise ValueError(f"--seed must be from 0 to 2**63 - 1; got {args.seed}")
+    columns = args.columns
+    if columns and all("," in group for group in columns):
+        columns = [group.split(",") for group in columns]
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", AccuracyWarning)
+        try:
+            recording = read_recording(
+                args.file, args.time, columns, args.track, args.dt, args.decimal, args.encoding
+            )
+        except ValueError as error:
+            raise ValueError(_as_options(str(error))) from None
+        read = _what_was_read(recording)
+        if not args.json:
+            print(_describe(read), flush=True)
+        key = jax.random.key(args.seed) if args.method == "neural" else None
+        result = entropy_production(recording.path, method=args.method, period=args.period, key=key)
+    if args.plot:
+        _plot(result, args.plot)
+    doubts = [_as_options(str(warning.message)) for warning in caught]
+    if args.json:
+        print(json.dumps({**_numbers(result), "warnings": doubts, "read": read}, indent=2))
+    else:
+        print(result._summary(per=recording.time_unit or "unit time"), flush=True)
+    for doubt in doubts:
+        print(f"pathep: warning: {doubt}", file=sys.stderr)
+    return 0
+
+
+def _periods(text: str) -> list[float]:
+    try:
+        return [float(period) for period in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected a number, got {text!r}") from None
+
+
+def _as_options(message: str) -> str:
+    """The library's advice, such as `pass dt=`, in the spelling of the command line."""
+    names = "time|columns|track|dt|period|method|decimal|encoding"
+    message = re.sub(rf"(?<![\w'])({names})=(?=[\"'\d])", r"--\1 ", message)
+    return re.sub(rf"(?<![\w'])({names})=", r"--\1", message)
+
+
+def _what_was_read(recording: Recording) -> dict[str, Any]:
+    path = recording.path
+    slots = math.prod(path.x.shape[:-1])
+    frames = slots if path.mask is None else int(np.count_nonzero(path.mask))
+    return {
+        "tracks": math.prod(path.x.shape[:-2]),
+        "dim": path.x.shape[-1],
+        "frames": frames,
+        "masked": slots - frames,
+        "dt": recording.dt,
+        "even": recording.even,
+        "time_unit": recording.time_unit or None,
+        "time": recording.time,
+        "track": recording.track,
+        "columns": recording.columns,
+    }
+
+
+def _describe(read: dict[str, Any]) -> str:
+    count = lambda n, noun: f"{n:,} {noun}{'s' * (n != 1)}"
+    interval = f"{'' if read['even'] else 'about '}{read['dt']:.6g} {read['time_unit'] or ''}"
+    masked = f", and {read['masked']:,} missing" if read["masked"] else ""
+    roles = {"positions": read["columns"], "time": read["time"], "track": read["track"]}
+    return (
+        f"Read {count(read['tracks'], 'track')} of {count(read['dim'], 'coordinate')}: "
+        f"{count(read['frames'], 'frame')}, {interval.strip()} apart{masked}\n"
+        f"Columns: {'; '.join(f'{role} {label}' for role, label in roles.items() if label)}"
+    )
+
+
+def _numbers(result: Inference) -> dict[str, Any]:
+    """JSON has no NaN, so a drift that could not be measured is null."""
+    from pathep.infer.result import HIDDEN_VARIABLES
+
+    numbers = {n: float(getattr(result, n)) for n in ("value", "stderr", "bias", "bias_stderr")}
+    return {
+        **{name: value if math.isfinite(value) else None for name, value in numbers.items()},
+        "method": result.method,
+        "fit": result.fit,
+        "consistent_with_zero": result.consistent_with_zero,
+        "note": HIDDEN_VARIABLES,
+        "one_way": [{"from": a, "to": b, "count": n} for a, b, n in result.one_way],
+    }
+
+
+def _plot(result: Inference, file: str) -> None:
+    from matplotlib.figure import Figure
+
+    from pathep.plot.local import local_entropy_production
+
+    figure = Figure(layout="constrained")
+    local_entropy_production(result, ax=figure.add_subplot())
+    figure.savefig(file, dpi=150)

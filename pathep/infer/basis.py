@@ -1,0 +1,180 @@
+"""The "basis" method: the current projected on functions of position.
+
+The projection follows Frishman and Ronceray, Phys. Rev. X 10, 021009 (2020). Here every moment
+is taken at several lags and carried to lag zero, and the basis is chosen on held-out blocks.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pathep.infer import landscape, projection
+from pathep.infer.blocks import Mean, Rate, mean_of
+from pathep.infer.camera import Sampling
+from pathep.infer.frames import SAMPLE, Chunk, Frames
+from pathep.infer.functions import Basis, ladder
+from pathep.infer.projection import Projection, identity
+
+_MOST_FUNCTIONS = 240
+_STEPS_A_COEFFICIENT = 50
+
+
+class Fit(NamedTuple):
+    """What a method for continuous positions finds."""
+
+    rate: Rate
+    thinned: Rate | None
+    local: Callable[[np.ndarray], np.ndarray]  # from reduced positions (dim, n) to (n,)
+    description: str
+    doubts: list[str]
+
+
+class _Field(NamedTuple):
+    rate: Rate
+    force: np.ndarray  # the coefficients of F = D⁻¹ v, (size, dim)
+    velocity: np.ndarray  # and of v
+    noise: float  # the share of ⟨F·D·F⟩ that was localisation noise
+
+
+class _Moments(NamedTuple):
+    constant: Projection  # with G = ⟨b b⟩ ⊗ D
+    varying: Projection | None  # with G = ⟨b D(x) b⟩
+
+
+def fit(frames: Frames, full: Sampling, thinned: Sampling | None) -> Fit:
+    """Choose the basis, fit on every frame, and again on every second."""
+    varying = landscape.diffusion_varies(frames, full)
+    doubts = []
+    found = _search(frames, full, varying)
+    if found is None:
+        doubts.append(
+            "the diffusion constant depends on position, but there are too few frames to allow "
+            "for that; its mean is used."
+        )
+        varying, found = False, _search(frames, full, varying=False)
+    if found is None:
+        raise ValueError("path must visit enough places to fit a current; it hardly moves.")
+    basis, field, exhausted = found
+    if exhausted:
+        doubts.append(
+            f"the current has more structure than {len(basis)} basis functions resolve, so the "
+            'rate may be higher; compare with method="neural".'
+        )
+    if field.noise > 0.3:
+        doubts.append(
+            f"localisation noise makes up {field.noise:.0%} of the fitted field, which is more "
+            "than its correction can be trusted with."
+        )
+    coarse = thinned and _solve(frames, thinned, basis, _moments(frames, thinned, basis, varying))
+
+    def local(z: np.ndarray) -> np.ndarray:
+        b = basis(z)
+        return np.sum((field.force.T @ b) * (field.velocity.T @ b), axis=0)
+
+    description = (
+        f"{len(basis)} functions up to degree {len(basis.sizes)}, "
+        f"{'position-dependent' if varying else 'constant'} diffusion"
+    )
+    return Fit(field.rate, coarse.rate if coarse else None, local, description, doubts)
+
+
+def _search(frames: Frames, sampling: Sampling, varying: bool) -> tuple[Basis, _Field, bool] | None:
+    """Offer more degrees until the held-out score turns down the last two."""
+    r = frames.dim if varying else 1  # G has r rows a function
+    affordable = len(frames.x) // (_STEPS_A_COEFFICIENT * frames.dim)
+    widest = ladder(frames.periodic, min(_MOST_FUNCTIONS // r, affordable))
+    offered = max(3, sum(size * r <= 32 for size in widest.sizes))
+    while True:
+        basis = widest.up_to(min(offered, len(widest.sizes)))
+        moments = _moments(frames, sampling, basis, varying)
+        sizes = [r * size for size in basis.sizes]
+        problem = moments.varying or moments.constant
+        scores = projection.held_out_scores(problem, sizes)
+        index = projection.choose(scores)
+        if index is None:
+            return None
+        if index + 3 <= len(sizes) or len(basis) == len(widest):
+            break
+        offered += max(2, offered // 2)
+    basis = basis.up_to(index + 1)
+    field = _solve(frames, sampling, basis, moments)
+    if field is None:
+        return None
+    # What the next two degrees would add is too noisy to keep, but too likely to ignore.
+    further = min(index + 2, projection.usable(scores) - 1)
+    kept, wider = (projection.solve(problem, sizes[k]) for k in (index, further))
+    missed = max(wider[0].value - kept[0].value, 0.0) if kept and wider else 0.0
+    rate = field.rate._replace(stderr=float(np.hypot(field.rate.stderr, missed)))
+    return basis, field._replace(rate=rate), index > 0 and len(basis) == len(widest)
+
+
+def _moments(frames: Frames, sampling: Sampling, basis: Basis, varying: bool) -> _Moments:
+    """The means of the currents b ∘ dz, and what stands in for their variances."""
+    stencil = sampling.stencil
+
+    def by_ends(chunk: Chunk) -> list[list[np.ndarray]]:
+        """The trapezoid rule, which needs the basis once for all lags."""
+        b = basis(chunk.z)
+        here = chunk.later(b, 0)
+        chords = {lag: chunk.chords(lag).T for lag in stencil.lags[:2]}
+        means = [(here @ dz + chunk.later(b, lag) @ dz) / 2 for lag, dz in chords.items()]
+        return [means, [here @ here.T]]
+
+    def by_midpoints(chunk: Chunk) -> list[list[np.ndarray]]:
+        """The midpoint rule: unlike its ends, a chord's midpoint says little about its length."""
+        means, squares = [], []
+        for lag in stencil.lags:
+            b = basis(chunk.midpoints(lag))
+            means.append((b @ chunk.chords(lag).T).reshape(-1, 1))
+            kicks = (b[:, None] * random_part(chunk, lag)).reshape(-1, b.shape[1])
+            squares.append(kicks @ kicks.T)
+        return [means, squares]
+
+    counts, means, products = frames.sums(by_ends, (0, *stencil.lags))
+    currents = mean_of(means, counts[:, 1:], stencil.velocity)
+    constant = Projection(currents, mean_of(products, counts, np.ones(1)), sampling.diffusion)
+    if not varying:
+        return _Moments(constant, None)
+    random_part = landscape.fluctuations(frames, stencil.lags)
+    counts, means, squares = frames.sums(by_midpoints, stencil.lags)
+    currents = mean_of(means, counts, stencil.velocity)
+    gram = mean_of(squares, counts, stencil.diffusion)
+    # Where the slope is a small part of the mean square it came from, it is mostly error, and
+    # dividing by it would invent entropy. The basis ends before such a function.
+    plain = squares[:, -1].sum(axis=0) / (counts[:, -1].sum() * 2 * stencil.lags[-1] * frames.dt)
+    n = len(projection.whitener(gram.whole - 0.2 * plain))
+    currents = Mean(currents.whole[:n], currents.rest[:, :n])
+    gram = Mean(gram.whole[:n, :n], gram.rest[:, :n, :n])
+    return _Moments(constant, Projection(currents, gram, identity(1)))
+
+
+def _solve(frames: Frames, sampling: Sampling, basis: Basis, moments: _Moments) -> _Field | None:
+    size, diffusion = len(basis), sampling.diffusion.whole
+    plain = projection.solve(moments.constant, size)
+    best = projection.solve(moments.varying, size * frames.dim) if moments.varying else plain
+    if plain is None or best is None:
+        return None
+    force = best[1].reshape(size, frames.dim)
+    # The midpoint of a chord carries half the noise of one frame.
+    noise = _noise_share(frames, sampling, basis, force) * (0.5 if moments.varying else 1)
+    gain = 1 / (1 - min(noise, 0.5))
+    return _Field(best[0].times(gain), force * gain, plain[1] @ diffusion, noise)
+
+
+def _noise_share(frames: Frames, sampling: Sampling, basis: Basis, force: np.ndarray) -> float:
+    """How much of ⟨F·D·F⟩ comes from evaluating F at noisy positions.
+
+    It is the jump of the correlation ⟨F(t)·D·F(t + τ)⟩ at τ = 0.
+    """
+    stencil = sampling.stencil
+    coefficients = (force @ np.linalg.cholesky(sampling.diffusion.whole)).T
+
+    def terms(chunk: Chunk) -> list[list[float]]:
+        field = chunk._replace(z=coefficients @ basis(chunk.z))
+        changes = [field.later(field.z, 0), *(field.chords(lag) for lag in stencil.lags)]
+        return [[np.einsum("in,in->", change, change) for change in changes]]
+
+    counts, sums = frames.sums(terms, (0, *stencil.lags), SAMPLE)
+    means = sums.sum(axis=0) / np.maximum(counts.sum(axis=0), 1)
+    return float(stencil.offset @ means[1:] / (2 * means[0])) if means[0] else 0.0

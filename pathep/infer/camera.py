@@ -1,0 +1,153 @@
+"""Diffusion seen through a camera.
+
+Over k frames, the mean square of a displacement or of any other current is
+
+    Q(k) = a + 2 D k dt + c k² + O(dt³).
+
+Localisation noise and motion blur, whatever the shutter, change only a; drift and confinement
+change only c. Three lags therefore give D free of both. The mean of a current has no such a, so
+two lags give its rate.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pathep.infer.blocks import Mean, jackknife_error, mean_of
+from pathep.infer.frames import Chunk, Frames
+
+
+class Stencil(NamedTuple):
+    """Lags, and the weights that turn moments at those lags into limits at lag zero."""
+
+    lags: tuple[int, ...]
+    velocity: np.ndarray  # from means to their slope
+    diffusion: np.ndarray  # from mean squares to half their slope
+    offset: np.ndarray  # from mean squares to their intercept a
+
+
+def make_stencil(stride: int, dt: float, corrected: bool) -> Stencil:
+    """The stencil on every `stride`-th frame. Uncorrected, it uses single steps alone."""
+    tau = stride * dt
+    if not corrected:
+        return Stencil((stride,), np.array([1 / tau]), np.array([0.5 / tau]), np.zeros(1))
+    return Stencil(
+        (stride, 2 * stride, 3 * stride),
+        velocity=np.array([2, -1 / 2]) / tau,
+        diffusion=np.array([-5 / 2, 4, -3 / 2]) / (2 * tau),
+        offset=np.array([3.0, -3.0, 1.0]),
+    )
+
+
+class Sampling(NamedTuple):
+    """The displacements at one frame interval, in the units of `Frames.reduce`."""
+
+    stencil: Stencil
+    diffusion: Mean  # (dim, dim)
+    square: Mean  # Q at the first lag
+    offset: Mean  # the camera's part of that
+
+
+def measure(frames: Frames) -> tuple[Sampling, Sampling | None, list[str]]:
+    """The displacements on every frame and, if they can be had, on every second; and doubts."""
+    lags = [lag for lag in (1, 2, 3, 4, 6) if frames.spans(lag)]
+    largest = np.zeros(frames.dim)
+
+    def squares(chunk: Chunk) -> list[np.ndarray]:
+        chords = [chunk.chords(lag) for lag in lags]
+        lengths = np.abs(chords[0])
+        np.maximum(largest, lengths.max(axis=1), out=largest)
+        return [np.array([chord @ chord.T for chord in chords]), lengths.sum(axis=1)]
+
+    counts, sums, lengths = frames.sums(squares, lags)
+
+    def sampling(stride: int, corrected: bool) -> Sampling | None:
+        stencil = make_stencil(stride, frames.dt, corrected)
+        if not set(stencil.lags) <= set(lags):
+            return None
+        k = [lags.index(lag) for lag in stencil.lags]
+        mean = lambda weights: mean_of(sums[:, k], counts[:, k], weights)
+        return Sampling(stencil, mean(stencil.diffusion), mean(np.ones(1)), mean(stencil.offset))
+
+    plain, full, thinned = sampling(1, False), sampling(1, True), sampling(2, True)
+    if plain is None or not _resolved(plain):
+        raise ValueError(_why_singular(sums[:, 0].sum(axis=0)))
+    doubts = _leaps(largest, lengths.sum(axis=0) / counts[:, 0].sum())
+    unsteady = _unsteady(full, thinned) if full and thinned and _resolved(full) else []
+    if (unsteady or not _resolved(full)) and (double := sampling(2, False)):
+        _refuse_smooth(plain, double)
+    if full and _resolved(full):
+        return full, _resolved(thinned), doubts + unsteady
+    doubts.append(
+        "the diffusion constant cannot be told from camera noise and drift, so the estimate uses "
+        "single steps, uncorrected, and may be far off. "
+        + (
+            "Either sampling is too coarse, or the record is too short or too noisy."
+            if full
+            else "That needs tracks of at least four frames."
+        )
+    )
+    return plain, _resolved(sampling(2, False)), doubts
+
+
+def _diagonal(matrices: np.ndarray) -> np.ndarray:
+    return np.diagonal(matrices, axis1=-2, axis2=-1)
+
+
+def _resolved(sampling: Sampling | None) -> Sampling | None:
+    """The sampling, if D is clear of its error and positive definite without any one block."""
+    if sampling is None:
+        return None
+    whole, rest = sampling.diffusion
+    size, sigmas = _diagonal(whole), 3 if len(sampling.stencil.lags) > 1 else 0
+    if not np.all(size > sigmas * jackknife_error(_diagonal(rest))):
+        return None
+    smallest = np.linalg.eigvalsh(rest / np.sqrt(np.outer(size, size))).min()
+    return sampling if smallest > 1e-9 else None
+
+
+def _why_singular(square: np.ndarray) -> str:
+    if (still := np.flatnonzero(_diagonal(square) == 0)).size:
+        cause = f"coordinate {still[0]} never moves"
+    else:
+        cause = "some are copies or sums of others, or hardly ever move, or there are too few steps"
+    return (
+        f"the coordinates of path must each fluctuate, but {cause}. Leave out the redundant ones."
+    )
+
+
+def _refuse_smooth(single: Sampling, double: Sampling) -> None:
+    """Over two frames a mean square doubles by diffusion, and quadruples along a smooth curve."""
+    growth = _diagonal(double.square.whole) / _diagonal(single.square.whole)
+    if growth.max() > 3:
+        raise ValueError(
+            f"the coordinates of path must diffuse, but coordinate {growth.argmax()} moves "
+            "smoothly, like a time, a protocol, a filtered track or a position with inertia. Such "
+            "data cannot give a rate; leave that coordinate out."
+        )
+
+
+def _leaps(largest: np.ndarray, typical: np.ndarray) -> list[str]:
+    """Steps far beyond the mean length; less far, if they also cross the whole distribution."""
+    ratio = largest / typical
+    ratio *= ratio > np.where(largest > 3, 9, 20)
+    if not ratio.any():
+        return []
+    return [
+        f"coordinate {ratio.argmax()} leaps by {ratio.max():.0f} times its typical step. Mask "
+        "tracking errors, and pass period= for an angle that wraps round."
+    ]
+
+
+def _unsteady(full: Sampling, thinned: Sampling) -> list[str]:
+    """A diffusion constant that depends on the frame interval is not the true one."""
+    ratio = _diagonal(thinned.diffusion.whole) / _diagonal(full.diffusion.whole)
+    error = jackknife_error(_diagonal(thinned.diffusion.rest) / _diagonal(full.diffusion.rest))
+    excess = np.abs(ratio - 1) - 3 * error
+    if excess.max() < 0.1:
+        return []
+    i = excess.argmax()
+    return [
+        f"sampling is too coarse, or the motion is not overdamped diffusion: on every second frame "
+        f"the diffusion constant of coordinate {i} changes by {ratio[i] - 1:+.0%}."
+    ]

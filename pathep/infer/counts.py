@@ -1,0 +1,183 @@
+"""The "counts" method: transitions between discrete states.
+
+σ = (1/T) Σ_{n<m} (N_nm − N_mn) ln(N_nm / N_mn)
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pathep.infer.blocks import N_BLOCKS, Rate, debias, drift
+from pathep.infer.frames import gather, periods
+from pathep.infer.result import Inference
+from pathep.paths import JumpPath, Path
+
+_UNSEEN = 3.0
+"""An event that was never seen has, with 95% confidence, an expected count below this."""
+
+
+class _Pairs(NamedTuple):
+    """Pairs of states n < m, and the transitions between them."""
+
+    ends: np.ndarray  # (pairs, 2)
+    counts: np.ndarray  # (blocks, pairs, 2): n → m, then m → n
+
+
+def looks_discrete(path: Path) -> bool:
+    """Whole numbers that take few values or mostly stay put, unlike positions in pixels."""
+    x = np.asarray(path.x).reshape(-1, int(np.prod(path._state_shape)))[:100_000]
+    if path.mask is not None:
+        x = x[np.broadcast_to(path.mask, (*path._batch, path._n_times)).ravel()[: len(x)]]
+    if len(x) < 2 or not np.array_equal(x, np.rint(x)):
+        return False
+    return np.mean((x[1:] == x[:-1]).all(axis=1)) > 0.5 or len(np.unique(x, axis=0)) <= 32
+
+
+def from_jumps(path: JumpPath, period: Any) -> Inference:
+    """Every jump is seen, so there is no frame interval to drift with."""
+    period = periods(period, path.x.shape[-1])
+    states, label = _label(np.asarray(path.x).reshape(-1, path.x.shape[-1]), period)
+    label = label.reshape(-1, path._n_times)
+    holds = np.broadcast_to(np.asarray(path._durations(), float), path.x.shape[:-1]).ravel()
+    duration = holds.sum()
+    if not duration > 0:
+        raise ValueError("path must last a positive time; got holds of zero length only.")
+    jump_times = np.cumsum(holds).reshape(label.shape)[:, :-1].ravel()
+    block = np.minimum(N_BLOCKS * jump_times / duration, N_BLOCKS - 1).astype(int)
+    pairs = _count(label[:, :-1].ravel(), label[:, 1:].ravel(), block, len(states))
+    rate = _rate(pairs, np.full(N_BLOCKS, duration / N_BLOCKS))
+    occupation = np.bincount(label.ravel(), holds, len(states))
+    return _result(pairs, rate, (0.0, 0.0), states, occupation, period, [])
+
+
+def from_frames(path: Path, period: Any) -> Inference:
+    """Transitions between successive frames, and again between every second."""
+    x = np.asarray(path.x).reshape(*path._batch, path._n_times, -1)
+    period = periods(period, x.shape[-1])
+    if path.mode is not None:
+        mode = np.broadcast_to(path.mode, x.shape[:-1])
+        x, period = np.concatenate([x, mode[..., None]], axis=-1), np.append(period, np.inf)
+    frames = gather(path, None, x)
+    states, label = _label(frames.x, period)
+    if len(states) > len(label) / 2:
+        raise ValueError(
+            f'method="counts" needs discrete states that recur; got {len(states)} different '
+            f'states in {len(label)} frames. For continuous positions use method="basis".'
+        )
+    block = np.repeat(np.arange(N_BLOCKS), np.diff(frames.edges))
+
+    def at_lag(lag: int) -> tuple[_Pairs, Rate]:
+        start = np.flatnonzero(frames.ahead >= lag)
+        pairs = _count(label[start], label[start + lag], block[start], len(states))
+        return pairs, _rate(pairs, np.bincount(block[start], minlength=N_BLOCKS) * lag * frames.dt)
+
+    pairs, rate = at_lag(1)
+    bias = drift(rate, at_lag(2)[1] if frames.spans(2) else None)
+    occupation = np.bincount(label, (frames.ahead > 0) * frames.dt, len(states))
+    doubts = frames.doubts
+    if (moving := pairs.counts.sum() * frames.dt / occupation.sum()) > 0.4:
+        doubts.append(
+            f"sampling is too coarse: the state changes in {moving:.0%} of the steps, so jumps "
+            "between frames go unseen, unless time itself is discrete."
+        )
+    return _result(pairs, rate, bias, states, occupation, period, doubts)
+
+
+def _label(x: np.ndarray, period: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct states, and the index of each row among them."""
+    x = _wrap(x, period)
+    label = np.zeros(len(x), np.int64)
+    for column in x.T:
+        values, index = np.unique(column, return_inverse=True)
+        label = np.unique(label * len(values) + index, return_inverse=True)[1]
+    states = np.empty((label.max() + 1, x.shape[1]), x.dtype)
+    states[label] = x
+    return states, label
+
+
+def _wrap(x: np.ndarray, period: np.ndarray) -> np.ndarray:
+    """Onto [0, period), rounded so that a site is the same on every lap."""
+    ring = np.isfinite(period)
+    if not ring.any():
+        return x
+    length = np.where(ring, period, 1)
+    sites = np.round(x / length % 1, 6) % 1 * length
+    whole = np.array_equal(x, np.rint(x)) and np.array_equal(length, np.rint(length))
+    return np.where(ring, x % length.astype(x.dtype) if whole else sites, x)
+
+
+def _count(source: np.ndarray, target: np.ndarray, block: np.ndarray, n_states: int) -> _Pairs:
+    source, target, block = (a[source != target] for a in (source, target, block))
+    codes = np.minimum(source, target) * n_states + np.maximum(source, target)
+    codes, pair = np.unique(codes, return_inverse=True)
+    shape = (N_BLOCKS, len(codes), 2)
+    cell = (block * len(codes) + pair) * 2 + (source > target)
+    counts = np.bincount(cell, minlength=np.prod(shape)).reshape(shape)
+    return _Pairs(np.stack(np.divmod(codes, n_states), axis=1), counts)
+
+
+def _entropies(counts: np.ndarray) -> np.ndarray:
+    """(N − N′) ln(N / N′) of each pair, with a count of zero at the most that it could be."""
+    more, fewer = counts.max(axis=-1), counts.min(axis=-1)
+    fewer = np.where(fewer > 0, fewer, _UNSEEN)
+    more = np.maximum(more, fewer)
+    return (more - fewer) * np.log(more / fewer)
+
+
+def _rate(pairs: _Pairs, durations: np.ndarray) -> Rate:
+    total, duration = pairs.counts.sum(axis=0), durations.sum()
+    rest = np.array([_entropies(total - part).sum() for part in pairs.counts])
+    rest /= duration - durations
+    # To second order a pair's entropy changes by ½ (N + N′) (δN/N − δN′/N′)².
+    both = total.all(axis=-1)
+    shares = pairs.counts[:, both] / total[both]
+    shifts = np.sqrt(total[both].sum(axis=-1) / (2 * duration)) * (shares[..., 0] - shares[..., 1])
+    rate = debias(_entropies(total).sum() / duration, rest, shifts)
+    # No record resolves less than about one k_B over its length.
+    return rate._replace(stderr=max(rate.stderr, float(1 / duration)))
+
+
+def _result(
+    pairs: _Pairs,
+    rate: Rate,
+    bias: tuple[float, float],
+    states: np.ndarray,
+    occupation: np.ndarray,
+    period: np.ndarray,
+    doubts: list[str],
+) -> Inference:
+    total = pairs.counts.sum(axis=0)
+    names = [tuple(state) for state in states.tolist()]
+    one_way = []
+    for ends, counts in zip(pairs.ends[~total.all(axis=1)], total[~total.all(axis=1)], strict=True):
+        source, target = ends if counts[0] else ends[::-1]
+        one_way.append((names[source], names[target], int(counts.sum())))
+    one_way.sort(key=lambda transition: -transition[2])
+    if one_way:
+        show = lambda state: ",".join(f"{value:g}" for value in state)
+        listed = "; ".join(f"{show(a)} → {show(b)}, {n} seen" for a, b, n in one_way[:3])
+        doubts.append(
+            f"{len(one_way)} of {len(total)} transitions were never seen in reverse ({listed}"
+            f"{'; …' * (len(one_way) > 3)}). Each reverse is counted as {_UNSEEN:g}, the most that "
+            "the data allow at 95%, so the result is a lower bound and the true rate may be "
+            "infinite. See .one_way."
+        )
+    produced = np.bincount(pairs.ends.ravel(), np.repeat(_entropies(total) / 2, 2), len(states))
+    rates = dict(zip(names, produced / np.where(occupation > 0, occupation, np.nan), strict=True))
+
+    def local(x: np.ndarray) -> np.ndarray:
+        return np.array([rates.get(tuple(state), np.nan) for state in _wrap(x, period).tolist()])
+
+    return Inference(
+        rate.value,
+        rate.stderr,
+        bias[0],
+        bias_stderr=bias[1],
+        method="counts",
+        fit=f"{total.sum()} transitions among {len(states)} states",
+        local=local,
+        states=states,
+        period=period,
+        doubts=tuple(doubts),
+        one_way=tuple(one_way),
+    )

@@ -1,0 +1,95 @@
+"""The best field in a basis, its score on held-out blocks, and the rate it gives.
+
+For any vector field F, the entropy production rate obeys
+
+    σ ≥ 2 ⟨F ∘ ẋ⟩ − ⟨F·D·F⟩,
+
+with equality at F = D⁻¹ v. For F = Σₐ cₐ bₐ that is 2 c·m − c·G·c, whose maximum is m·G⁻¹·m.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pathep.infer.blocks import N_BLOCKS, Mean, Rate, debias, jackknife_error
+
+_RIDGE = 1e-11  # functions that the data cannot tell apart must not make G singular
+
+
+class Projection(NamedTuple):
+    """The currents m, (size, r), and G = gram ⊗ metric, (size, size) and (r, r)."""
+
+    currents: Mean
+    gram: Mean
+    metric: Mean
+
+
+def identity(r: int) -> Mean:
+    return Mean(np.eye(r), np.broadcast_to(np.eye(r), (N_BLOCKS, r, r)))
+
+
+def held_out_scores(projection: Projection, sizes: list[int]) -> np.ndarray:
+    """Each block's share of 2 c·m − c·G·c, with c fitted on the others: (blocks, sizes).
+
+    The sizes are nested, so one Cholesky factor serves them all. A size at which G is not
+    positive definite scores −inf.
+    """
+    currents, gram, metric = projection
+    scores = np.full((N_BLOCKS, max(len(gram.whole), *sizes) + 1), -np.inf)
+    for b in range(N_BLOCKS):
+        left, right = whitener(gram.rest[b]), whitener(metric.rest[b])
+        n = len(left)
+        fitted = left @ currents.rest[b][:n] @ right.T
+        gain = np.sum(fitted * (left @ currents.share(b)[:n] @ right.T), axis=1)
+        cost = (left @ gram.share(b)[:n, :n] @ left.T) * (fitted @ fitted.T)
+        scores[b, 1 : n + 1] = 2 * gain.cumsum() - cost.cumsum(axis=0).cumsum(axis=1).diagonal()
+    return scores[:, sizes]
+
+
+def usable(scores: np.ndarray) -> int:
+    """How many of the sizes could be scored on every block."""
+    return int(np.isfinite(scores).all(axis=0).sum())
+
+
+def lead(scores: np.ndarray, one: int, other: int) -> tuple[float, float]:
+    """By how much one size beats another on held-out blocks, and the error of that."""
+    gain = scores[:, one] - scores[:, other]
+    return float(gain.sum()), float(jackknife_error(gain))
+
+
+def choose(scores: np.ndarray) -> int | None:
+    """The smallest size whose score is within one standard error of the best."""
+    totals = scores.sum(axis=0)
+    if not np.isfinite(totals[0]):
+        return None
+    best = int(totals.argmax())
+    return next(i for i in range(best + 1) if np.less_equal(*lead(scores, best, i)))
+
+
+def solve(projection: Projection, size: int) -> tuple[Rate, np.ndarray] | None:
+    """The debiased maximum m·G⁻¹·m and the coefficients G⁻¹ m, if G is positive definite."""
+    currents, gram, metric = (np.concatenate([m.whole[None], m.rest]) for m in projection)
+    currents, gram = currents[:, :size], gram[:, :size, :size]
+    whiteners = [(whitener(g), whitener(d)) for g, d in zip(gram, metric, strict=True)]
+    if any(len(left) < size for left, _ in whiteners):
+        return None
+    fits = [a.T @ (a @ m @ b.T) @ b for m, (a, b) in zip(currents, whiteners, strict=True)]
+    coefficients = np.array(fits)
+    rates = np.sum(coefficients * currents, axis=(1, 2))
+    left, right = whiteners[0]
+    shifts = left @ gram[0] @ (coefficients[1:] - coefficients[0]) @ metric[0] @ right.T
+    return debias(rates[0], rates[1:], shifts.reshape(N_BLOCKS, -1)), coefficients[0]
+
+
+def whitener(matrix: np.ndarray) -> np.ndarray:
+    """L⁻¹, for the Cholesky factor L of the largest leading part that is positive definite."""
+    from scipy.linalg import lapack
+
+    if not matrix.size:
+        return matrix
+    matrix = matrix + _RIDGE * np.diag(matrix.diagonal())
+    factor, failed_at = lapack.dpotrf(matrix, lower=True)
+    while failed_at > 1:
+        matrix = matrix[: failed_at - 1, : failed_at - 1]
+        factor, failed_at = lapack.dpotrf(matrix, lower=True)
+    return np.empty((0, 0)) if failed_at else lapack.dtrtri(factor, lower=True)[0]

@@ -1,0 +1,68 @@
+"""What an inference returns."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from pathep.estimate import Estimate, with_error
+
+HIDDEN_VARIABLES = "Hidden variables, if there are any, make this a lower bound."
+
+Transition = tuple[tuple[float, ...], tuple[float, ...], int]
+
+
+class Inference(Estimate):
+    """An `Estimate` of the entropy production rate of a recording, and where it is produced.
+
+    `bias` is the estimate from every second frame minus that from every frame.
+
+    Attributes:
+        method: "basis", "neural" or "counts".
+        fit: One line on what was fitted.
+        local: The fitted local rate σ(x) = v·D⁻¹·v, with v the mean velocity at x, as a function
+            from `(..., dim)` to `(...)`. Its average over the frames is the rate, plus the noise
+            of the fit. For "counts", a state's half of each transition it takes part in, per
+            time spent there.
+        states: Where `local` is supported: a sample of the frames, or the distinct states,
+            `(n, dim)`.
+        period: The period of each coordinate, `(dim,)`, inf where it has none.
+        doubts: The warnings that were given.
+        one_way: `(source, target, count)` for each transition never seen in reverse.
+
+    >>> path = pp.JumpPath([0, 1, 0] * 40, np.arange(121.0))
+    >>> result = pp.infer.entropy_production(path)
+    >>> result.method, result.consistent_with_zero, result.states.tolist()
+    ('counts', True, [[0], [1]])
+    """
+
+    method: str = eqx.field(static=True, kw_only=True)
+    fit: str = eqx.field(static=True, kw_only=True)
+    local: Callable[[Any], np.ndarray] = eqx.field(static=True, kw_only=True)
+    states: np.ndarray = eqx.field(kw_only=True)
+    period: np.ndarray = eqx.field(kw_only=True)
+    doubts: tuple[str, ...] = eqx.field(static=True, default=())
+    one_way: tuple[Transition, ...] = eqx.field(static=True, default=())
+
+    @property
+    def consistent_with_zero(self) -> bool:
+        """Whether the 95% interval reaches down to zero."""
+        return bool(self.value <= 1.96 * self.stderr) and not self.one_way
+
+    def __repr__(self) -> str:
+        return "\n".join([self._summary(), *(f"Warning: {doubt}" for doubt in self.doubts)])
+
+    def _summary(self, per: str = "unit time") -> str:
+        rate = f"{with_error(self.value, self.stderr)} k_B per {per}"
+        if self.one_way:
+            rate = f"at least {rate} (a lower bound: some transitions have no reverse)"
+        elif self.consistent_with_zero:
+            rate += ", consistent with zero"
+        lines = [f"Entropy production: {rate}", f"Method: {self.method} ({self.fit})"]
+        if np.isnan(self.bias):
+            lines.append("Drift with the frame interval: could not be measured")
+        elif self.bias or self.bias_stderr:
+            drift = with_error(self.bias, self.bias_stderr)
+            lines.append(f"Drift with the frame interval: {drift} (not subtracted)")
+        return "\n".join([*lines, HIDDEN_VARIABLES])

@@ -1,0 +1,231 @@
+"""`read_paths`: open the source, give its columns their roles, and build the path."""
+
+from __future__ import annotations
+
+import os
+import pathlib
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from pathep._checks import choice, positive, warn
+from pathep.paths import Path
+from pathep.tables import arrays, clock, roles, tracks
+from pathep.tables.roles import Column, Roles
+from pathep.tables.table import MAX_BYTES, Table, check_size, split_unit
+from pathep.tables.text import read_text
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Recording(NamedTuple):
+    """A path, and how it was read."""
+
+    path: Path
+    dt: float
+    even: bool
+    time: str | None  # the columns, as messages label them
+    track: str | None
+    columns: str
+    time_unit: str
+
+
+def read_paths(
+    file: str | os.PathLike[str] | pd.DataFrame,
+    *,
+    time: Column | None = None,
+    columns: Column | Sequence[Column] | Sequence[Sequence[Column]] | None = None,
+    track: Column | None = None,
+    dt: float | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> Path:
+    """Read measured trajectories from a table.
+
+    Columns go by name, in any letter case and with or without a unit, or by index from 0.
+    Dropped frames, empty cells and the ends of short tracks become the mask. Time stamps that are
+    an even grid t₀ + n dt, rounded, are read as that grid. No unit is converted.
+
+    Args:
+        file: A CSV, TSV or whitespace table, a .npy, .npz or .mat file of at most 4 GiB,
+            or a pandas DataFrame.
+        time: The column of times or frame numbers. By default, the one named so, or else the
+            only one that rises evenly.
+        columns: The coordinates, or a list of them for each track that lies side by side.
+            By default x, y and z where the header has them, or else all other numbers.
+        track: The column that names each row's track; by default, the one named so.
+            "columns" makes each column a track, and "none" makes the table one track.
+        dt: The frame interval, where the table has frame numbers or no times.
+        decimal: "." or ",", where the file leaves it open.
+        encoding: The encoding of a text file, where the one detected garbles a name.
+
+    Returns:
+        A `Path` with `x` of shape `(n_times, dim)` for one track and `(n_tracks, n_times, dim)`
+        for several, in the order of their labels.
+
+    Example:
+        >>> import pandas as pd
+        >>> spots = pd.DataFrame(
+        ...     {"frame": [0, 1, 3, 0, 1], "particle": [7, 7, 7, 9, 9], "x": [1.0, 2, 4, 5, 6]}
+        ... )
+        >>> path = pp.read_paths(spots, dt=0.5)
+        >>> path.t.tolist()
+        [0.0, 0.5, 1.0, 1.5]
+        >>> path.mask.tolist()
+        [[True, True, False, True], [True, True, False, False]]
+    """
+    return read_recording(file, time, columns, track, dt, decimal, encoding).path
+
+
+def read_recording(
+    file: Any,
+    time: Any,
+    columns: Any,
+    track: Any,
+    dt: float | None,
+    decimal: str | None,
+    encoding: str | None,
+) -> Recording:
+    """`read_paths`, with an account of what was read."""
+    import pandas as pd
+
+    choice("decimal", decimal, (None, ".", ","))
+    dt = _interval(dt)
+    if isinstance(file, pd.DataFrame):
+        return _record(arrays.from_frame(file), time, columns, track, dt)
+    if not isinstance(file, str | os.PathLike):
+        raise TypeError(
+            f"file must be a file name or a pandas DataFrame, got {type(file).__name__}"
+        )
+    try:
+        table = _open(pathlib.Path(file), decimal, encoding)
+        return _record(table, time, columns, track, dt or _interval(table.dt))
+    except ValueError as error:
+        raise ValueError(f"{os.fspath(file)}: {error}") from None
+
+
+def _interval(dt: Any) -> float | None:
+    return None if dt is None else positive("dt", dt)
+
+
+def _open(file: pathlib.Path, decimal: str | None, encoding: str | None) -> Table:
+    check_size(file.stat().st_size)
+    with file.open("rb") as stream:
+        head = stream.peek(16)
+        if head.startswith((b"\x93NUMPY", b"PK\x03\x04")):
+            return arrays.read_numpy(file, zipped=head.startswith(b"PK"))
+        if head.startswith((b"MATLAB 5", b"MATLAB 7")) or file.suffix.lower() == ".mat":
+            return arrays.read_matlab(file)
+        if head[:1] == b"\x80" and head[1:2] <= b"\x05":
+            raise ValueError("it is a pickle, which is never loaded; save it as CSV or .npz")
+        raw = stream.read() if file.is_file() else stream.read(MAX_BYTES + 1)
+    check_size(len(raw))  # a pipe has no size until it is read
+    return read_text(raw, decimal=decimal, encoding=encoding)
+
+
+def _record(table: Table, time: Any, columns: Any, track: Any, dt: float | None) -> Recording:
+    if len(table) < 2:
+        raise ValueError(f"expected at least two rows of data, got {len(table)}")
+    found = roles.assign(table, time, columns, track, dt)
+    used = [column for group in found.groups for column in group]
+    x = np.stack([table.numbers(column) for column in used], axis=1)
+    stamps = None if found.time is None else table.times(found.time)
+    rows, first = _sort_rows(table, found, x, stamps)
+    ticks = _read_clock(table, found, rows, first, stamps, dt)
+    x, t = tracks.pad(x[rows], first, ticks)
+    if (n := len(found.groups)) > 1:
+        x = x.reshape(*x.shape[:2], n, -1).swapaxes(1, 2).reshape(len(x) * n, x.shape[1], -1)
+        t = t if t.ndim == 1 else np.repeat(t, n, axis=0)
+    if len(x) == 1:
+        x = x[0]
+    mask = ~np.isnan(x).any(axis=-1)
+    if not (mask[..., 1:] & mask[..., :-1]).any():
+        raise ValueError(f"no two successive frames have numbers in {table.labels(used)}")
+    label = lambda column: None if column is None else table.label(column)
+    timed = found.time is not None and not found.counts_frames
+    return Recording(
+        Path(x, t, mask=None if mask.all() else mask),
+        ticks.dt,
+        ticks.even,
+        label(found.time),
+        label(found.track),
+        table.labels(used),
+        split_unit(table.names[found.time or 0])[1] if timed else "",
+    )
+
+
+def _sort_rows(
+    table: Table, found: Roles, x: np.ndarray, stamps: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows in use, by track and then time, and for each the place where its track starts."""
+    measured = ~np.isnan(x).all(axis=1)
+    label = np.zeros(len(x), int) if found.track is None else table.groups(found.track)
+    if n_loose := np.count_nonzero(measured & (label < 0)):
+        warn(f"rows that belong to no track are left out: {n_loose} of {len(x)}")
+    keep = label >= 0
+    if stamps is None:  # an empty row is a lost frame, unless it is above or below them all
+        keep &= np.maximum.accumulate(measured) & np.maximum.accumulate(measured[::-1])[::-1]
+    else:
+        if (untimed := keep & measured & np.isnan(stamps)).any():
+            raise ValueError(
+                f"{table.where(int(untimed.argmax()))}, column {table.label(found.time or 0)}: "
+                "expected a time, got an empty cell"
+            )
+        keep &= ~np.isnan(stamps)
+    rows = np.flatnonzero(keep)
+    if stamps is not None:
+        rows = rows[np.argsort(stamps[rows], kind="stable")]
+    rows = rows[np.argsort(label[rows], kind="stable")]
+    starts = np.diff(label[rows], prepend=-1) != 0
+    if starts.all():
+        raise ValueError("no track has two frames; check track= and columns=")
+    return rows, np.maximum.accumulate(np.where(starts, np.arange(len(rows)), 0))
+
+
+def _read_clock(
+    table: Table,
+    found: Roles,
+    rows: np.ndarray,
+    first: np.ndarray,
+    stamps: np.ndarray | None,
+    dt: float | None,
+) -> clock.Clock:
+    if stamps is None or found.time is None:
+        assert dt is not None  # roles.assign asks for one or the other
+        return clock.even_clock(np.arange(len(rows)) - first, 0.0, dt)
+    t = stamps[rows]
+    inside = first[1:] == first[:-1]
+    steps = np.diff(t)
+    repeats = np.flatnonzero(inside & (steps == 0))
+    in_order = np.all(np.diff(rows)[inside] > 0)
+    whole = bool(np.all(t % 1 == 0)) and np.abs(t).max() < 2**53
+    if found.counts_frames and not whole:
+        row = rows[np.argmax(t % 1 != 0)]
+        raise ValueError(
+            f"{table.where(row)}, column {table.label(found.time)}: expected a whole frame "
+            f"number, got {stamps[row]:g}"
+        )
+    ticks: clock.Clock | None = None
+    if found.counts_frames or (whole and dt and np.median(steps[inside]) == 1):
+        if not len(repeats):
+            return clock.from_frames(t, first, dt or 1.0)
+    elif not len(repeats) or (in_order and (dt or 2 * len(repeats) < 0.99 * len(t) - 1)):
+        # Rounding can repeat stamps, but if all repeat they may as well be several tracks.
+        ticks = clock.from_stamps(t, first, dt)
+    if ticks is None:
+        one, other = rows[repeats[0]], rows[repeats[0] + 1]
+        remedy = "pass track= if there are several, or dt= if the times are rounded"
+        if found.track is not None:
+            remedy = "remove one, or give each branch of a split track its own label"
+        raise ValueError(
+            f"{table.where(one)} and {table.where(other)} give one track the same time, "
+            f"{stamps[one]:g}; {remedy}"
+        )
+    if dt and abs(ticks.dt / dt - 1) > (0.01 if ticks.even else 0.1):
+        raise ValueError(
+            f"dt={dt:g}, but the times in column {table.label(found.time)} are {ticks.dt:g} "
+            "apart; leave out dt, or choose a column of frame numbers with time="
+        )
+    return ticks

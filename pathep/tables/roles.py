@@ -1,0 +1,270 @@
+"""Which column is the time, which the track, and which the coordinates."""
+
+from __future__ import annotations
+
+import operator
+import re
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pathep._checks import warn
+from pathep.tables.table import Table, split_unit
+
+Column = int | str
+
+# Header names as `split_unit` spells them, the most telling first.
+TIME = ("t", "time", "positiont", "times", "timestamp", "seconds", "zeit", "temps", "tiempo")
+FRAME = ("frame", "frames", "framenumber", "frameno", "frameindex", "slice", "step")
+TRACK = ("trackid", "particle", "track", "particleid", "trajectory", "trajectoryid", "traj", "run")
+_AXIS = re.compile(r"(?:pos|position)?([xyz])(?:pos|position)?")
+_NUMBERED_TRACK = re.compile(r"(?:track|run|traj|trajectory|trial|rep|repeat)\d+")
+# What trackers write beside the positions.
+_EXTRAS = ("mass", "size", "ecc", "signal", "rawmass", "ep", "quality", "intensity", "area")
+_COUNTERS = ("index", "unnamed0", "id")
+# More alike columns than the coordinates of two particles in space are taken for repeats.
+_MOST_COORDINATES = 6
+
+
+class Roles(NamedTuple):
+    time: int | None
+    counts_frames: bool  # the time column is in frames, and dt gives their interval
+    track: int | None
+    groups: list[list[int]]  # the coordinates; several groups are tracks side by side
+
+
+def is_known(name: str) -> bool:
+    """Whether a header cell is one that trajectory files use."""
+    key = split_unit(name)[0]
+    return key in TIME + FRAME + TRACK or bool(_AXIS.fullmatch(key))
+
+
+def assign(table: Table, time: Any, columns: Any, track: Any, dt: float | None) -> Roles:
+    """Resolve the options of `read_paths`, and work out those left at None."""
+    keys = [split_unit(name)[0] for name in table.names]
+    groups = None if columns is None else _find_groups(table, columns)
+    chosen = [column for group in groups or [] for column in group]
+    layout = None
+    if isinstance(track, str) and track in ("columns", "none") and track not in table.names:
+        layout, track = track, None
+    if time is not None:
+        time = _find_one(table, time, "time")
+    if track is not None:
+        track = _find_one(table, track, "track")
+    taken = [column for column in (time, track, *chosen) if column is not None]
+    if len(set(taken)) < len(taken):
+        twice = next(column for column in taken if taken.count(column) > 1)
+        raise ValueError(f"column {table.label(twice)} is given twice in time, track and columns")
+
+    free = [i for i in range(len(keys)) if i not in taken]
+    if track is None and layout is None:
+        track = _named(table, keys, free, TRACK, "track")
+        if track is None:
+            track = _repeated_id(table, keys, free)
+    free = [i for i in free if i != track]
+    if time is None:
+        frame = _named(table, keys, free, FRAME, "time")
+        clock = _named(table, keys, free, TIME, "time")
+        time = frame if clock is None or (dt and frame is not None) else clock
+        if time is None:
+            time = _unnamed_clock(table, _numeric(table, keys, free), dt, bool(chosen))
+        if time is None and dt is None:
+            raise ValueError(
+                "no column is named as the time; pass time= (the column) or dt= (the frame "
+                f"interval). The columns are {table.labels(list(range(len(keys))))}"
+            )
+        if time == frame and frame is not None and dt is None:
+            raise ValueError(
+                f"column {table.label(frame)} counts frames; pass dt= (the frame interval, "
+                "or 1 for rates per frame)"
+            )
+    if groups is None:
+        groups = [_coordinates(table, keys, [i for i in free if i != time])]
+    undecided = len(groups) == 1 and layout is None and track is None
+    if (len(groups) == 1 and layout == "columns") or (
+        undecided and _are_repeats(table, keys, groups[0])
+    ):
+        groups = _side_by_side(keys, groups[0])
+    return Roles(time, time is not None and keys[time] in FRAME, track, groups)
+
+
+def _find(table: Table, column: Any, option: str) -> list[int]:
+    """The columns that a name or an index stands for. The name of a matrix stands for several."""
+    n = len(table.names)
+    if isinstance(column, str):
+        spellings = (str, str.casefold, lambda s: s.split(":")[0], lambda s: split_unit(s)[0])
+        for i, spell in enumerate(spellings):
+            wanted = column if i == 2 else spell(column)
+            found = [j for j, name in enumerate(table.names) if name and spell(name) == wanted]
+            if len(found) > 1 and i != 2:
+                raise ValueError(
+                    f"{option}={column!r} matches columns {table.labels(found)}; give an index"
+                )
+            if found and (i < 3 or not re.fullmatch(r"-?\d+", column)):
+                return found
+        if not re.fullmatch(r"-?\d+", column):
+            raise ValueError(
+                f"{option}: no column is named {column!r}; "
+                f"the columns are {table.labels(list(range(n)))}"
+            )
+        column = int(column)
+    if isinstance(column, bool) or not hasattr(column, "__index__"):
+        raise TypeError(f"{option} takes a column's name or index, got {column!r}")
+    if not -n <= operator.index(column) < n:
+        raise ValueError(f"{option}: expected a column from 0 to {n - 1}, got {column}")
+    return [operator.index(column) % n]
+
+
+def _find_one(table: Table, column: Any, option: str) -> int:
+    found = _find(table, column, option)
+    if len(found) > 1:
+        raise ValueError(f"{option} must be one column, got {table.labels(found)}")
+    return found[0]
+
+
+def _find_groups(table: Table, columns: Any) -> list[list[int]]:
+    is_list = lambda item: isinstance(item, Iterable) and not isinstance(item, str)
+    items = list(columns) if is_list(columns) else [columns]
+    nested = [item if is_list(item) else [item] for item in items]
+    groups = [
+        [i for column in group for i in _find(table, column, "columns")]
+        for group in (nested if any(map(is_list, items)) else [items])
+    ]
+    if len({len(group) for group in groups}) > 1 or not groups[0]:
+        raise ValueError(
+            f"columns must give each track the same coordinates, at least one, got {columns!r}"
+        )
+    return groups
+
+
+def _named(
+    table: Table, keys: list[str], free: list[int], names: tuple[str, ...], option: str
+) -> int | None:
+    for name in names:
+        found = [i for i in free if keys[i] == name]
+        if len(found) > 1:
+            raise ValueError(
+                f"columns {table.labels(found)} could each be the {option}; "
+                f"pass {option}= with an index"
+            )
+        if found:
+            return found[0]
+    return None
+
+
+def _repeated_id(table: Table, keys: list[str], free: list[int]) -> int | None:
+    """A column "id" names tracks if its values repeat, and only counts the rows otherwise."""
+    return next((i for i in free if keys[i] == "id" and not table.columns[i].is_unique), None)
+
+
+def _numeric(table: Table, keys: list[str], free: list[int]) -> list[int]:
+    """The columns that could be measurements: numbers, but no row counter."""
+    has_header = any(table.names)
+    return [
+        i
+        for i in free
+        if keys[i] not in _COUNTERS
+        and not (has_header and i == 0 and not table.names[0])
+        and table.is_numeric(i)
+        and table.columns[i].notna().any()
+    ]
+
+
+def _unnamed_clock(table: Table, free: list[int], dt: float | None, spare: bool) -> int | None:
+    """The one column that ticks like a clock, which no measured position does."""
+
+    def ticks(column: int) -> bool:
+        values = table.numbers(column)[:1000]
+        steps = np.diff(values[~np.isnan(values)])
+        if len(steps) < 2:
+            return False
+        step = np.median(steps)
+        if step <= 0 or np.mean(np.abs(steps / step - 1) < 0.55) < 0.7:
+            return False
+        counts_frames = step == 1 and np.all(steps % 1 == 0)
+        return bool(dt is None or abs(step / dt - 1) < 0.3 or counts_frames)
+
+    clocks = [i for i in free if ticks(i)] if spare or len(free) > 1 else []
+    if len(clocks) > 1:
+        raise ValueError(
+            f"columns {table.labels(clocks)} all rise evenly, so any could be the time; pass time="
+        )
+    return clocks[0] if clocks else None
+
+
+def _coordinates(table: Table, keys: list[str], free: list[int]) -> list[int]:
+    """x, y and z where the header has them, or else every column of numbers."""
+    free = [i for i in free if keys[i] not in TIME + FRAME]
+    others = [i for i in _numeric(table, keys, free) if keys[i] not in _EXTRAS]
+    axes = sorted((match[1], i) for i in free if (match := _AXIS.fullmatch(keys[i])))
+    if len({axis for axis, _ in axes}) < len(axes):
+        raise ValueError(
+            f"columns {table.labels(sorted(i for _, i in axes))} repeat an axis; pass columns="
+        )
+    if not axes:
+        matrices = {table.names[i].split(":")[0] for i in others if ":" in table.names[i]}
+        if table.lines is None and len(matrices) > 1:
+            raise ValueError(f"any of {sorted(matrices)} could be the positions; pass columns=")
+        if not others:
+            raise ValueError("no column of numbers is left for the positions; pass columns=")
+        return others
+    found = [i for _, i in axes]
+    from_tracker = "positionx" in keys or {"particle", "frame"} <= set(keys)
+    if (unused := [i for i in others if i not in found]) and not from_tracker:
+        warn(
+            f"reading columns {table.labels(found)} and leaving out {table.labels(unused)}; "
+            "pass columns= to choose"
+        )
+    # Trackers fill z with zeros for a flat film.
+    flat = lambda i: len(found) > 2 and table.columns[i].nunique() <= 1
+    return [i for axis, i in axes if not (axis == "z" and flat(i))]
+
+
+def _are_repeats(table: Table, keys: list[str], columns: list[int]) -> bool:
+    """Whether the columns are runs of one experiment rather than coordinates of one system."""
+    if len(columns) < 2 or len({keys[i].rstrip("0123456789") for i in columns}) > 1:
+        return False
+    if all(_NUMBERED_TRACK.fullmatch(keys[i]) for i in columns):
+        return True
+    ends = [np.argmax(table.columns[i].notna().to_numpy()[::-1]) for i in columns]
+    if np.ptp(ends) > 1:
+        reason = "end on different rows"
+    elif len(columns) > _MOST_COORDINATES and _move_alike_and_apart(table, columns):
+        reason = "move alike and independently"
+    else:
+        return False
+    warn(
+        f"columns {table.labels(columns)} {reason}, so they are read as {len(columns)} tracks; "
+        'pass track="columns" to confirm, or track="none" for the coordinates of one track'
+    )
+    return True
+
+
+def _move_alike_and_apart(table: Table, columns: list[int]) -> bool:
+    """Steps of the same size, and no correlation between neighbours at any of several lags."""
+    x = np.stack([table.numbers(i)[:100_000].copy() for i in columns], axis=1)
+    x = x[~np.isnan(x).any(axis=1)]
+    if len(x) < 100:
+        return False
+    sizes = np.diff(x, axis=0).std(axis=0)
+    if not sizes.max() < 1.5 * sizes.min():
+        return False
+    for lag in (1, 10, 100):
+        steps = np.diff(x[::lag], axis=0)
+        steps -= steps.mean(axis=0) if len(steps) else 0
+        products = steps[:, 1:] * steps[:, :-1]
+        if abs(products.sum()) > 5 * np.sqrt(np.sum(products**2)):
+            return False
+    return True
+
+
+def _side_by_side(keys: list[str], columns: list[int]) -> list[list[int]]:
+    """One track a column, or one a number where the header reads x1, y1, x2, y2."""
+    by_number: dict[str, list[int]] = {}
+    for i in columns:
+        by_number.setdefault(re.sub(r"\D", "", keys[i]) or f"column {i}", []).append(i)
+    groups = list(by_number.values())
+    if len(groups) > 1 and len({len(group) for group in groups}) == 1:
+        return groups
+    return [[i] for i in columns]

@@ -1,0 +1,128 @@
+"""The table that every format is read into, before its columns have a meaning."""
+
+from __future__ import annotations
+
+import dataclasses
+import re
+import unicodedata
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pathep.tables import cells
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+MAX_BYTES = 4 * 2**30
+
+_UNIT = re.compile(r"(.+?)\s*(?:[(\[]([^()\[\]]*)[)\]]|/\s*(\S+)|[_ ]([mµμun]?s|sec|[mµμun]m|px))")
+
+
+def check_size(n_bytes: int) -> None:
+    """Refuse data that are too large, before they are read."""
+    if n_bytes > MAX_BYTES:
+        raise ValueError(
+            f"it holds {n_bytes / 2**30:.1f} GiB and the limit is {MAX_BYTES / 2**30:g} GiB; "
+            "split it, or load it yourself and build a pathep.Path"
+        )
+
+
+def split_unit(name: str) -> tuple[str, str]:
+    """A header cell as (quantity, unit): "Track ID" is ("trackid", ""), "T [ms]" is ("t", "ms")."""
+    name = unicodedata.normalize("NFKC", name).strip()
+    match = _UNIT.fullmatch(name.lower())
+    quantity, unit = (match[1], match[2] or match[3] or match[4] or "") if match else (name, "")
+    return re.sub(r"[\W_]+", "", quantity.lower()), unit
+
+
+@dataclasses.dataclass
+class Table:
+    """Columns of raw cells, and what is needed to name a bad one."""
+
+    columns: list[pd.Series]
+    names: list[str]  # empty where a column has none
+    lines: np.ndarray | None = None  # the line of each row, in a text file
+    decimal: str = "."
+    dt: float | None = None  # a frame interval stored beside the data
+
+    def __len__(self) -> int:
+        return len(self.columns[0]) if self.columns else 0
+
+    def label(self, column: int) -> str:
+        name = self.names[column]
+        return f"{column} ({name[:40]!r})" if name else str(column)
+
+    def labels(self, columns: list[int]) -> str:
+        if len(columns) <= 8:
+            return ", ".join(map(self.label, columns))
+        return f"{self.labels(columns[:6])}, ..., {self.label(columns[-1])}"
+
+    def where(self, row: int) -> str:
+        return f"row {row}" if self.lines is None else f"line {self.lines[row]}"
+
+    def is_numeric(self, column: int) -> bool:
+        """Whether the column is meant as numbers: bad cells do not make it text."""
+        values = self.columns[column]
+        if values.dtype.kind in "iufc":
+            return True
+        if values.dtype.kind in "bmM":
+            return False
+        sample = [str(cell) for cell in values.dropna().iloc[:200]]
+        return any(map(cells.resembles_number, sample)) or all(map(cells.is_missing, sample))
+
+    def numbers(self, column: int) -> np.ndarray:
+        """The column as floats, with NaN where a cell is empty."""
+        values = self.columns[column]
+        if values.dtype.kind in "iufb":
+            out = values.to_numpy(dtype=float, na_value=np.nan)
+        else:
+            out = np.fromiter(map(self._number, values.to_numpy(object, na_value=None)), float)
+        self._refuse(column, np.isinf(out), "a finite real number")
+        return out
+
+    def times(self, column: int) -> np.ndarray:
+        """The column as floats; dates and clock readings become seconds from the earliest."""
+        import pandas as pd
+
+        values = self.columns[column]
+        if self.is_numeric(column):
+            return self.numbers(column)
+        if values.dtype.kind not in "mM":
+            text = values.astype("string").str.strip().str.replace(",", ".")
+            if text.dropna().iloc[:1].str.fullmatch(r"\d+:\d\d:[\d.]+").all():
+                values = pd.to_timedelta(text, errors="coerce")
+            else:
+                values = pd.to_datetime(text, format="ISO8601", utc=True, errors="coerce")
+            bad = (values.isna() & text.notna()).to_numpy()
+            self._refuse(column, bad, "a number, hh:mm:ss or an ISO 8601 date")
+        return (values - values.min()).dt.total_seconds().to_numpy(float)
+
+    def groups(self, column: int) -> np.ndarray:
+        """The rank of each row's label among the labels, or −1 where it has none."""
+        import pandas as pd
+
+        codes, labels = pd.factorize(self.columns[column])
+        if labels.dtype.kind not in "iuf":
+            text = [None if cells.is_missing(str(x)) else str(x).strip() for x in labels]
+            values = [x and cells.number(x, self.decimal) for x in text]
+            numeric = all(x is None or v is not None for x, v in zip(text, values, strict=True))
+            labels = pd.Index(values if numeric else text)
+        return np.append(pd.factorize(labels, sort=True)[0], -1)[codes]
+
+    def _number(self, cell: object) -> float:
+        """One cell, with inf standing for anything that is not a number."""
+        if isinstance(cell, int | float | np.integer | np.floating):
+            return float(cell)
+        if cell is None or cells.is_missing(str(cell)):
+            return np.nan
+        value = cells.number(str(cell), self.decimal)
+        return np.inf if value is None else value
+
+    def _refuse(self, column: int, bad: np.ndarray, expected: str) -> None:
+        if bad.any():
+            row = int(bad.argmax())
+            cell = str(self.columns[column].iloc[row])[:40]
+            raise ValueError(
+                f"{self.where(row)}, column {self.label(column)}: expected {expected}, got {cell!r}"
+            )

@@ -1,0 +1,127 @@
+"""Text tables: CSV, TSV and columns set apart by white space."""
+
+from __future__ import annotations
+
+import io
+import re
+import warnings
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pathep.tables import cells
+from pathep.tables.decode import to_utf8
+from pathep.tables.dialect import COMMENT, Dialect, sniff, split
+from pathep.tables.table import Table
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_SAMPLE_LINES = 100
+_MISSING = sorted({f(cell) for cell in cells.MISSING for f in (str, str.upper)} | {"NaN", "None"})
+# The last rows of a spreadsheet, which sum up the others.
+_SUMMARY = re.compile(rb'(?i)(?:\n"?(?:totals?|sum|mean|average|sd|min|max)\b(?![-.]).*)+\s*\Z')
+
+
+def read_text(raw: bytes, *, decimal: str | None, encoding: str | None) -> Table:
+    """The table in the bytes of a text file."""
+    raw = to_utf8(raw, encoding)
+    dialect = sniff(_first_lines(raw), decimal)
+    body = _data_lines(raw, dialect)
+    del raw
+    frame = _parse(body, dialect)
+    keep = _rows_to_keep(frame, body, dialect)
+    if not keep.all():
+        frame = frame[keep]
+    lines = np.flatnonzero(keep) + dialect.start + 1
+    columns = [frame[i] for i in range(len(dialect.names))]
+    return Table(columns, dialect.names, lines, dialect.decimal)
+
+
+def _first_lines(raw: bytes) -> list[str]:
+    """Enough lines to get past any preamble and see some data."""
+    lines, n_data = [], 0
+    for line in io.BytesIO(raw):
+        lines.append(line.decode().rstrip("\n"))
+        n_data += bool(re.match(rb"""[\s"']*[-+.]?\d""", line))
+        if n_data == _SAMPLE_LINES or len(lines) == 20 * _SAMPLE_LINES:
+            break
+    return lines
+
+
+def _data_lines(raw: bytes, dialect: Dialect) -> bytes:
+    """The lines below the header, with comments emptied so that line numbers hold."""
+    body = raw.split(b"\n", dialect.start)[-1]
+    if summary := _SUMMARY.search(body, max(len(body) - 2**16, 0)):
+        body = body[: summary.start() + 1]
+    if any(mark in body for mark in (b"#", b"%", b"//", b"```")):
+        body = re.sub(rf"(?m)^{COMMENT}.*|[ \t]+# [^\"\n]*$".encode(), b"", body)
+    if b'"' in body:  # a line break inside quotes is no new row: move it behind its row
+        body = re.sub(
+            rb'(?m)^(?:[^"\n]*+"[^"\n]*+")*+(?:[^"\n]*+(?<![^,;\t| \n])"[^"]{0,2000}+")+.*',
+            lambda row: row[0].replace(b"\n", b" ") + b"\n" * row[0].count(b"\n"),
+            body,
+        )
+    return body
+
+
+def _parse(body: bytes, dialect: Dialect) -> pd.DataFrame:
+    """One row a line, and one spare column to catch what overflows the others."""
+    import pandas as pd
+
+    width = len(dialect.names)
+    spaces = dialect.separator == " "
+    # The parser takes its width from the first line, so that line is ours.
+    ruler = dialect.separator.join(map(str, range(width + 1))).encode() + b"\n"
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # Table names the bad cell
+            frame = pd.read_csv(
+                io.BytesIO(ruler + body),
+                sep=r"\s+" if spaces else dialect.separator,
+                decimal=dialect.decimal,
+                header=None,
+                skip_blank_lines=False,
+                skipinitialspace=not spaces,
+                na_values=_MISSING,
+                keep_default_na=False,
+            )
+    except pd.errors.ParserError as error:
+        if found := re.search(r"line (\d+), saw (\d+)", str(error)):
+            raise _wrong_width(int(found[1]) - 2, int(found[2]), dialect) from None
+        raise ValueError("a quotation mark is never closed") from None
+    return frame.iloc[1:]
+
+
+def _rows_to_keep(frame: pd.DataFrame, body: bytes, dialect: Dialect) -> np.ndarray:
+    """Leave out blank lines, and refuse a row whose cells may have slipped sideways."""
+    width = len(dialect.names)
+    if (overflow := frame[width].notna().to_numpy()).any():
+        raise _wrong_width(int(overflow.argmax()), width + 1, dialect)
+    keep = np.ones(len(frame), bool)
+    last = max((i for i in range(width) if frame[i].notna().any()), default=0)
+    suspect = frame[last].isna().to_numpy()
+    if not suspect.any():
+        return keep
+    counts = np.full(len(frame), last + 1)
+    separator = None if dialect.separator == " " else dialect.separator.encode()
+    for row, (line, look) in enumerate(zip(io.BytesIO(body), suspect.tolist(), strict=False)):
+        if look and b'"' in line:
+            counts[row] = len(split(line.decode().rstrip("\n"), dialect.separator))
+        elif look:
+            counts[row] = len(line.split(separator)) if line.strip() else 0
+    keep = counts > 0
+    counts = np.minimum(counts[keep], last + 1)
+    # Rows may get shorter for good (tracks that end, a last line cut off), but not recover.
+    slipped = counts < np.maximum.accumulate(counts[::-1])[::-1]
+    slipped &= frame.notna().any(axis=1).to_numpy()[keep]
+    if slipped.any():
+        row = int(slipped.argmax())
+        raise _wrong_width(int(np.flatnonzero(keep)[row]), int(counts[row]), dialect)
+    return keep
+
+
+def _wrong_width(row: int, found: int, dialect: Dialect) -> ValueError:
+    return ValueError(
+        f"line {dialect.start + row + 1}: expected {len(dialect.names)} cells, got {found}"
+    )

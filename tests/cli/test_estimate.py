@@ -1,0 +1,88 @@
+import json
+
+import numpy as np
+import pytest
+
+import pathep as pp
+from pathep.cli import main
+
+TURN = "6.283185307179586"
+
+
+@pytest.fixture(scope="module")
+def file(tmp_path_factory):
+    """Two runs round a ring, with v²/D = 8, side by side."""
+    steps = 0.02 + 0.1 * np.random.default_rng(0).normal(size=(20_000, 2))
+    file = tmp_path_factory.mktemp("estimate") / "ring.csv"
+    table = np.c_[0.01 * np.arange(len(steps)), steps.cumsum(axis=0)]
+    np.savetxt(file, table, "%.4f", ",", header="Time (ms),a,b", comments="")
+    return str(file)
+
+
+def run(capsys, *arguments):
+    return main(["estimate", *arguments]), *capsys.readouterr()
+
+
+def test_it_prints_what_it_read_and_then_the_estimate(capsys, file):
+    status, out, err = run(capsys, file, "--track", "columns", "--period", TURN)
+    assert (status, err) == (0, "")
+    assert out.startswith("Read 2 tracks of 1 coordinate: 40,000 frames, 0.01 ms apart\n")
+    assert "k_B per ms" in out
+    assert "lower bound" in out
+
+
+def test_json_holds_the_numbers_of_the_library(capsys, file):
+    status, out, _ = run(capsys, file, "--time", "0", "--columns", "b", "--period", TURN, "--json")
+    found = json.loads(out)
+    result = pp.infer.entropy_production(pp.read_paths(file, columns=[2]), period=2 * np.pi)
+    assert status == 0
+    assert [found[n] for n in ("value", "stderr", "bias")] == [
+        result.value,
+        result.stderr,
+        result.bias,
+    ]
+    assert abs(found["value"] - 8) < 4 * found["stderr"]
+
+
+def test_warnings_go_to_stderr_and_into_the_json(capsys, file):
+    status, out, err = run(capsys, file, "--columns", "a", "--json")
+    assert status == 0
+    assert "not stationary" in err
+    assert "--period" in json.loads(out)["warnings"][-1]
+
+
+def test_a_drift_that_cannot_be_measured_is_null(capsys, tmp_path):
+    np.save(tmp_path / "a.npy", np.random.default_rng(0).normal(size=(500, 2, 1)))
+    _, out, _ = run(capsys, str(tmp_path / "a.npy"), "--dt", "1", "--json")
+    assert json.loads(out)["bias"] is None
+
+
+@pytest.mark.parametrize("columns", [["a"], ["a,b"], ["state"]])
+def test_plot(capsys, file, tmp_path, columns):
+    if columns == ["state"]:
+        hops = np.random.default_rng(0).choice([0, 1, -1], 5000, p=[0.9, 0.07, 0.03])
+        np.savez(file := str(tmp_path / "a.npz"), state=hops.cumsum() % 3, dt=1)
+    png = tmp_path / "local.png"
+    assert run(capsys, file, "--columns", *columns, "--period", TURN, "--plot", str(png))[0] == 0
+    assert png.read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "message"),
+    [
+        (None, [], "No such file"),
+        ("t,x\n0,1\n1,oops\n", [], "line 3, column 1"),
+        ("frame,x\n0,1\n1,2\n", [], "pass --dt"),
+        ("t,x\n0,1\n1,2\n", ["--columns", "y"], "no column is named 'y'"),
+        ("t,x\n0,1\n1,2.5\n", [], "at least 100 steps"),
+        ("t,x\n0,1\n1,2\n", ["--dt", "nan"], "dt must be"),
+        ("t,x\n0,1\n1,2\n", ["--period", "pi"], "expected a number"),
+    ],
+)
+def test_bad_input_exits_2_with_one_line(capsys, tmp_path, text, options, message):
+    if text:
+        (tmp_path / "a.csv").write_text(text)
+    status, _, err = run(capsys, str(tmp_path / "a.csv"), *options)
+    assert status == 2
+    assert message in err
+    assert err.count("\n") == 1

@@ -1,0 +1,143 @@
+import os
+import pathlib
+import warnings
+
+import jax
+import numpy as np
+import pytest
+
+import pathep as pp
+from pathep.infer import entropy_production
+from pathep.infer.functions import ladder
+
+DT, TWO, TURN = 0.01, [1, 10], 2 * np.pi
+
+
+def estimate(x, dt=DT, **options):
+    return entropy_production(pp.Path(x, dt), **options)
+
+
+def estimates(records, **options):
+    """Values and errors; among many records a warning may come by chance."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pp.AccuracyWarning)
+        results = [estimate(x, **options) for x in records]
+    assert np.mean([bool(result.doubts) for result in results]) <= 0.05
+    return np.transpose([(result.value, result.stderr) for result in results])
+
+
+@pytest.fixture(scope="module")
+def short(beads):
+    return beads.record(TWO, 50_000, 0)
+
+
+def test_two_beads(beads):
+    result = estimate(beads.record(TWO, 10**6, 0))
+    assert isinstance(result, pp.Estimate)
+    assert result.value == pytest.approx(2.025, rel=0.05)
+    assert 0.03 < result.stderr < 0.07  # √(8 σ / T) = 0.04 from the current alone
+    assert "lower bound" in repr(result)
+    assert result.local(result.states).mean() == pytest.approx(result.value, rel=0.1)
+    assert result.local(np.zeros((3, 4, 2))).shape == (3, 4)
+
+
+@pytest.mark.parametrize("noise", [0.0, 0.5])
+def test_blur_and_noise(beads, noise):
+    x = beads.record(TWO, 10**6, 0, blur=True, noise=noise)
+    assert estimate(x).value == pytest.approx(2.025, rel=0.1)
+
+
+def test_noise_that_widens_the_distribution_is_taken_out(beads):
+    """The same record with and without it, so that the statistical error mostly cancels."""
+    x = beads.record(TWO, 10**6, 0, dt=0.03)
+    noisy = x + np.random.default_rng(1).normal(size=x.shape) * [0.3, 0.9]
+    assert estimate(noisy, 0.03).value == pytest.approx(estimate(x, 0.03).value, rel=0.06)
+
+
+def test_the_rate_is_unchanged_by_reversal_units_and_mixing(short):
+    value = estimate(short).value
+    assert estimate(short[::-1]).value == pytest.approx(value, rel=0.01)
+    assert estimate(short @ [[1, 2], [-3, 1]] + 50).value == pytest.approx(value, rel=1e-6)
+    assert estimate(short * [1e-9, 1e4], 1e3 * DT).value == pytest.approx(value / 1e3, rel=1e-6)
+    with jax.enable_x64(False):
+        times = DT * np.arange(len(short))
+        assert estimate(short * 1e-7, times).value == pytest.approx(value, rel=1e-4)
+
+
+def test_masked_frames_and_gaps_in_time_count_nothing(short):
+    mask = np.random.default_rng(0).random(len(short)) > 0.2
+    results = [
+        entropy_production(pp.Path(np.where(mask[:, None], short, filler), DT, mask=mask))
+        for filler in (np.nan, 1e6)
+    ]
+    results.append(estimate(short[mask], DT * np.flatnonzero(mask)))
+    assert [r.value for r in results] == pytest.approx([results[0].value] * 3, rel=1e-9)
+    assert abs(results[0].value - 2.025) < 4 * results[0].stderr
+
+
+def test_no_step_joins_two_tracks(short):
+    tracks = short.reshape(50, 1000, 2)
+    joined = np.pad(tracks, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan).reshape(-1, 2)
+    result = entropy_production(pp.Path(joined, DT, mask=~np.isnan(joined[:, 0])))
+    assert estimate(tracks).value == pytest.approx(result.value, rel=1e-9)
+
+
+def test_the_error_bar_of_a_single_track_matches_the_scatter(beads):
+    values, errors = estimates(beads.record(TWO, 20_000, seed) for seed in range(50))
+    assert abs(values.mean() - 2.025) < 4 * values.std() / np.sqrt(50)
+    assert values.std() == pytest.approx(np.sqrt(np.mean(errors**2)), rel=0.3)
+
+
+def test_equilibrium_is_unbiased_and_covered(beads):
+    values, errors = estimates(beads.record([1] * 4, 10_000, seed) for seed in range(40))
+    # Not debiased, the six circulations would add 2 × 6 / T = 0.12.
+    assert abs(values.mean()) < 4 * values.std() / np.sqrt(40) < 0.06
+    assert np.mean(np.abs(values) < 1.96 * errors) >= 0.9
+
+
+def test_equilibrium_with_varying_diffusion_is_covered(ring):
+    values, errors = estimates(
+        ring.record(0, 0.7, 400, 500, 30).reshape(20, 20, 500, 1), period=TURN
+    )
+    assert np.mean(np.abs(values) < 1.96 * errors) >= 0.9
+
+
+def test_a_negative_value_prints_as_consistent_with_zero(short):
+    result = estimate(np.concatenate([short, short[::-1]]))
+    assert result.value < 0
+    assert "consistent with zero" in repr(result)
+    assert "consistent with zero" not in repr(estimate(short))
+
+
+@pytest.mark.parametrize(("a", "metric"), [(0.0, "constant"), (0.8, "position-dependent")])
+def test_driven_ring(ring, a, metric):
+    x = ring.record(2, a, 500, 1000, 5)
+    result, exact = estimate(x % TURN, period=TURN), ring.exact_rate(2, a)
+    assert abs(result.value - exact) < 4 * result.stderr < 0.15 * exact
+    assert metric in result.fit
+    density = ring.density(2, a)
+    local = 1 / (density**2 * (1 + a * np.sin(ring.grid)))  # v² / D, with v = j / ρ
+    assert np.average(abs(result.local(ring.grid) - local), weights=density) < 0.15 * exact
+    if not a:
+        assert estimate(x, period=[TURN]).value == pytest.approx(result.value, rel=1e-6)
+
+
+def test_the_basis_is_what_it_says():
+    z = np.random.default_rng(0).normal(size=(2, 7))
+    waves = [f(k * z[0]) for k in range(1, 5) for f in (np.cos, np.sin)]
+    np.testing.assert_allclose(ladder(np.array([True]), 9)(z[:1])[1:], waves, atol=1e-12)
+    u = z[1] / np.hypot(z[1], 3)
+    basis = ladder(np.array([True, False]), 16)
+    rows = dict(zip(basis.terms, basis(z), strict=True))
+    np.testing.assert_allclose(rows[((1, 3),)], 4 * u**3 - 3 * u)
+    np.testing.assert_allclose(rows[(0, 2), (1, 2)], np.sin(z[0]) * (2 * u**2 - 1))
+
+
+@pytest.mark.parametrize("stride", [1, 2, 4])
+def test_colloid_on_a_ring(stride):
+    file = pathlib.Path(os.environ.get("PATHEP_RECORDINGS", "absent"), "colloid_on_ring.txt")
+    if not file.exists():
+        pytest.skip("PATHEP_RECORDINGS does not hold colloid_on_ring.txt")
+    path = pp.read_paths(file, track="columns")
+    result = estimate(path.x[:, ::stride], path.t[::stride], period=TURN)
+    assert result.value == pytest.approx(14.1, rel=0.05)

@@ -20,7 +20,7 @@ from pathep.models.switching import SwitchingDiffusion
 from pathep.paths import JumpPath, Path
 
 if TYPE_CHECKING:
-    from pathep import catalogue, infer
+    from pathep import catalogue, doi_peliti, infer, optimize
     from pathep.tables import read_paths
 
 __version__ = "0.1.0"
@@ -41,10 +41,12 @@ __all__ = [
     "accumulate",
     "action",
     "catalogue",
+    "doi_peliti",
     "entropy_production",
     "infer",
     "log_ratio",
     "medium_entropy",
+    "optimize",
     "read_paths",
     "reverse",
     "simulate",

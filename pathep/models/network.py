@@ -128,8 +128,8 @@ class ReactionNetwork(Model):
     def _law(self, shape: tuple[int, ...], dtype: Any) -> NetworkLaw:
         if shape != (len(self.species),):
             raise ValueError(
-                f"A state must have shape {(len(self.species),)}, a count for each of the network's "
-                f".species; got {shape}."
+                f"A state must have shape {(len(self.species),)}, a count for each species; "
+                f"got {shape}."
             )
         return NetworkLaw.of(self._kinetics(dtype), dtype)
 
@@ -156,8 +156,8 @@ def _channels(reactions: Mapping[str, Any]) -> dict[Reaction, Any]:
         for channel, rate in zip(directions, rates, strict=True):
             if channel.key in written:
                 raise ValueError(
-                    f"reactions must give {channel.name!r} once; got it in {written[channel.key]!r} "
-                    f"and in {text!r}. Add the rates, or tell two pathways apart by a catalyst."
+                    f"reactions must give {channel.name!r} once; got it in {text!r} and in "
+                    f"{written[channel.key]!r}. Add the rates, or give a pathway its own catalyst."
                 )
             written[channel.key] = text
             channels[channel] = _rate(text, rate)

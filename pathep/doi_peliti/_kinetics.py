@@ -1,0 +1,110 @@
+"""κ, ν and ν′ of the models that have a field theory, and the tilt of κ by s."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+from jax.tree_util import Partial
+
+from pathep._checks import describe, is_traced
+from pathep.models.base import Model
+from pathep.models.chain import ChainLaw, MarkovChain
+from pathep.models.mass_action import MassAction
+from pathep.models.network import ReactionNetwork
+from pathep.models.stoichiometry import Stoichiometry
+
+
+class ChainKinetics(MassAction):
+    """Independent particles on a chain: a species a state, and a channel an entry of `rates`."""
+
+    def check_at(self, t: Array) -> None:
+        (law,) = self.given.args  # type: ignore[attr-defined]
+        law.check_at(None, t)
+
+
+def kinetics_of(model: Model, dtype: Any) -> MassAction:
+    """The model as reactions, in the precision of this real or complex type."""
+    dtype = jnp.finfo(dtype).dtype
+    if isinstance(model, ReactionNetwork):
+        return model._kinetics(dtype)
+    if not isinstance(model, MarkovChain):
+        got = f"a {type(model).__name__}" if isinstance(model, Model) else describe(model)
+        raise TypeError(f"model must be a pp.ReactionNetwork or a pp.MarkovChain; got {got}.")
+    law = model._law((1,), dtype)
+    scale: Any = np.ones((), dtype)
+    return ChainKinetics(_hops(law.n_states), Partial(_entries, law), scale, law.time_dependent)
+
+
+def _entries(law: ChainLaw, t: Array) -> Array:
+    return law.matrix(t).ravel()
+
+
+@functools.lru_cache(maxsize=8)
+def _hops(n: int) -> Stoichiometry:
+    source, target = np.indices((n, n)).reshape(2, -1)
+    names = [f"{i} -> {j}" for i in range(n) for j in range(n)]
+    states = [f"state {i}" for i in range(n)]
+    return Stoichiometry(
+        states, names, names, source[:, None], target[:, None], target * n + source
+    )
+
+
+def constants(kinetics: MassAction, t: Array) -> Array:
+    """κ at each of the times, `(*t.shape, channels)`."""
+    if not kinetics.time_dependent:
+        kappa = kinetics.constants(jnp.zeros((), t.dtype))
+        return jnp.broadcast_to(kappa, t.shape + kappa.shape)
+    return jnp.vectorize(kinetics.constants, signature="()->(c)")(t)
+
+
+def explained(result: Array, kinetics: MassAction, t: Any) -> Array:
+    """The result, unless it is NaN because of a rate that an error can name."""
+    if not is_traced(result) and np.isnan(result).any():
+        times = jnp.ravel(t)
+        invalid = np.isnan(constants(kinetics, times)).any(axis=1)
+        if invalid.any():
+            kinetics.check_at(times[np.argmax(invalid)])
+    return result
+
+
+def of_reverse(values: Array, reverse: np.ndarray) -> Array:
+    """For each channel the value of its reverse, and 0 if it has none."""
+    return jnp.where(reverse >= 0, values[..., np.maximum(reverse, 0)], 0)
+
+
+def tilted(kappa: Array, back: Array, s: Array) -> Array:
+    """κ (κ_back/κ)^s. It is 0 where κ is, since such a reaction never fires."""
+    both = (kappa != 0) & (back != 0)
+    forward, backward = jnp.where(both, kappa, 1), jnp.where(both, back, 1)
+    two_way = forward * jnp.exp(s * (jnp.log(backward) - jnp.log(forward)))
+    return jnp.where(both, two_way, 0) + _one_way(kappa, back, s)
+
+
+@jax.custom_jvp
+def _one_way(kappa: Array, back: Array, s: Array) -> Array:
+    """κ 0^s where only the reverse has rate zero, and otherwise 0.
+
+    Autodiff would give 0^s the slope 0 at s = 0, and so an irreversible reaction no entropy.
+    """
+    return jnp.where((kappa != 0) & (back == 0), kappa * jnp.zeros_like(kappa) ** s, 0)
+
+
+@functools.partial(_one_way.defjvp, symbolic_zeros=True)
+def _one_way_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """The slopes of κ^(1−s) κ_back^s in the limit that either rate vanishes."""
+    value = _one_way(*primals)
+    kappa, back, s = lax.stop_gradient(primals)
+    one_way = (kappa != 0) & (back == 0)
+    ratio = jnp.where(back == 0, 0, jnp.inf).astype(kappa.dtype)
+    slopes = (
+        jnp.where((kappa == 0) | (back == 0), (1 - s) * ratio**s, 0),
+        jnp.where(one_way & (s != 0), s * ratio ** (s - 1), 0),
+        value * jnp.where(one_way & (s <= 0), -jnp.inf, 0),
+    )
+    pairs = zip(slopes, tangents, strict=True)
+    terms = (slope * tangent for slope, tangent in pairs if not isinstance(tangent, SymbolicZero))
+    return value, sum(terms, jnp.zeros_like(value))

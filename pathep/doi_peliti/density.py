@@ -1,0 +1,140 @@
+"""The density form φ† = e^p, φ = n e^(−p), and the Lagrangian in the reaction fluxes."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import kl_div
+
+from pathep._checks import real_array
+from pathep.doi_peliti import _arguments
+from pathep.doi_peliti._kinetics import ChainKinetics, constants, explained, of_reverse, tilted
+from pathep.models.base import Model
+from pathep.models.mass_action import MassAction
+from pathep.models.stoichiometry import power
+
+
+def density_hamiltonian(model: Model, p: Any, n: Any, *, s: Any = 0.0, t: Any = 0.0) -> Array:
+    """H_s(p, n) = Σ_r κ_r n^ν [(κ_−r/κ_r)^s e^(p·(ν′ − ν)) − 1].
+
+    This is `hamiltonian` at φ† = e^p and φ = n e^(−p), and takes the same shapes. n is a number of
+    particles; at the concentration c the Hamiltonian per volume is H(p, Vc)/V, whatever V.
+
+    >>> births = pp.ReactionNetwork({"0 -> X": 2.0}, volume=10)
+    >>> print(f"{pp.doi_peliti.density_hamiltonian(births, [np.log(3)], [7.0]):.2f}")
+    40.00
+    """
+    kinetics, (p, n) = _arguments.fields(model, p=p, n=n)
+    s, t = _arguments.tilt(s, n), _arguments.times(t, n)
+    return explained(H(kinetics, p, n, s, t), kinetics, t)
+
+
+@jax.jit
+def H(kinetics: MassAction, p: Array, n: Array, s: Array | None, t: Array) -> Array:
+    table, kappa = kinetics.stoichiometry, constants(kinetics, t)
+    species, amounts = table.changes
+    along = (p[..., species] * amounts.astype(t.dtype)).sum(axis=-1)
+    if s is None:
+        bracket = kappa * jnp.expm1(along)
+    else:
+        bracket = tilted(kappa, of_reverse(kappa, table.reverse), s) * jnp.exp(along) - kappa
+    return (bracket * power(n, table.taken)).sum(axis=-1)
+
+
+def density_action(model: Model, p: Any, n: Any, t: Any, *, s: Any = 0.0) -> Array:
+    """S = Σ_k [p_k·(n_k − n_k−1) − Δt H_s(p_k, n_k−1)], with H at each step's middle time.
+
+    The shapes are those of `action`. For smooth fields the two differ, to first order in Δt, by a
+    boundary term: `action` is this plus the change of Σᵢ nᵢ(1 − pᵢ) from first to last.
+
+    >>> births = pp.ReactionNetwork({"0 -> X": 1.0})
+    >>> S = pp.doi_peliti.density_action(births, np.log(3), [[0.0], [3.0]], [0.0, 1.0])
+    >>> print(f"{S:.4f}")  # three births where one is expected: 3 ln 3 − 3 + 1
+    1.2958
+    """
+    kinetics, (p, n) = _arguments.fields(model, in_time=True, p=p, n=n)
+    middle, dt = _arguments.steps(t, n)
+    p, before, after = p[..., 1:, :], n[..., :-1, :], n[..., 1:, :]
+    energy = explained(H(kinetics, p, before, _arguments.tilt(s, n), middle), kinetics, middle)
+    return ((p * (after - before)).sum(axis=-1) - dt * energy).sum(axis=-1)
+
+
+def lagrangian(model: Model, n: Any, flux: Any, *, t: Any = 0.0) -> Array:
+    """L(n, j) = Σ_r [j_r ln(j_r/w_r) − j_r + w_r], with w_r = κ_r n^ν.
+
+    It is the cost per unit time of firing each channel at the rate j_r. Its least value at a given
+    dn/dt = Σ_r j_r (ν′ − ν) is the Legendre transform of `density_hamiltonian` in p.
+
+    Args:
+        model, t: As for `hamiltonian`.
+        n: Numbers of particles, not negative, `(..., species)`.
+        flux: j ≥ 0, `(..., channels)`. For a chain it is `(..., n, m)`, like the rates.
+
+    >>> births = pp.ReactionNetwork({"0 -> X": 1.0})
+    >>> print(f"{pp.doi_peliti.lagrangian(births, [5.0], [3.0]):.4f}")  # 3 ln 3 − 3 + 1
+    1.2958
+    """
+    kinetics, n, t = _densities(model, n, t)
+    return explained(_lagrangian(kinetics, n, _fluxes(kinetics, flux, n), t), kinetics, t)
+
+
+@jax.jit
+def _lagrangian(kinetics: MassAction, n: Array, j: Array, t: Array) -> Array:
+    w = _typical_fluxes(kinetics, n, t)
+    return _unless_nan(kl_div(j, w), j + w).sum(axis=-1)
+
+
+def macroscopic_entropy_production(
+    model: Model, n: Any, flux: Any = None, *, t: Any = 0.0
+) -> Array:
+    """L(n, j^R) − L(n, j) = Σ_r j_r ln(w_r/w_−r), the time-odd part of the `lagrangian`.
+
+    j^R gives each channel the flux of its reverse. Without `flux`, j = w, as on a solution of the
+    rate equations, and the result is not negative. It is the leading order in V of Ṡ_i, about one
+    such solution. It is exact, with n the mean counts, for independent particles that start from
+    a Poisson or a multinomial distribution. A flux with no reverse gives +inf.
+
+    >>> cycle = pp.MarkovChain([[0, 2, 1], [1, 0, 2], [2, 1, 0]])
+    >>> print(f"{pp.doi_peliti.macroscopic_entropy_production(cycle, [5, 5, 5]):.3f}")  # 15 ln 2
+    10.397
+    """
+    kinetics, n, t = _densities(model, n, t)
+    j = None if flux is None else _fluxes(kinetics, flux, n)
+    return explained(_time_odd(kinetics, n, j, t), kinetics, t)
+
+
+@jax.jit
+def _time_odd(kinetics: MassAction, n: Array, j: Array | None, t: Array) -> Array:
+    reverse, w = kinetics.stoichiometry.reverse, _typical_fluxes(kinetics, n, t)
+    j, w_back = w if j is None else j, of_reverse(w, reverse)
+    both = (w > 0) & (w_back > 0)
+    affinity = jnp.log(jnp.where(both, w, 1)) - jnp.log(jnp.where(both, w_back, 1))
+    # Summed over net currents, it keeps its digits near equilibrium.
+    total = _unless_nan((j - of_reverse(j, reverse)) * affinity / 2, j + w).sum(axis=-1)
+    impossible, no_way_back = (((j > 0) & (rate == 0)).any(axis=-1) for rate in (w, w_back))
+    return total + jnp.where(no_way_back, jnp.inf, jnp.where(impossible, -jnp.inf, 0))
+
+
+def _typical_fluxes(kinetics: MassAction, n: Array, t: Array) -> Array:
+    return constants(kinetics, t) * power(n, kinetics.stoichiometry.taken)
+
+
+def _unless_nan(value: Array, witness: Array) -> Array:
+    return jnp.where(jnp.isnan(witness), jnp.nan, value)
+
+
+def _densities(model: Model, n: Any, t: Any) -> tuple[MassAction, Array, Array]:
+    kinetics, (n,) = _arguments.fields(model, n=n)
+    return kinetics, _arguments.not_negative("n", n), _arguments.times(t, n)
+
+
+def _fluxes(kinetics: MassAction, flux: Any, n: Array) -> Array:
+    j, table = real_array("flux", flux), kinetics.stoichiometry
+    chain = isinstance(kinetics, ChainKinetics)
+    shape = (len(table.species),) * 2 if chain else (len(table.channels),)
+    if j.shape[-len(shape) :] != shape:
+        raise ValueError(f"flux must end in the shape {shape}, one a channel; got {j.shape}.")
+    j = jnp.asarray(j, n.dtype).reshape(*j.shape[: -len(shape)], len(table.channels))
+    _arguments.common_shape(**{"The leading axes of n": n.shape[:-1], "flux": j.shape[:-1]})
+    return _arguments.not_negative("flux", j)

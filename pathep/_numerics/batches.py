@@ -38,7 +38,7 @@ def map_batch(function: Callable[[Any, Any], Any], shared: Any, batch: Any) -> A
     share = -(-n // threads)
     starts = [min(first, n - share) for first in range(0, n, share)]
     compiled = _in_pieces(function, share, piece).lower(shared, batch, np.int32(0)).compile()
-    with devices.Threads() as pool:
+    with devices.Threads(threads) as pool:
         run = lambda first: jax.device_get(compiled(shared, batch, np.int32(first)))
         parts = list(pool.map(run, starts))
     overlap = len(starts) * share - n

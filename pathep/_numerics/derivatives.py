@@ -18,24 +18,28 @@ def with_derivative(
     forward mode, at a cost that grows with the number of parameters and not with the loops' length.
     """
     function = jax.custom_jvp(fast)
-
-    def rule(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
-        leaves, tree = jax.tree.flatten(primals[0])
-        directions = jax.tree.leaves(tangents[0])
-        varied = [i for i, d in enumerate(directions) if _varies(d)]
-
-        def of_varied(*values: Any) -> Any:
-            new = dict(zip(varied, values, strict=True))
-            return smooth(tree.unflatten([new.get(i, leaf) for i, leaf in enumerate(leaves)]))
-
-        at, along = [leaves[i] for i in varied], [directions[i] for i in varied]
-        return (_jvp_by_jacobian if forward and varied else jax.jvp)(of_varied, at, along)
-
+    rule = lambda primals, tangents: jvp_where_varied(smooth, *primals, *tangents, forward=forward)
     function.defjvp(rule, symbolic_zeros=True)
     return function
 
 
-def _varies(direction: Any) -> bool:
+def jvp_where_varied(
+    smooth: Callable[[Any], Any], primal: Any, tangent: Any, *, forward: bool
+) -> tuple[Any, Any]:
+    """`jax.jvp` inside a rule with symbolic zeros: the leaves that do not vary are held fixed."""
+    leaves, tree = jax.tree.flatten(primal)
+    directions = jax.tree.leaves(tangent)
+    varied = [i for i, d in enumerate(directions) if varies(d)]
+
+    def of_varied(*values: Any) -> Any:
+        new = dict(zip(varied, values, strict=True))
+        return smooth(tree.unflatten([new.get(i, leaf) for i, leaf in enumerate(leaves)]))
+
+    at, along = [leaves[i] for i in varied], [directions[i] for i in varied]
+    return (_jvp_by_jacobian if forward and varied else jax.jvp)(of_varied, at, along)
+
+
+def varies(direction: Any) -> bool:
     return not isinstance(direction, SymbolicZero) and direction.dtype != jax.dtypes.float0
 
 
@@ -47,7 +51,7 @@ def _jvp_by_jacobian(function: Callable[..., Any], at: Any, along: Any) -> tuple
     def column(unit: jax.Array) -> tuple[Any, Any]:
         parts = zip(jnp.split(unit, ends), along, strict=True)
         value, slope = jax.jvp(function, at, [u.reshape(d.shape).astype(d.dtype) for u, d in parts])
-        return value, jax.tree.map(lambda s: s if _varies(s) else jnp.zeros(()), slope)
+        return value, jax.tree.map(lambda s: s if varies(s) else jnp.zeros(()), slope)
 
     value, jacobian = jax.vmap(column, out_axes=(None, -1))(jnp.eye(direction.size))
 

@@ -49,8 +49,8 @@ def n_threads() -> int:
 class Threads(ThreadPoolExecutor):
     """A pool whose threads work in the caller's precision, which JAX sets for each thread."""
 
-    def __init__(self) -> None:
-        super().__init__(n_threads(), thread_name_prefix="pathep")
+    def __init__(self, n: int):
+        super().__init__(n, thread_name_prefix="pathep")
 
     def submit(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future:
         wide = jax.dtypes.canonicalize_dtype(np.float64) == np.float64

@@ -11,7 +11,7 @@ import numpy as np
 from pathep import _checks
 from pathep._numerics import devices
 from pathep.ensemble import driver, kernel, traced
-from pathep.ensemble.driver import Group
+from pathep.ensemble.groups import Group
 from pathep.ensemble.kernel import Reading
 from pathep.ensemble.run import Run, plan, steps_in
 from pathep.ensemble.walkers import Leg
@@ -146,7 +146,7 @@ def _sample(group: Group, marks: np.ndarray, steps_apart: int) -> Reading:
         parts.append(jax.tree.map(lambda a, n=len(some): np.asarray(a)[: group.count, :n], part))
         group.mark = some[-1]
         group.clock[:] = engine.run.window[1] * group.mark / marks[-1]
-    group.read(marks[-1])
+    group.read(marks[-1])()
     return jax.tree.map(lambda *a: np.concatenate(a, axis=1), *parts)
 
 
@@ -236,7 +236,7 @@ def _record(group: Group) -> dict[str, np.ndarray]:
             covered = max((group.clock[0] - run.burn_in) / run.duration, 1e-300)
             _require_room(run, frames / covered, _event_bytes(run), ", at the pace so far,")
     group.mark = leg.until
-    group.read(leg.until)
+    group.read(leg.until)()
     first = {name: np.ones_like(a[:, :1]) for name, a in parts[0].items()}
     first |= {"x": opening.x, "t": first["t"] * run.burn_in}
     if opening.mode is not None:

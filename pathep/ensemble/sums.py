@@ -90,8 +90,7 @@ def totals(run: Run, times: np.ndarray) -> Iterator[Any]:
     if run.traced:
         yield traced.readings(run, marks).total
         return
-    between = lambda group: jax.tree.map(lambda a: a[:, 1:], group.visit(marks).total)
-    for batch in driver.sweep(run, between):
+    for batch in driver.sweep(run, lambda group: group.visit(marks).total):
         if any(np.isnan(leaf).any() for leaf in jax.tree.leaves(batch)):
             raise ValueError(run.job.observer.why_undefined)
         yield batch

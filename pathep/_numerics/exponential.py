@@ -20,12 +20,11 @@ def propagator(rates: Array, tau: Array) -> Array:
     w + λ has no negative entry, so the series for exp((w + λ)h) and the squarings that take h up
     to τ add only positive terms.
     """
-    return with_derivative(_exponential, lambda args: _exponential(args, reversible=True))(
-        (rates, tau)
-    )
+    fast, smooth = (lambda args: _exponential(args, False)), (lambda args: _exponential(args, True))
+    return with_derivative(fast, smooth)((rates, tau))
 
 
-def _exponential(args: tuple[Array, Array], reversible: bool = False) -> Array:
+def _exponential(args: tuple[Array, Array], reversible: bool) -> Array:
     rates, tau = args
     n = rates.shape[0]
     identity = jnp.eye(n, dtype=rates.dtype)

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
     from pathep.catalogue.system import System
 
 _STEADY_ERROR = 0.0017  # the error bars aimed at, relative to the exact value
-_WINDOW_ERROR = 0.005
+_WINDOW_ERROR = 0.007
 _PILOT_PATHS = 2048
 _MOST_PATHS = 2**18
 _USUAL_STEPS = 4e8  # for all paths of a row; an error bar that would take more stays larger
@@ -38,16 +39,26 @@ def _steps_a_path(system: "System", time: float, dt: float | None) -> float:
     return 1 + time * (system._solution.scales().events + (1 / dt if dt else 0))
 
 
+def _density_if(wanted: bool, system: "System") -> Callable[..., Array]:
+    """ln P or 0. The choice is data, so that all rows of a system share one compiled engine."""
+    switch = jnp.asarray(np.array([wanted]))
+    return lambda *state: jax.lax.cond(
+        switch[0], lambda: system.log_density(*state), lambda: jnp.zeros(())
+    )
+
+
 def _measure(
     system: "System",
     key: Array,
     window: tuple[float, float],
     exact: float,
+    *,
     steady: bool = False,
-    log_density: Callable[..., Array] | None = None,
+    total: bool = False,
 ) -> tuple[float, float]:
-    """The mean rate over a window and its error. The ends are multiples of a quarter timescale.
+    """The mean rate of S_m, or of the `total` entropy, over a window, and its error.
 
+    The ends of the window are multiples of a quarter of the timescale.
     A pilot run measures the variance, which sets the number of paths; its paths are not reused.
     """
     scales, (start, stop) = system._solution.scales(), window
@@ -57,8 +68,10 @@ def _measure(
         """A step whose bias is about a tenth of this relative error, or less."""
         if scales.step is None:
             return None
-        # The midpoint sum has a bias of order dt² in a steady state, and of order dt otherwise.
-        fraction = math.sqrt(error) if steady else 2 * error
+        # The bias is of order dt². Outside a steady state the midpoint sum adds one of order dt,
+        # which comes from the noise, and so keeps its ratio to the error bar.
+        fraction = math.sqrt(max(error, 1e-10))
+        fraction = fraction if steady else min(fraction / 2, 1.5 * _WINDOW_ERROR)
         longest = min(scales.step, fraction / scales.stiffness if scales.stiffness else math.inf)
         return scales.time / 4 / math.ceil(scales.time / 4 / longest)
 
@@ -71,7 +84,7 @@ def _measure(
             duration=stop - start,
             n_paths=n_paths,
             dt=dt,
-            log_density=log_density,
+            log_density=_density_if(total, system),
             bins=1,
             bias_paths=0,
         )
@@ -130,7 +143,7 @@ def transient(system: "System", key: Array) -> Row:
     """The mean of Ṡ_i over an early window, from the total entropy of the paths."""
     stop = system._solution.scales().time
     exact = _mean(system.entropy_production, stop / 4, stop)
-    estimate = _measure(system, key, (stop / 4, stop), exact, log_density=system.log_density)
+    estimate = _measure(system, key, (stop / 4, stop), exact, total=True)
     quantity = f"transient entropy production, t = {stop / 4:.2g} to {stop:.2g}"
     return Row(system.name, quantity, exact, *estimate)
 

@@ -60,8 +60,7 @@ class Switching(Solution):
         speed, D = float(abs(self.space.v).max()), float(self.space.D)
         length, switching = float(self.space.length), self.modes.scales().events
         time = timescale(max(switching, speed / length, D * (2 * math.pi / length) ** 2))
-        # Any step is exact, as long as it cannot be mistaken for one the other way round.
-        return Scales(time, step=min(time / 8, (length / 20) ** 2 / (2 * D)), events=switching)
+        return Scales(time, step=time / 4, events=switching)  # any step is exact
 
 
 def _velocity(v: Array, x: Array, mode: Array, t: Array) -> Array:

@@ -5,7 +5,7 @@ import dataclasses
 import json
 import math
 import os
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, as_completed
 from typing import Any
 
 import jax
@@ -48,11 +48,17 @@ def _check(names: list[str], seed: int) -> Report:
         key = jax.random.fold_in(jax.random.key(seed), SYSTEMS.index(name))
         return getattr(catalogue, name)().check(key=key)
 
-    # Most of the time goes into compiling, which leaves the other cores idle.
-    with ThreadPoolExecutor(min(4, os.cpu_count() or 1)) as pool:
-        reports = pool.map(check_one, names)
-        progress = tqdm(reports, total=len(names), unit="system", leave=False, disable=None)
-        return Report(tuple(row for report in progress for row in report))
+    # Most of the time goes into compiling, which leaves other cores idle. The last systems
+    # take the longest, so they start first.
+    with ThreadPoolExecutor(min(4, os.cpu_count() or 1) + 1) as pool:
+        jobs = [pool.submit(check_one, name) for name in reversed(names)]
+        try:
+            done = as_completed(jobs)
+            for job in tqdm(done, total=len(jobs), unit="system", leave=False, disable=None):
+                job.result()
+        finally:
+            pool.shutdown(cancel_futures=True)
+    return Report(tuple(row for job in reversed(jobs) for row in job.result()))
 
 
 def _record(row: Row) -> dict[str, Any]:

@@ -33,6 +33,7 @@ def test_one_way_jumps_are_infinite_by_both_routes():
     assert [row.estimate for row in report] == [math.inf] * 3
 
 
+@pytest.mark.slow
 def test_a_steady_state_out_of_reach_is_left_out_with_a_warning():
     rates = [[0, 1, 0], [2, 0, 1e-6], [0, 3e-6, 0]]
     with pytest.warns(pp.AccuracyWarning, match="settles too slowly"):

@@ -36,6 +36,8 @@ class Controlled(Entropy):
 
     g: Program | None = None
 
+    folds = _FOLDS
+
     def increment(self, law: Law, step: Step) -> dict[str, Any]:
         def change(step: Step) -> Array:
             return jnp.append(

@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from pathep._checks import warn
@@ -38,16 +39,17 @@ def reweighted(totals: Any, surprise: Array) -> Any:
     return jax.tree.map(reweigh, totals)
 
 
-def for_means_only(slopes: Array) -> Array:
+def for_means_only(slopes: Array, folds: int) -> Array:
     """The same tangents, whose transpose is NaN unless it weighs all the paths alike.
 
     With the likelihood ratio, only the mean of the tangents is a derivative: that of ⟨g(S)⟩ needs
     g(S) ∂ ln p, which no tangent of S can supply. A function of means weighs all paths alike, and
     any other does not. Solving with the identity is JAX's way to give a linear map a transpose.
+    Path i is compared with the first of its fold, i mod `folds`.
     """
 
     def if_alike(_: Any, weights: Array) -> Array:
-        first, slack = weights[:1], 16 * jnp.finfo(weights.dtype).eps
+        first, slack = weights[np.arange(len(weights)) % folds], 16 * jnp.finfo(weights.dtype).eps
         alike = (jnp.abs(weights - first) <= slack * jnp.abs(first)).all()
         return weights * jnp.where(alike, 1, jnp.nan).astype(weights.dtype)
 

@@ -21,6 +21,8 @@ class Observer(eqx.Module):
     """
 
     why_undefined: ClassVar[str] = "increment must return numbers; got NaN, or inf − inf."
+    folds: ClassVar[int] = 1
+    """Into how many groups the paths fall, by their index, each with its own weights in a mean."""
 
     def increment(self, law: Law, step: Step) -> Any:
         return None

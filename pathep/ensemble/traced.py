@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pathep._numerics.derivatives import with_derivative
-from pathep.ensemble import kernel
+from pathep._numerics.derivatives import jvp_where_varied, varies
+from pathep.ensemble import gradients, kernel
 from pathep.ensemble.kernel import Job, Lane, Layout, Reading
 from pathep.ensemble.run import Run
 from pathep.ensemble.walkers import Leg
@@ -48,29 +48,48 @@ class _Shape:
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def _readings(args: tuple[Job, Any], shape: _Shape) -> Reading:
-    marks, plain = shape.marks, dataclasses.replace(shape.layout, tuned=False, chunk=2)
-    first = np.zeros((), marks.dtype)
+def _sampled(args: tuple[Job, Any], shape: _Shape) -> Reading:
+    return _in_blocks(args, shape, _sampler(shape.layout, shape.marks))
 
-    def fast(args: Any) -> Reading:
-        return _in_blocks(
-            args, shape, lambda job, lanes: kernel.sample(job, shape.layout, lanes, first, marks)
+
+@functools.partial(jax.jit, static_argnums=1)
+def _pathwise(args: tuple[Job, Any], shape: _Shape) -> Reading:
+    """The same paths, as smooth functions of the parameters at fixed noise."""
+    return _in_blocks(args, shape, lambda job, lanes: _checkpointed(job, lanes, shape.marks))
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _at_fixed_jumps(args: tuple[Job, Any], shape: _Shape) -> Reading:
+    """The same totals, with the likelihood ratio of the jumps in their derivative."""
+    plain = dataclasses.replace(shape.layout, tuned=False, chunk=2)
+    reading = _in_blocks(args, shape, _sampler(plain, shape.marks), scored=True)
+    return Reading(None, None, gradients.reweighted(reading.total, reading.surprise))
+
+
+def _sampler(layout: Layout, marks: np.ndarray) -> Callable[[Job, Lane], tuple[Lane, Reading]]:
+    return lambda job, lanes: kernel.sample(job, layout, lanes, np.zeros((), marks.dtype), marks)
+
+
+_readings = jax.custom_jvp(lambda args, shape: _sampled(args, shape), nondiff_argnums=(1,))
+
+
+@functools.partial(_readings.defjvp, symbolic_zeros=True)
+def _readings_jvp(shape: _Shape, primals: Any, tangents: Any) -> tuple[Reading, Reading]:
+    varied_job, varied_starts = jax.tree.map(varies, tangents[0])
+    jumps = not varied_job.walker.lockstep
+    if jumps and shape.states:
+        raise TypeError(
+            "simulate has no derivative for a model that jumps or switches. The mean of "
+            "accumulate or of medium_entropy has one."
         )
-
-    def pathwise(args: Any) -> Reading:
-        return _in_blocks(args, shape, lambda job, lanes: _checkpointed(job, lanes, marks))
-
-    def reweighted(args: Any) -> Reading:
-        if shape.states:
-            raise TypeError(
-                "simulate has no derivative for a model that jumps or switches. The mean of "
-                "accumulate or of medium_entropy has one."
-            )
-        sample = lambda job, lanes: kernel.sample(job, plain, lanes, first, marks)
-        return _reweighted(_in_blocks(args, shape, sample, scored=True))
-
-    lockstep = args[0].walker.lockstep
-    return with_derivative(fast, pathwise if lockstep else reweighted, forward=not lockstep)(args)
+    gradients.check_smooth(varied_job, varied_starts)
+    smooth = functools.partial(_at_fixed_jumps if jumps else _pathwise, shape=shape)
+    value, slope = jvp_where_varied(smooth, *primals, *tangents, forward=jumps)
+    if gradients.odds_vary(varied_job, varied_starts):
+        slope = jax.tree.map(
+            lambda a: gradients.for_means_only(a, varied_job.observer.folds), slope
+        )
+    return value, slope
 
 
 def _in_blocks(
@@ -102,7 +121,7 @@ def _spoiled_unless(healthy: Array, a: Array) -> Array:
 
 
 def _checkpointed(job: Job, lanes: Lane, marks: np.ndarray) -> tuple[Lane, Reading]:
-    """`kernel.sample` for reverse mode, which keeps about √n of the n states and redoes the rest."""
+    """`kernel.sample` for reverse mode, which keeps about √n of n states and redoes the rest."""
 
     def one(lane: Lane, k: Array) -> Lane:
         return kernel.take_step(job, lane, k, job.walker.normals(lane.path, k >> 1))[0]
@@ -118,9 +137,8 @@ def _checkpointed(job: Job, lanes: Lane, marks: np.ndarray) -> tuple[Lane, Readi
         def stretch(lanes: Lane, first: Array) -> tuple[Lane, None]:
             return lax.scan(step, lanes, first + jnp.arange(inner, dtype=np.int32))[0], None
 
-        return lax.scan(stretch, lanes, leg.since + jnp.arange(0, longest, inner, dtype=np.int32))[
-            0
-        ]
+        firsts = leg.since + jnp.arange(0, longest, inner, dtype=np.int32)
+        return lax.scan(stretch, lanes, firsts)[0]
 
     @jax.checkpoint
     def to_next(lanes: Lane, leg: Leg) -> tuple[Lane, Reading]:
@@ -132,22 +150,3 @@ def _checkpointed(job: Job, lanes: Lane, marks: np.ndarray) -> tuple[Lane, Readi
     lanes, rest = lax.scan(to_next, lanes, Leg(marks[:-1], marks[1:]))  # type: ignore[arg-type]
     join = lambda a, b: jnp.concatenate([a[:, None], jnp.swapaxes(b, 0, 1)], axis=1)
     return lanes, jax.tree.map(join, opening, rest)
-
-
-def _reweighted(reading: Reading) -> Reading:
-    """The same totals, with the likelihood-ratio term in their derivative.
-
-    Jumps do not move smoothly with a parameter; their probability does. So the derivative of a
-    mean is ⟨∂S + (S − b) ∂ ln p⟩ at fixed jumps. The baseline b, the mean of the other paths,
-    changes no mean and removes most of the variance.
-    """
-    weight = jnp.exp(lax.stop_gradient(reading.surprise) - reading.surprise)
-
-    def reweigh(total: Array) -> Array:
-        others = lax.stop_gradient(total.sum(axis=0, keepdims=True) - total) / max(
-            len(total) - 1, 1
-        )
-        excess = jnp.where(jnp.isfinite(total - others), total - others, 0)
-        return total + excess * (weight.reshape(weight.shape + (1,) * (total.ndim - 2)) - 1)
-
-    return Reading(None, None, jax.tree.map(reweigh, reading.total))

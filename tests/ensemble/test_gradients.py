@@ -1,0 +1,272 @@
+"""Derivatives of means over paths, against those of closed forms."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy.linalg import expm
+
+import pathep as pp
+
+KEY = jax.random.key(0)
+TIME_IN_1 = lambda x, x_next, t, dt: (x[0] == 1) * dt
+
+
+def assert_mean_gradient(f, params, exact, *, precision, keys=16, derivative=jax.jacrev):
+    """Over independent keys, ∇f is within 4.5σ of `exact`, with σ small enough to tell."""
+    slope = jax.jit(derivative(f))
+    slopes = np.array([slope(params, key) for key in jax.random.split(KEY, keys)])
+    stderr = slopes.std(axis=0, ddof=1) / np.sqrt(keys)
+    assert np.all(np.abs(slopes.mean(axis=0) - exact) <= 4.5 * stderr + 1e-12), slopes.mean(axis=0)
+    assert stderr.max() < precision * np.abs(exact).max()
+
+
+def rate_of(system, key, **options):
+    return pp.entropy_production(system.model, system.x0, key=key, **options).value
+
+
+# Against the catalogue
+
+
+def test_ring_with_a_potential():
+    ring = lambda p: pp.catalogue.ring_potential(p[0], p[1], lambda x: p[2] * jnp.cos(x), 2 * np.pi)
+    options = {"duration": 10, "burn_in": 8, "dt": 0.025, "n_paths": 128, "bias_paths": 0}
+    params = jnp.array([2.0, 0.7, 1.0])
+    exact = jax.jit(jax.grad(lambda p: ring(p).entropy_production()))(params)
+    f = lambda p, key: rate_of(ring(p), key, **options)
+    assert_mean_gradient(f, params, exact, precision=0.01)
+
+
+def test_three_state_system():
+    system = lambda p: pp.catalogue.three_state(*p)
+    params = jnp.array([2.0, 0.5])
+    exact = jax.jit(jax.grad(lambda p: system(p).entropy_production()))(params)
+    f = lambda p, key: rate_of(system(p), key, duration=4, burn_in=1, n_paths=4000)
+    assert_mean_gradient(f, params, exact, precision=0.01)
+
+
+def test_switching_diffusion():
+    def system(p):
+        rates = jnp.array([[0, p[0], 0.5], [0.5, 0, 2.0], [2.0, 0.5, 0]])
+        return pp.catalogue.switching_diffusion(jnp.array([p[1], -1.0, 0.0]), rates, p[2], 1.0)
+
+    params = jnp.array([1.0, 2.0, 0.8])
+    exact = jax.jit(jax.grad(lambda p: system(p).entropy_production()))(params)
+    options = {"duration": 3, "burn_in": 3, "dt": 0.25, "n_paths": 2000, "bias_paths": 0}
+    f = lambda p, key: rate_of(system(p), key, **options)
+    assert_mean_gradient(f, params, exact, precision=0.01)
+
+
+def test_bins_of_the_total_entropy_of_a_chain():
+    system = lambda p: pp.catalogue.three_state(*p)
+    edges, params = np.array([0.2, 0.4, 1.0]), jnp.array([2.0, 0.5])
+    nodes, weights = np.polynomial.legendre.leggauss(12)
+    times = edges[:-1, None] + np.diff(edges)[:, None] * (nodes + 1) / 2
+    exact = jax.jit(jax.jacfwd(lambda p: system(p).entropy_production(times) @ weights / 2))(params)
+
+    def f(p, key):
+        options = {"duration": 0.8, "burn_in": 0.2, "n_paths": 8000, "bins": edges}
+        return rate_of(system(p), key, log_density=system(p).log_density, **options)
+
+    assert_mean_gradient(f, params, exact, precision=0.01)
+
+
+# Diffusions: an identity at fixed noise
+
+
+def trap_rates(p, key=KEY):
+    """Parameters in the drift, a state-dependent D, a drawn start and the density."""
+    D = lambda x, t: p[1] * (1 + 0.3 * jnp.tanh(x))
+    model = pp.Diffusion(lambda x, t: p[0] * (jnp.sin(t) - x), D, convention="isothermal")
+    x0 = lambda key: p[2] * jax.random.normal(key, (1,))
+    options = {"duration": 0.7, "burn_in": 0.25, "dt": 0.05, "n_paths": 5, "bins": 3}
+    log_density = lambda x, t: -p[3] * x**2
+    return pp.entropy_production(model, x0, key=key, log_density=log_density, **options).value
+
+
+def test_the_pathwise_gradient_is_that_of_the_estimate_itself():
+    p, f = jnp.array([1.5, 0.6, 0.8, 0.4]), jax.jit(trap_rates)
+    differences = np.array([f(p + h) - f(p - h) for h in 1e-6 * np.eye(4)]).T / 2e-6
+    np.testing.assert_allclose(jax.jit(jax.jacrev(f))(p), differences, rtol=1e-6, atol=1e-8)
+
+
+def test_memory_grows_as_the_square_root_of_the_steps():
+    def memory(steps):
+        def f(k):
+            model = pp.Diffusion(lambda x, t: -k * jnp.sin(x), 1.0)
+            return pp.medium_entropy(
+                model, 0.0, key=KEY, duration=1, dt=1 / steps, n_paths=64
+            ).sum()
+
+        return jax.jit(jax.grad(f)).lower(1.0).compile().memory_analysis().temp_size_in_bytes
+
+    assert memory(10**6) <= 10.5 * memory(10**4)
+
+
+# Jumps: the likelihood ratio
+
+
+def test_rates_that_follow_a_protocol():
+    def f(p, key):
+        decay = pp.MarkovChain(lambda t: jnp.array([[0, 0], [p[0] + p[1] * t, 0]]))
+        return pp.accumulate(decay, 1, TIME_IN_1, key=key, duration=1, n_paths=250).mean()
+
+    nodes, weights = np.polynomial.legendre.leggauss(20)
+    t, params = (nodes + 1) / 2, jnp.array([0.5, 2.0])
+    exact = jax.grad(lambda p: jnp.exp(-p[0] * t - p[1] * t**2 / 2) @ weights / 2)(params)
+    assert_mean_gradient(f, params, exact, precision=0.03)
+
+
+def test_switching_rates_that_depend_on_the_position():
+    """At the rate c x², a Brownian particle has not switched with a Feynman–Kac probability."""
+
+    def f(p, key):
+        rates = lambda x, t: jnp.array([[0, p[0] * x[0] ** 2], [0, 0]])
+        model = pp.SwitchingDiffusion(lambda x, m, t: 0 * x, p[1], rates)
+        switched = lambda a, b, t, dt: b[1] - a[1]
+        options = {"duration": 1, "dt": 0.004, "n_paths": 500}
+        return 1 - pp.accumulate(model, (p[2], 0), switched, key=key, **options).mean()
+
+    def survival(p):
+        c, D, x0 = p
+        omega = 2 * jnp.sqrt(c * D)
+        return jnp.exp(-jnp.sqrt(c / D) / 2 * jnp.tanh(omega) * x0**2) / jnp.sqrt(jnp.cosh(omega))
+
+    params = jnp.array([1.0, 0.5, 0.7])
+    assert_mean_gradient(f, params, jax.grad(survival)(params), precision=0.03)
+
+
+def occupation(rate, key=KEY, n_paths=200):
+    chain = pp.MarkovChain(jnp.array([[0, rate], [1.0, 0]]))
+    return pp.accumulate(chain, 0, TIME_IN_1, key=key, duration=2, n_paths=n_paths)
+
+
+def test_a_second_derivative():
+    def exact(rate):
+        generator = jnp.array([[-rate, rate, 0], [1, -1, 1], [0, 0, 0]])
+        return expm(2 * generator)[0, 2]
+
+    f = lambda rate, key: occupation(rate, key, 10_000).mean()
+    curvature = jax.jit(jax.hessian(exact))(1.5)
+    assert_mean_gradient(f, 1.5, curvature, precision=0.03, derivative=jax.hessian)
+
+
+def test_the_baseline_cancels_an_offset():
+    def f(rate, offset):
+        chain = pp.MarkovChain(jnp.array([[0, rate], [1.0, 0]]))
+        shifted = lambda x, x_next, t, dt: (x[0] + offset) * dt
+        return pp.accumulate(chain, 0, shifted, key=KEY, duration=2, n_paths=200).mean()
+
+    slope = jax.jit(jax.grad(f))
+    np.testing.assert_allclose(slope(1.5, 100.0), slope(1.5, 0.0), rtol=1e-9)
+
+
+def entropy_in_a_trap(k):
+    model = pp.Diffusion(lambda x, t: -k * x, 1.0)
+    return pp.medium_entropy(model, 1.0, key=KEY, duration=1, dt=0.1, n_paths=20)
+
+
+@pytest.mark.parametrize("per_path", [entropy_in_a_trap, occupation])
+def test_all_transformations_agree(per_path):
+    f = lambda p: per_path(p).mean() ** 2
+    value, slope = jax.value_and_grad(f)(1.5)
+    np.testing.assert_allclose(value, f(1.5), rtol=1e-12)
+    others = [jax.jit(jax.grad(f))(1.5), jax.grad(jax.jit(f))(1.5), jax.jacfwd(f)(1.5)]
+    others.append(jax.vmap(jax.grad(f))(jnp.array([0.5, 1.5]))[1])
+    others.append(jax.grad(lambda p: jax.vmap(f)(p).sum())(jnp.array([0.5, 1.5]))[1])
+    np.testing.assert_allclose(others, slope, rtol=1e-10)
+
+
+def test_float32():
+    exact = jax.grad(lambda rate: occupation(rate).mean())(1.5)
+    with jax.enable_x64(False):
+        slope = jax.grad(lambda rate: occupation(rate).mean())(1.5)
+    assert slope.dtype == np.float32
+    assert float(slope) == pytest.approx(float(exact), rel=1e-3)
+
+
+# What has no derivative says so
+
+
+@pytest.mark.parametrize("g", [jnp.var, lambda S: jnp.exp(-S).mean(), lambda S: S[0]])
+def test_only_means_over_jump_paths_have_a_gradient(g):
+    assert np.isnan(jax.grad(lambda rate: g(occupation(rate)))(1.5))
+
+
+def test_any_function_has_a_gradient_if_the_odds_of_the_jumps_are_fixed():
+    def variance(scale):
+        chain = pp.MarkovChain([[0, 1.5], [1.0, 0]])
+        increment = lambda x, x_next, t, dt: scale * x[0] * dt
+        return pp.accumulate(chain, 0, increment, key=KEY, duration=2, n_paths=200).var()
+
+    value, slope = jax.value_and_grad(variance)(3.0)
+    np.testing.assert_allclose(slope, 2 * value / 3.0)
+
+
+def traced_gradient(f):
+    """Differentiates without compiling or running."""
+    return jax.eval_shape(jax.grad(f), 0.3)
+
+
+def displacement(drift, x0, increment=lambda x, x_next, t, dt: x_next - x):
+    options = {"key": KEY, "duration": 1, "dt": 0.1, "n_paths": 4}
+    return pp.accumulate(pp.Diffusion(drift, 1.0), x0, increment, **options).mean()
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda p, key: jnp.where(jax.random.bernoulli(key, p), 1.0, -1.0),
+        lambda p, key: 1.0 * jax.random.categorical(key, jnp.array([p, 0.0])),
+        lambda p, key: 1.0 * jax.random.choice(key, 2, p=jnp.array([p, 1 - p])),
+        lambda p, key: 1.0 * jax.random.poisson(key, p),
+        lambda p, key: 1.0 * (p * jax.random.exponential(key)).astype(int),
+    ],
+)
+def test_a_discrete_start_that_depends_on_the_parameter_is_refused(draw):
+    with pytest.raises(TypeError, match="x0 must be a smooth function"):
+        traced_gradient(lambda p: displacement(lambda x, t: -x, functools.partial(draw, p)))
+
+
+def test_a_chain_has_a_gradient_in_its_rates_but_not_in_its_start():
+    def f(alpha, p):
+        system = pp.catalogue.two_state(alpha, 1.0, p)
+        return pp.medium_entropy(system.model, system.x0, key=KEY, duration=1, n_paths=4).mean()
+
+    jax.eval_shape(jax.grad(jax.jit(f), 0), 2.0, 0.3)
+    with pytest.raises(TypeError, match="x0 must be a smooth function"):
+        jax.eval_shape(jax.grad(jax.jit(f), 1), 2.0, 0.3)
+
+
+@pytest.mark.parametrize(
+    ("name", "f"),
+    [
+        ("drift", lambda p: displacement(lambda x, t: -p * jnp.sign(x), 0.0)),
+        ("drift", lambda p: displacement(lambda x, t: jnp.where(t < p, -x, x), 0.0)),
+        ("increment", lambda p: displacement(lambda x, t: -x, p, lambda x, y, t, dt: (x > 0) * dt)),
+    ],
+)
+def test_a_step_that_moves_with_the_parameter_is_warned_of(name, f):
+    with pytest.warns(pp.AccuracyWarning, match=f"only if {name} is continuous"):
+        traced_gradient(f)
+
+
+def test_steps_that_stay_put_and_kinks_pass_without_a_warning():
+    def f(p):
+        protocol = lambda t: jnp.interp(t, jnp.array([0.0, 1.0]), jnp.array([0.0, p])) * (t > 0.5)
+        drift = lambda x, t: jnp.clip(protocol(t) - x, -1, 1) + jax.nn.relu(x) * (p > 0)
+        x0 = lambda key: p * jax.random.rademacher(key, ()) + jax.random.gamma(key, p)
+        return displacement(drift, x0)
+
+    assert traced_gradient(f).shape == ()
+
+
+def test_stored_jump_paths_have_no_derivative():
+    def f(rate):
+        model = pp.SwitchingDiffusion(lambda x, m, t: m - x, 1.0, jnp.array([[0, rate], [1.0, 0]]))
+        return pp.simulate(model, (0.0, 0), key=KEY, duration=1, dt=0.1, save_every=2).x.mean()
+
+    with pytest.raises(TypeError, match="simulate has no derivative"):
+        traced_gradient(f)

@@ -56,7 +56,9 @@ class _Kernels:
                 call, mesh=mesh, in_specs=specs, out_specs=devices.SPLIT, check_vma=False
             )
         shardings = tuple(jax.sharding.NamedSharding(mesh, spec) for spec in specs)
-        return devices.tuned_jit(call, in_shardings=shardings, out_shardings=shardings[1])
+        # XLA compiles the small loop of a lone path in one piece, and cannot keep a barrier there.
+        jit = devices.tuned_jit if self.layout.width > 1 else jax.jit
+        return jit(call, in_shardings=shardings, out_shardings=shardings[1])
 
 
 @functools.lru_cache(maxsize=128)

@@ -20,7 +20,7 @@ from pathep.models.switching import SwitchingDiffusion
 from pathep.paths import JumpPath, Path
 
 if TYPE_CHECKING:
-    from pathep import catalogue, doi_peliti, infer, optimize
+    from pathep import catalogue, doi_peliti, exact, infer, optimize
     from pathep.tables import read_paths
 
 __version__ = "0.1.0"
@@ -43,6 +43,7 @@ __all__ = [
     "catalogue",
     "doi_peliti",
     "entropy_production",
+    "exact",
     "infer",
     "log_ratio",
     "medium_entropy",

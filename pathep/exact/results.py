@@ -1,0 +1,165 @@
+"""What the exact solvers return besides numbers."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array, lax
+
+from pathep._checks import default_int
+from pathep.exact._arrays import log, nan_unless
+from pathep.exact._gaussian import log_normal
+from pathep.exact._mesh import Mesh
+
+
+class Accuracy(eqx.Module):
+    """How far a result can be trusted. `full_output=True` returns one beside the value.
+
+    Attributes:
+        method: `"chain"`, `"jumps"`, `"linear"` or `"grid"`.
+        size: The number of states, of coordinates, or of points on the finest grid.
+        error: An estimate of the absolute error from the grid and from the truncation, with the
+            shape of the value. It is 0 if there is neither: rounding is not counted.
+        edge: The probability at the edge of the truncation or of the box.
+
+    >>> ring = pp.Diffusion(lambda x, t: 2.0 + jnp.sin(x), 0.7, period=2 * np.pi)
+    >>> rate, accuracy = pp.exact.entropy_production(ring, full_output=True)
+    >>> print(f"{rate:.6f}", accuracy.method, bool(accuracy.error < 1e-6))
+    5.070941 grid True
+    """
+
+    method: str = eqx.field(static=True)
+    size: int = eqx.field(static=True)
+    error: Any
+    edge: Any
+
+    def __repr__(self) -> str:
+        return (
+            f"Accuracy(method={self.method!r}, size={self.size}, error={self.error}, "
+            f"edge={self.edge})"
+        )
+
+
+class Distribution(eqx.Module):
+    """Probabilities on a list of integer states, P(`states[i]`) = `p[i]`.
+
+    Attributes:
+        states: `(n, dim)`, in lexicographic order.
+        p: `(n,)`.
+        edge: The probability at the edge of the truncation.
+
+    >>> queue = pp.JumpProcess([1, -1], lambda n, t: jnp.array([3.0, n[0]]))
+    >>> print(f"{pp.exact.stationary(queue).mean[0]:.6f}")  # Poisson
+    3.000000
+    """
+
+    states: Array
+    p: Array
+    edge: Array
+
+    @property
+    def mean(self) -> Array:
+        """⟨n⟩, `(dim,)`."""
+        return (self.p[:, None] * self.states).sum(axis=0)
+
+    @property
+    def covariance(self) -> Array:
+        """⟨δn δnᵀ⟩, `(dim, dim)`."""
+        return _covariance(self.states - self.mean[None], self.p)
+
+    def log_density(self, x: Any, t: Any = None) -> Array:
+        """ln P of one state, for `log_density=`. It is −inf for a state that is not listed."""
+        states = jnp.asarray(self.states)
+        x = jnp.reshape(jnp.asarray(x), states.shape[1:])
+
+        def halve(_: Any, span: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle = (span[0] + span[1]) // 2
+            first = jnp.argmax(states[middle] != x)
+            below = states[middle, first] < x[first]
+            return jnp.where(below, middle + 1, span[0]), jnp.where(below, span[1], middle)
+
+        whole = jnp.array(0, default_int()), jnp.array(len(states) - 1, default_int())
+        row = lax.fori_loop(0, len(states).bit_length(), halve, whole)[1]
+        return log(jnp.asarray(self.p)[row] * (states[row] == x).all())
+
+
+class Gaussian(eqx.Module):
+    """The normal distribution, P(x) ∝ exp[−½ (x − `mean`)ᵀ `covariance`⁻¹ (x − `mean`)].
+
+    Attributes:
+        mean: With the shape of a state.
+        covariance: `(size, size)`, over the flattened state. It is singular if something is
+            conserved, and the density is then that within the sector.
+
+    >>> trap = pp.Diffusion(lambda x, t: 1 - 2 * x, 3.0)
+    >>> steady = pp.exact.stationary(trap)
+    >>> print(f"{steady.mean[0]:.3f} {steady.covariance[0, 0]:.3f}")
+    0.500 1.500
+    """
+
+    mean: Array
+    covariance: Array
+
+    def log_density(self, x: Any, t: Any = None) -> Array:
+        """ln P of one state, for `log_density=`."""
+        return log_normal(jnp.ravel(jnp.asarray(x)), jnp.ravel(self.mean), self.covariance)
+
+
+class Density(eqx.Module):
+    """A probability density P(x), or P(x, mode), on a grid.
+
+    Attributes:
+        p: `(*points,)`, or `(*points, modes)`.
+        error: An estimate of ∫ |p − P| dx.
+        edge: The probability at the edge of the box.
+
+    >>> well = pp.Diffusion(lambda x, t: -jnp.sin(x), 1.0, period=2 * np.pi)
+    >>> steady = pp.exact.stationary(well)
+    >>> print(f"{steady.log_density(0.0) - steady.log_density(np.pi):.6f}")  # Boltzmann
+    2.000000
+    """
+
+    _mesh: Mesh
+    _log_p: Array
+    _has_modes: bool = eqx.field(static=True)
+    error: Array
+    edge: Array
+
+    @property
+    def axes(self) -> tuple[Array, ...]:
+        """The positions of the grid along each coordinate."""
+        return tuple(map(jnp.asarray, self._mesh.axes()))
+
+    @property
+    def p(self) -> Array:
+        return jnp.exp(self._log_p if self._has_modes else self._log_p[..., 0])
+
+    @property
+    def mean(self) -> Array:
+        """⟨x⟩, `(dim,)`."""
+        return (self._masses()[:, None] * self._mesh.nodes()).sum(axis=0)
+
+    @property
+    def covariance(self) -> Array:
+        """⟨δx δxᵀ⟩, `(dim, dim)`."""
+        return _covariance(self._mesh.nodes() - self.mean[None], self._masses())
+
+    def _masses(self) -> Array:
+        return jnp.exp(self._log_p).sum(axis=-1).ravel() * self._mesh.cell_volume
+
+    def log_density(self, x: Any, *mode_and_t: Any) -> Array:
+        """ln P of one state, `(x, t)` or `(x, mode, t)`, for `log_density=`; NaN outside the box."""
+        if self._has_modes and not mode_and_t:
+            raise TypeError("log_density takes (x, mode, t) for a model with modes; got x alone.")
+        return at_state(self._mesh, self._log_p, x, mode_and_t[0] if self._has_modes else 0)
+
+
+def at_state(mesh: Mesh, table: Array, x: Any, mode: Any) -> Array:
+    """A table `(*points, modes)` of ln P, at one state."""
+    x = jnp.reshape(jnp.asarray(x, table.dtype), (1, len(mesh.points)))
+    valid = mesh.contains(x[0]) & (mode >= 0) & (mode < table.shape[-1])
+    return nan_unless(valid, jnp.asarray(mesh.interpolate(table, x))[0, mode])
+
+
+def _covariance(deviations: Array, p: Array) -> Array:
+    return jnp.matmul(deviations.T * p[None], deviations, precision="highest")

@@ -25,7 +25,10 @@ class AccuracyWarning(UserWarning):
 def warn(message: str) -> None:
     """Give an `AccuracyWarning` that points at the user's own line."""
     frame, level = sys._getframe(), 1
-    while frame.f_back is not None and _PACKAGE in FilePath(frame.f_code.co_filename).parents:
+    while frame.f_back is not None and (
+        _PACKAGE in FilePath(frame.f_code.co_filename).parents
+        or frame.f_globals.get("__name__", "").startswith("equinox.")  # It wraps our methods.
+    ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, AccuracyWarning, stacklevel=level)
 

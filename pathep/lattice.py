@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from pathep import _checks
 
@@ -136,7 +136,7 @@ class Lattice(eqx.Module):
 
     def _difference(self, phi: Array, axis: int, ahead: int, behind: int) -> Array:
         span = ((ahead + behind) * self.spacing[axis]).astype(phi.real.dtype)
-        return (jnp.roll(phi, -ahead, axis) - jnp.roll(phi, behind, axis)) * (1 / span)
+        return (_rolled(phi, -ahead, axis) - _rolled(phi, behind, axis)) * (1 / span)
 
     def _on_grid(self, name: str, value: Any) -> Array:
         array = jnp.asarray(value)
@@ -149,6 +149,20 @@ class Lattice(eqx.Module):
     def __repr__(self) -> str:
         spacing = "<traced>" if _checks.is_traced(self.spacing) else self.spacing.tolist()
         return f"Lattice(grid={self.grid}, spacing={spacing})"
+
+
+def _rolled(phi: Array, shift: int, axis: int) -> Array:
+    """`jnp.roll`, written into an array of its own.
+
+    XLA would fuse a chain of rolls, and so compute the innermost again for each site of the whole
+    stencil. With JAX 0.10 on a CPU that makes a fourth derivative ten times slower.
+    """
+    n = phi.shape[axis]
+    if shift % n == 0:
+        return phi
+    head, tail = jnp.split(phi, [-shift % n], axis)
+    rolled = lax.dynamic_update_slice_in_dim(jnp.zeros_like(phi), head, shift % n, phi.ndim + axis)
+    return lax.dynamic_update_slice_in_dim(rolled, tail, 0, phi.ndim + axis)
 
 
 def _added(terms: Any) -> Array:

@@ -90,10 +90,17 @@ class Diagonal(Covariance):
 
 
 class Full(Covariance):
-    """Correlated noise. M is unit lower triangular, so a singular D needs no special case."""
+    """Correlated noise. M is unit lower triangular, in some order of the coordinates.
+
+    If D is singular, `unmix` drops the part along its null space, so D⁻¹ is the pseudo-inverse.
+    """
 
     lower: Array
     inverse_lower: Array
+    log_volume: Array
+
+    def log_normaliser(self, dt: Array) -> Array:
+        return super().log_normaliser(dt) + self.log_volume
 
     def mix(self, y: Array) -> Array:
         return jnp.matmul(self.lower, y, precision="highest")
@@ -181,7 +188,7 @@ def factorise(value: Array, shape: tuple[int, ...], regular: bool = False) -> Co
     if value.shape == shape:
         return Diagonal(value, *roots(value), regular)
     lower, inverse_lower, d = _ldl(value)
-    return Full(value, *roots(d), regular, lower, inverse_lower)
+    return Full(value, *roots(d), regular, lower, *_off_the_null_space(inverse_lower, d == 0))
 
 
 def roots(d: Array) -> tuple[Array, Array]:
@@ -196,34 +203,60 @@ def _scale(matrix: Array) -> Array:
 
 
 def _ldl(matrix: Array) -> tuple[Array, Array, Array]:
-    """M, M⁻¹ and d, by elimination. Every threshold is relative, so units do not matter."""
-    n = matrix.shape[0]
-    index, identity = jnp.arange(n), jnp.eye(n, dtype=matrix.dtype)
-    scale = _scale(matrix)
-    negligible = 8 * n * jnp.finfo(matrix.dtype).eps * jnp.diag(scale)
+    """M, M⁻¹ and d, by elimination. Every threshold is relative, so units do not matter.
 
-    def eliminate(k: Any, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        rest, lower, inverse, d = state
-        noisy = rest[k, k] > negligible[k]
-        pivot = jnp.where(noisy, rest[k, k], 0)
-        column = jnp.where(noisy & (index > k), rest[:, k] / jnp.where(noisy, pivot, 1), 0)
-        unit = (index == k).astype(matrix.dtype)
+    The coordinates go in order, except that one whose noise is mostly spent waits for the others.
+    That keeps rounding from passing for noise.
+    """
+    n = matrix.shape[0]
+    index, identity = np.arange(n), np.eye(n, dtype=matrix.dtype)
+    scale = _scale(matrix)
+    variance = jnp.where(jnp.diag(scale) == 0, 1, jnp.diag(scale))
+
+    def eliminate(_: Any, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        rest, lower, inverse, d, waiting = state
+        left = jnp.where(waiting, (lax.stop_gradient(rest) * identity).sum(axis=0) / variance, 0)
+        fit = (left >= left.max() / 4) & (left > 32 * n * jnp.finfo(matrix.dtype).eps)
+        chosen = jnp.asarray(index) == jnp.where(fit, index, n).min()
+        unit, waiting = chosen.astype(matrix.dtype), waiting & ~chosen
+        row_of = lambda a: (unit[:, None] * a).sum(axis=0)
+        pivot = (row_of(rest) * unit).sum()
+        column = jnp.where(waiting, row_of(rest) / jnp.where(chosen.any(), pivot, 1), 0)
         return (
             rest - jnp.outer(column + unit, (column + unit) * pivot),
             lower + jnp.outer(column, unit),
-            inverse - jnp.outer(column, inverse[k]),
+            inverse - jnp.outer(column, row_of(inverse)),
             d + pivot * unit,
+            waiting,
         )
 
-    state: tuple[Array, ...] = ((matrix + matrix.T) / 2, identity, identity, 0 * identity[0])
-    if n > _UNROLLED_UP_TO:
-        state = lax.fori_loop(0, n, eliminate, state)
-    for k in range(n if n <= _UNROLLED_UP_TO else 0):
-        state = eliminate(k, state)
-    rest, lower, inverse, d = state
+    start = ((matrix + matrix.T) / 2, identity, identity, 0 * identity[0], np.ones(n, bool))
+    rest, lower, inverse, d, _ = _repeat(n, eliminate, start)
     # Whatever is left over is the part of the matrix that no noise can produce.
     valid = (jnp.abs(rest) + jnp.abs(matrix - matrix.T) <= 1e-3 * scale).all()
     return lower, inverse, d * jnp.where(valid, 1, jnp.nan).astype(d.dtype)
+
+
+def _off_the_null_space(rows: Array, noiseless: Array) -> tuple[Array, Array]:
+    """Gram–Schmidt: each row of M⁻¹ is cleared of the `noiseless` rows, which span the null space.
+
+    Also gives the log of the volume that those span. With it Π d becomes the pseudo-determinant.
+    """
+
+    def clear(k: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows, log_volume = state
+        null = jnp.where(noiseless[k], rows[k], 0)
+        square = jnp.where(noiseless[k], (null * null).sum(), 1)
+        overlap = jnp.where(jnp.arange(len(rows)) == k, 0, (rows * null[None]).sum(axis=1))
+        return rows - jnp.outer(overlap / square, null), log_volume + jnp.log(square) / 2
+
+    return _repeat(len(rows), clear, (rows, jnp.zeros((), rows.dtype)))
+
+
+def _repeat(n: int, body: Callable[[Any, Any], Any], state: Any) -> Any:
+    if n > _UNROLLED_UP_TO:
+        return lax.fori_loop(0, n, body, state)
+    return functools.reduce(lambda state, k: body(k, state), range(n), state)
 
 
 @jax.custom_jvp

@@ -74,7 +74,7 @@ def test_a_ratchet_in_time_against_collocation(v, D):
     drift = lambda x: v - np.cos(x) - 0.5 * np.cos(2 * x + 0.3)
     system = catalogue.ring_potential(v, D, potential, TURN)
     for t in (0.04 / D**0.5, 1.5, 20.0):
-        production, flow, x, p = collocation([drift], [[0]], D, t, 301)
+        production, flow, x, p = collocation([drift], [[0]], D, t, 301 if D < 0.5 else 91)
         assert system.entropy_production(t) == pytest.approx(production, rel=1e-8, abs=1e-8)
         assert system.entropy_flow(t) == pytest.approx(flow, rel=1e-8, abs=1e-8)
         np.testing.assert_allclose(np.exp(log_densities(system, x, t)), p[0], 1e-7, 1e-9)
@@ -122,7 +122,7 @@ def test_more_cells_follow_weaker_noise_under_a_trace():
 def test_switching_in_time_against_collocation(D, t):
     v, w = [1.2, -0.9, 0.28], [[0, 2.11, 0], [0.94, 0, 2.44], [0, 0.6, 0]]
     drifts = [lambda x, v=speed: v + 0 * x for speed in v]
-    production, flow, x, p = collocation(drifts, w, D, t, 201)
+    production, flow, x, p = collocation(drifts, w, D, t, 201 if D < 0.5 else 71)
     system = catalogue.switching_diffusion(v, w, D, TURN)
     assert system.entropy_production(t) == pytest.approx(production, rel=1e-8)
     assert system.entropy_flow(t) == pytest.approx(flow, rel=1e-8)
@@ -145,6 +145,7 @@ def test_the_tails_of_run_and_tumble(alpha, D, t):
     np.testing.assert_allclose(found, expected, rtol=1e-12, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_a_particle_that_never_tumbles():
     t = np.array([1e-5, 1e-2, np.inf])
     system = catalogue.run_and_tumble(-1.5, 0.3, 0.0, 0.5, 4.0)

@@ -50,6 +50,11 @@ def nan_unless(valid: Any, value: Any) -> Any:
     return value * xp.where(valid, 1, np.nan).astype(xp.asarray(value).dtype)
 
 
+def frozen(value: Any) -> Any:
+    """The value without its derivative."""
+    return lax.stop_gradient(value) if is_traced(value) else value
+
+
 def log(p: Any) -> Any:
     """ln p, and −inf with a finite derivative where p is not positive."""
     xp = namespace(p)

@@ -14,9 +14,10 @@ from pathep._numerics.programs import function, shaped, trace
 from pathep.exact._affine import nonlinearity
 from pathep.exact._arrays import known, namespace, nan_unless
 from pathep.exact._chain import ChainSolver
-from pathep.exact._grid import GridSolver, bounds_by_axis
+from pathep.exact._grid import GridSolver
 from pathep.exact._jumps import JumpSolver
 from pathep.exact._linear import MOST_COORDINATES, LinearSolver
+from pathep.exact._mesh import bounds_by_axis
 from pathep.exact._solver import USE_PATHS, Solver
 from pathep.exact.results import Density, Gaussian
 from pathep.models import covariance
@@ -178,7 +179,7 @@ def _stated_dims(model: Langevin, x: Any, p0: Any, bounds: Any) -> Iterator[int]
 
 
 def _couples_any_number(model: Langevin, dtype: Any) -> bool:
-    """Whether the drift, like `jnp.roll` or a mean, also works on three coordinates, and mixes them."""
+    """Whether the drift, like `jnp.roll`, works on three coordinates and mixes them."""
     try:
         law: Any = model._law((3,), dtype)
     except (TypeError, ValueError):

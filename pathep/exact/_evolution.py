@@ -22,7 +22,7 @@ _DENSE_STEPS = 256
 def relax(generator: Matrix, p: Any, span: Any, rim: Any, signed: bool = False) -> tuple[Any, Any]:
     """p exp(W span), and the largest value of p·rim on the way.
 
-    This is uniformisation: with λ the largest escape rate, exp(Wt) = Σ_k Poisson(k; λt) (1 + W/λ)^k.
+    By uniformisation: with λ the largest escape rate, exp(Wt) = Σ_k Poisson(k; λt) (1 + W/λ)^k.
     No term is negative unless W is `signed`, so the tails keep their relative accuracy.
     """
     xp, n = namespace(generator, p, span, rim), len(p)

@@ -2,29 +2,31 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from pathep import _checks
 from pathep._checks import is_traced, warn
-from pathep.exact._arrays import eagerly, known, log, namespace, nan_unless, over_rows, sum_by
-from pathep.exact._links import GridSpace, Stencil, is_odd, noise_matrix
-from pathep.exact._mesh import Mesh
-from pathep.exact._quantities import EntropyRate, Outcome, Quantity, State, Tilted, evaluate
+from pathep.exact._arrays import eagerly, known, namespace, nan_unless, sum_by
+from pathep.exact._extrapolation import (
+    LEVELS,
+    RTOL,
+    Level,
+    LogDensity,
+    extrapolated,
+    extrapolated_density,
+)
+from pathep.exact._links import GridSpace, Stencil, stencil_for
+from pathep.exact._mesh import Mesh, box_for
+from pathep.exact._quantities import EntropyRate, Quantity, State, Tilted, evaluate
 from pathep.exact._reversal import unreversed
 from pathep.exact._solver import USE_PATHS, Course, MasterSolver, refuse_nan
-from pathep.exact.results import Accuracy, Density, at_state
+from pathep.exact.results import Accuracy, Density
 from pathep.models.base import replaced
 
-RTOL = 1e-4
-
-_LEVELS = 4
-"""How many grids an extrapolation uses."""
 _DERIVATIVE_RTOL = 1e-7
 _ERROR_PER_EDGE = 10
 _OFF_CENTRE = (5**0.5 - 1) / 2
@@ -40,13 +42,6 @@ _CHEAP_WORK = 3e7
 _MOST_WORK = 1e9
 
 
-class Level(NamedTuple):
-    """A quantity on one grid."""
-
-    space: GridSpace
-    outcome: Outcome
-
-
 class GridSolver(MasterSolver):
     law: Any
     mesh: Mesh
@@ -60,11 +55,13 @@ class GridSolver(MasterSolver):
     def __init__(self, law: Any, point: Any, p0: Any, bounds: Any, points: Any, rtol: float | None):
         self.law, self.point, self.p0 = law, point, p0
         self.refines, self.rtol = points is None, rtol or RTOL
-        self.mesh = _mesh(law, bounds, points)
+        self.mesh = box_for(
+            law, bounds, _FIXED[math.prod(law.shape) - 1] if points is None else points
+        )
         plain = known((self.mesh, point))
         if point is not None and plain is not None and not plain[0].contains(plain[1][0]):
             raise ValueError(f"x0 must lie within bounds; got {plain[1][0]}.")
-        self.stencil = _stencil(self._probe(Stencil.axial(len(self.mesh.points))))
+        self.stencil = stencil_for(self._probe(Stencil.axial(len(self.mesh.points))))
 
     def _by_dim(self, table: Sequence[int]) -> int:
         return table[len(self.mesh.points) - 1]
@@ -106,9 +103,9 @@ class GridSolver(MasterSolver):
         aim = min(self.rtol / 10, 1e-7 if self.law.dtype == np.float64 else 1e-5)
         for points in self._ladder(self.refines):
             levels.append(self._level(quantity, points))
-            if len(levels) < _LEVELS + self.refines:
+            if len(levels) < LEVELS + self.refines:
                 continue
-            _, error, scale = combine(levels[-_LEVELS - 1 :])
+            _, error, scale = combine(levels[-LEVELS - 1 :])
             work = _work(levels[-1], quantity)
             costly = points[0] >= self._by_dim(_CHEAP) or work > _CHEAP_WORK
             # A box that cuts off probability limits the accuracy, whatever the grid.
@@ -117,7 +114,7 @@ class GridSolver(MasterSolver):
             )
             if (error <= wanted * scale).all() or work > _MOST_WORK:
                 break
-        return levels[-_LEVELS:], error
+        return levels[-LEVELS:], error
 
     def _solve(self, quantity: Quantity, combine: Callable[..., Any]) -> tuple[Any, ...]:
         """The value, its error, the edge probability, and the finest grid."""
@@ -140,14 +137,14 @@ class GridSolver(MasterSolver):
             # Each grid must be compiled, so derivatives use as few as reproduce the value.
             finite = np.where(np.isinf(value), 0, value)
             gap = lambda k: np.max(abs(combine(levels[-k:])[0] - finite) / scale)
-            fewest = next((k for k in (2, 3) if gap(k) < _DERIVATIVE_RTOL), _LEVELS)
+            fewest = next((k for k in (2, 3) if gap(k) < _DERIVATIVE_RTOL), LEVELS)
             again = [self._level(quantity, old.space.mesh.points) for old in levels[-fewest:]]
             rough = combine(again)[0]
             value = value + jnp.where(np.isinf(value), 0, rough - jax.lax.stop_gradient(rough))
         return value, error, edge, finest.space
 
     def _beyond_the_box(self, level: Level) -> float:
-        """The probability of any well within one width of the box, which its edge would not show."""
+        """The probability of a well within one width of the box, which its edge may not show."""
         mesh, walls = level.space.mesh, ~np.array(self.mesh.periodic)
         if not walls.any() or self.stencil.signed:
             return 0.0
@@ -172,8 +169,8 @@ class GridSolver(MasterSolver):
         if error.max() > self.rtol:
             grid = " × ".join(map(str, finest.mesh.points))
             warn(
-                f"The relative error of the grid is about {error.max():.1g} with {grid} points, above "
-                f"rtol = {self.rtol:g}. Tighten bounds, or raise points=. {USE_PATHS}"
+                f"The relative error of the grid is about {error.max():.1g} with {grid} points, "
+                f"above rtol = {self.rtol:g}. Tighten bounds, or raise points=. {USE_PATHS}"
             )
 
     def _warn_of_moving_jumps(self, space: GridSpace) -> None:
@@ -203,7 +200,7 @@ class GridSolver(MasterSolver):
             x.reshape(1, -1, *self.law.shape), (len(times), len(x), *self.law.shape)
         )
         infinite = unreversed(self.law, states, modes if self.law.has_modes else None, times)
-        value, error, edge, finest = self._solve(quantity, _extrapolated)
+        value, error, edge, finest = self._solve(quantity, extrapolated)
         if is_traced(infinite):
             flow = isinstance(quantity, EntropyRate) and quantity.flow
             limit = np.nan if isinstance(quantity, Tilted) else -np.inf if flow else np.inf
@@ -213,7 +210,7 @@ class GridSolver(MasterSolver):
         return value, Accuracy("grid", finest.mesh.size * finest.n_modes, error, edge)
 
     def stationary(self) -> Density:
-        table, error, edge, finest = self._solve(State(), _extrapolated_density)
+        table, error, edge, finest = self._solve(State(), extrapolated_density)
         arrays = (jnp.asarray(a, self.law.dtype) for a in (table, error[0], edge[0]))
         mesh = jax.tree.map(
             lambda a: a.astype(self.law.dtype), self._space(finest.mesh.points, False).mesh
@@ -224,55 +221,7 @@ class GridSolver(MasterSolver):
         spaces = [self._space(self._fraction(part), True) for part in (1 / 2, 1)]
         if (plain := known(spaces[0])) is not None:
             plain.check_at(plain.time(0))
-        return _LogDensity([Course.of(space, until) for space in spaces], 10 * self.rtol)
-
-
-def _weights(levels: Sequence[Level]) -> list[float]:
-    """Richardson's: those of the polynomial in h² through the values, at h = 0."""
-    n2 = [float(level.space.mesh.size) ** (2 / len(level.space.mesh.points)) for level in levels]
-    return [math.prod(a / (a - b) for b in n2 if b != a) for a in n2]
-
-
-def _richardson(levels: Sequence[Level], values: Sequence[Any]) -> list[Any]:
-    """The best extrapolation, and those to compare it with: of lower order, and one grid earlier."""
-    windows = [slice(-_LEVELS, None), slice(1 - _LEVELS, None), slice(0, _LEVELS)]
-    blend = lambda part: sum(
-        w * v for w, v in zip(_weights(levels[part]), values[part], strict=True)
-    )
-    return [blend(window) for window in windows]
-
-
-def _extrapolated(levels: Sequence[Level]) -> tuple[Any, Any, Any]:
-    values = [level.outcome.value for level in levels]
-    xp = namespace(values)
-    infinite = xp.isinf(values[-1])
-    best, *others = _richardson(levels, [xp.where(xp.isinf(v), 0, v) for v in values])
-    error = xp.where(infinite, 0, xp.maximum(*(abs(best - other) for other in others)))
-    scale = abs(best) + levels[-1].outcome.noise / RTOL + np.finfo(best.dtype).tiny
-    return xp.where(infinite, values[-1], best), error, scale
-
-
-def _log_table(space: GridSpace, p: Any) -> Any:
-    """ln of the density, `(*points, modes)`, with a floor where it cannot be trusted."""
-    xp = namespace(space, p)
-    floor = 1e-14 * p.max() if space.signed else np.finfo(p.dtype).tiny
-    table = log(xp.maximum(p, floor)) - xp.log(space.mesh.cell_volume)
-    return table.reshape(*space.mesh.points, space.n_modes)
-
-
-def _extrapolated_density(levels: Sequence[Level]) -> tuple[Any, Any, Any]:
-    mesh = levels[-1].space.mesh
-    tables = [
-        space.mesh.interpolate(_log_table(space, outcome.p[0]), mesh.nodes())
-        for space, outcome in levels
-    ]
-    xp = namespace(tables)
-    # Far out in the tails the grids differ by more than a series in h² can account for.
-    best, *others = (
-        xp.clip(t, tables[-1] - 1, tables[-1] + 1) for t in _richardson(levels, tables)
-    )
-    gaps = [abs(xp.exp(best) - xp.exp(other)).sum() * mesh.cell_volume for other in others]
-    return best.reshape(*mesh.points, -1), xp.maximum(*gaps)[None], np.ones(1)
+        return LogDensity([Course.of(space, until) for space in spaces], 10 * self.rtol)
 
 
 def _work(level: Level, quantity: Quantity) -> float:
@@ -281,121 +230,3 @@ def _work(level: Level, quantity: Quantity) -> float:
     master = level.space.master(level.space.time(0))
     jumps = sum_by(master.source, abs(master.rate), master.size).max() * quantity.times[-1]
     return master.size * (jumps + 1e4 * level.space.law.time_dependent)
-
-
-class _LogDensity(eqx.Module):
-    """ln P, extrapolated from two grids. It is NaN at a time when they differ by much."""
-
-    courses: list[Course]
-    largest_edge: float
-
-    def __call__(self, x: Any, *mode_and_t: Any) -> Array:
-        space = self.courses[0].space
-        if len(mode_and_t) != 1 + space.law.has_modes:
-            names = "(x, mode, t)" if space.law.has_modes else "(x, t)"
-            raise TypeError(f"log_density takes {names}; got {1 + len(mode_and_t)} arguments.")
-        mode = mode_and_t[0] if space.law.has_modes else 0
-        return _log_density(self, space.time(x), jnp.asarray(mode), space.time(mode_and_t[-1]))
-
-
-_LARGEST_GAP = 0.05
-"""The mean difference in ln P between two grids, of which extrapolation leaves a small part."""
-
-
-@jax.jit
-def _log_density(density: _LogDensity, x: Array, mode: Array, t: Array) -> Array:
-    coarse, fine = spaces = [course.space for course in density.courses]
-    assert isinstance(coarse, GridSpace) and isinstance(fine, GridSpace)
-    (p, _), (q, edge) = (course.at(t) for course in density.courses)
-    tables = _log_table(coarse, p), _log_table(fine, q)
-    gap = abs(fine.mesh.interpolate(tables[1], coarse.mesh.nodes()).ravel() - tables[0].ravel())
-    rough, close = (
-        at_state(s.mesh, table, x, mode) for s, table in zip(spaces, tables, strict=True)
-    )  # type: ignore[attr-defined]
-    weight = _weights([Level(space, None) for space in (coarse, fine)])[0]  # type: ignore[arg-type]
-    value = close + jnp.clip(weight * (rough - close), -1, 1)
-    value = nan_unless(
-        ((abs(p) * gap).sum() <= _LARGEST_GAP) & (edge <= density.largest_edge), value
-    )
-    if fine.point is None:
-        return value
-    start = fine.law.wrap(fine.point[0].reshape(fine.law.shape)).ravel()
-    there = (abs(x.ravel() - start) <= 1e-6 * fine.mesh.spacing).all() & (mode == fine.point[1])
-    return jnp.where(t == 0, jnp.where(there, jnp.inf, -jnp.inf), value)
-
-
-def _mesh(law: Any, bounds: Any, points: Any) -> Mesh:
-    """The box: a period for each coordinate on a ring, and its bounds for each of the others."""
-    dim = math.prod(law.shape)
-    period = np.zeros(dim) if law.ring is None else law.ring.period.ravel()
-    rows = bounds_by_axis(bounds) or [None]
-    rows = rows * dim if len(rows) == 1 else rows
-    if len(rows) != dim:
-        raise ValueError(f"bounds must be (low, high), or {dim} such pairs; got {len(rows)}.")
-    plain = known(period)
-    periodic = tuple(row is None for row in rows) if plain is None else tuple((plain > 0).tolist())
-    if any(row is None and not ring for row, ring in zip(rows, periodic, strict=True)):
-        raise ValueError(
-            f"bounds must give (low, high) for each coordinate that has no period; got {bounds}."
-        )
-    xp = namespace(period, rows)
-    box = xp.stack([xp.zeros(2) if ring else row for row, ring in zip(rows, periodic, strict=True)])
-    width = xp.where(np.array(periodic), period, box[:, 1] - box[:, 0])
-    if points is None or np.ndim(points) == 0:
-        points = [_FIXED[dim - 1] if points is None else points] * dim
-    if len(points) != dim:
-        raise ValueError(f"points must be one number, or {dim} of them; got {len(points)}.")
-    counts = tuple(_checks.count("points", n, minimum=16) for n in points)
-    kind = law.dtype if xp is jnp else np.float64
-    width = nan_unless((width > 0).all() & (np.array(periodic) == (period > 0)).all(), width)
-    return Mesh(
-        box[:, 0].astype(kind), width.astype(kind), np.full(dim, 0.5, kind), counts, periodic
-    )
-
-
-def bounds_by_axis(bounds: Any) -> list[Any] | None:
-    """`bounds` as a list of pairs, with None for a ring. One pair stands for every axis."""
-    if bounds is None:
-        return None
-    expected = "bounds must be (low, high) with low < high, or one such pair a coordinate"
-    if not hasattr(bounds, "__len__") or len(bounds) == 0:
-        raise TypeError(f"{expected}; got {_checks.describe(bounds)}.")
-    single = all(
-        end is not None and not isinstance(end, list | tuple) and np.ndim(end) == 0
-        for end in bounds
-    )
-    rows = [
-        row if row is None else _checks.parameter("bounds", row)
-        for row in ([bounds] if single else bounds)
-    ]
-    for row in (row for row in rows if row is not None):
-        plain = known(row)
-        if row.shape != (2,) or not (plain is None or -np.inf < plain[0] < plain[1] < np.inf):
-            raise ValueError(f"{expected}; got {bounds}.")
-    return rows
-
-
-def _noise(shared: Any, row: Any) -> Array:
-    return noise_matrix(shared[0], *row, shared[1])
-
-
-def _stencil(probe: GridSpace) -> Stencil:
-    """The links that suit the model's D, as far as that is known."""
-    law, dim = probe.law, len(probe.mesh.points)
-    flow = law.flow if law.has_modes else law
-    if (plain := known(probe)) is None:
-        full = dim == 2 and flow._full
-        stencil = Stencil.oblique(np.array([[2, 1], [1, 2]])) if full else Stencil.axial(dim)
-        regular = getattr(flow.given_diffusion, "regular", False)
-        carried = tuple(range(dim)) if is_odd(law) and not regular else ()
-        return stencil._replace(carried=carried, signed=full or bool(carried))
-    D = over_rows(_noise, (plain.law, plain.time(0)), plain.rows())
-    carried = tuple(np.flatnonzero((D.diagonal(axis1=1, axis2=2) == 0).any(axis=0)).tolist())
-    varies = is_traced(flow.given_diffusion) or law.time_dependent
-    if dim == 1 or not flow._full or not (varies or D[:, 0, 1].any()):
-        return Stencil.axial(dim)._replace(carried=carried, signed=bool(carried))
-    metric = D / np.outer(plain.mesh.width, plain.mesh.width)
-    metric = np.nan_to_num(metric / np.trace(metric, axis1=1, axis2=2)[:, None, None])
-    stencil = Stencil.oblique(metric.mean(axis=0))
-    negative = any((np.array(a) @ metric @ np.array(b) < -1e-12).any() for a, b in stencil.duals)
-    return stencil._replace(carried=carried, signed=negative or bool(carried))

@@ -12,7 +12,7 @@ from jax import Array
 from pathep import _checks
 from pathep._checks import default_int, is_traced
 from pathep._numerics.programs import Program
-from pathep.exact._arrays import eagerly, known, matmul, nan_unless, namespace, sum_by
+from pathep.exact._arrays import eagerly, known, matmul, namespace, nan_unless, sum_by
 from pathep.exact._quantities import EntropyRate, Outcome, Quantity, State, Tilted, evaluate
 from pathep.exact._reachable import (
     Box,
@@ -95,7 +95,7 @@ class JumpSolver(MasterSolver):
         return space, outcome
 
     def _grown(self, quantity: Quantity, box: Box) -> tuple[JumpSpace, Outcome]:
-        """Push out the faces of the box that probability reaches, while the states are few enough."""
+        """Push out the faces of the box that probability reaches, while the states are few."""
         space, outcome = self._solved(quantity, box)
         growth = self._for_rank((12, 4, 2, 2)) / 4
         while outcome.edge.max() > _NEGLIGIBLE_EDGE:
@@ -181,7 +181,7 @@ class JumpSolver(MasterSolver):
         return space, outcome._replace(value=value, p=p), doubt
 
     def _homogeneous(self, quantity: Quantity) -> tuple[JumpSpace, Outcome, Any] | None:
-        """If no rate depends on the state, all states are alike in the long run, and count as one."""
+        """If no rate depends on the state, all states are alike, and count as one."""
         rates = getattr(self.law, "given_rates", None)
         lasting = isinstance(quantity, EntropyRate | Tilted) and quantity.times is None
         if not (lasting and isinstance(rates, Program) and not rates.uses(0)):

@@ -125,56 +125,73 @@ def _rates(law: DiffusionLaw, moments: Array, t: Array) -> tuple[Array, Array, A
 
     parts = factors(C)
     production = mean_square(A_even + cho_solve((parts.lower, True), D).T)
-    # A direction that is about to gain a variance is a point start.
-    spreads = jnp.array(False)
-    for growth in (D, matmul(matmul(A, C), A.T)):
-        along = lambda null, matrix: (null * matmul(matrix, null)).sum(axis=0)
-        bound = negligible(C) ** 0.5 * along(abs(parts.null), abs(growth))
-        spreads |= (along(parts.null, growth) > bound).any()
+    spreads = _spreads(Coefficients(A, b, D), C, parts.null)
     heat, squeezing = mean_square(A_even), jnp.trace(A_even)
     return production + jnp.where(spreads, jnp.inf, 0), -heat - squeezing, heat + abs(squeezing)
+
+
+def _spreads(coefficients: Coefficients, C: Array, null: Array) -> Array:
+    """Whether a direction without variance is about to gain some, as at a point start."""
+    A, _, D = coefficients
+    growth = jnp.stack([D, matmul(matmul(A, C), A.T)])
+    along = lambda null, growth: (null[None] * matmul(growth, null)).sum(axis=1)
+    return (along(null, growth) > negligible(C) ** 0.5 * along(abs(null), abs(growth))).any()
 
 
 _rates_in_time = jax.jit(jax.vmap(_rates, (None, 0, 0)))
 
 
 class _Limit(NamedTuple):
+    """The state of things after `span`, when all that decays has done so."""
+
+    span: Array
     moments: Array
-    rate: Array
+    production: Array
+    flow: Array
+    scale: Array
     growth: Array
     """The largest real part of an eigenvalue of A."""
     stable: Array
-    conserves: Array
-    moments_settle: Array
-    rate_settles: Array
+    marginal: Array
+    """Whether an eigenvalue is zero: some direction is conserved, or free."""
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _limit(law: DiffusionLaw, first: Array, started: bool) -> _Limit:
-    zero, eps = jnp.zeros((), law.dtype), jnp.finfo(law.dtype).eps
+@jax.jit
+def _limit(law: DiffusionLaw, first: Array) -> _Limit:
+    zero = jnp.zeros((), law.dtype)
     coefficients = Coefficients.of(law, zero)
     values = jnp.linalg.eigvals(lax.stop_gradient(coefficients.A))
-    rounding = 32 * eps * abs(values).max()
+    rounding = 32 * jnp.finfo(law.dtype).eps * abs(values).max()
     decays, marginal = values.real < -rounding, abs(values) <= rounding
     slowest = jnp.where(decays, -values.real, jnp.inf).min()
     span = _DECAY_TIMES / jnp.where(decays.any(), slowest, 1)
     moments = _hold(coefficients, first, span)
-    production, flow, scale = _rates(law, moments, zero)
+    spectrum = values.real.max(), (decays | marginal).all(), marginal.any()
+    return _Limit(span, moments, *_rates(law, moments, zero), *spectrum)
 
-    def recheck(moments: Array) -> tuple[Array, Array]:
-        """Only a marginal direction can still change. With no start, try another sector too."""
-        frozen, fixed = lax.stop_gradient((law, coefficients))
-        later = _hold(fixed, moments, span)
-        shift = 0 if started else jnp.sqrt(abs(jnp.diag(moments[1:]))) + abs(moments[0])
-        elsewhere = _hold(fixed, moments.at[0].add(shift), span)
-        change = abs(_rates(frozen, elsewhere, zero)[1] - lax.stop_gradient(flow))
-        return _distance(later, moments) <= eps**0.4, change <= eps**0.4 * lax.stop_gradient(scale)
 
-    settled = lambda _: (jnp.array(True), jnp.array(True))
-    still, steady = lax.cond(marginal.any(), recheck, settled, lax.stop_gradient(moments))
-    rate = jnp.where(still & jnp.isfinite(production), production, -flow)
-    stable = (decays | marginal).all()
-    return _Limit(moments, rate, values.real.max(), stable, marginal.any(), still, steady)
+@jax.jit
+def _settled(law: DiffusionLaw, limit: _Limit, started: bool) -> tuple[Array, Array]:
+    """Whether the moments, and the flow, stay as they are. With no start, in another sector too."""
+    zero, slack, moments = 0 * limit.span, jnp.finfo(law.dtype).eps ** 0.4, limit.moments
+    shift = jnp.where(started, 0, jnp.sqrt(abs(jnp.diag(moments[1:]))) + abs(moments[0]))
+    starts = jnp.stack([moments, moments.at[0].add(shift)])
+    later, elsewhere = jax.vmap(_hold, (None, 0, None))(
+        Coefficients.of(law, zero), starts, limit.span
+    )
+    change = abs(_rates(law, elsewhere, zero)[1] - limit.flow)
+    still, steady = _distance(later, moments) <= slack, change <= slack * limit.scale
+    return still | ~limit.marginal, steady | ~limit.marginal
+
+
+@jax.jit
+@jax.vmap
+def _within(moments: Array) -> Array:
+    """The mean, and a few uneven points of the distribution around it."""
+    m, C = moments[0], moments[1:]
+    width = jnp.sqrt(abs(jnp.diag(C)))
+    uneven = np.sin(np.outer(np.arange(4), np.arange(1, len(m) + 1) ** 2)).astype(m.dtype)
+    return m[None] + matmul(uneven / jnp.where(width > 0, width, 1)[None], C)
 
 
 class LinearSolver(Solver):
@@ -189,15 +206,21 @@ class LinearSolver(Solver):
         self.law, self.started = law, not (x0 is None and p0 is None)
         self.first = jnp.vstack([jnp.ravel(mean), C]).astype(law.dtype)
 
-    def _steady(self) -> _Limit:
-        limit = _limit(self.law, self.first, self.started)
-        if (plain := known(limit)) is not None and not plain.stable:
+    def _steady(self) -> tuple[_Limit, Any, Any]:
+        """The limit, and whether its moments and its rate have settled."""
+        limit = _limit(self.law, self.first)
+        plain = known(limit)
+        if plain is not None and not plain.stable:
             self._check_finite(plain.growth, np.zeros(1))
             raise ValueError(
-                f"The model has no steady state: its drift matrix has an eigenvalue with real part "
-                f"{plain.growth:.3g}, which does not decay. Give a start and a finite t. {USE_PATHS}"
+                "The model has no steady state: its drift matrix has an eigenvalue with real part "
+                f"{plain.growth:.3g}, which does not decay. Give a start and a finite t. "
+                f"{USE_PATHS}"
             )
-        return limit
+        if plain is not None and not plain.marginal:
+            return limit, True, True
+        still, steady = _settled(*lax.stop_gradient((self.law, limit)), self.started)
+        return limit, still & limit.stable, steady & limit.stable
 
     def _check_finite(self, value: Any, times: Any) -> None:
         plain = known((self.law, value, times))
@@ -210,10 +233,11 @@ class LinearSolver(Solver):
 
     def rate(self, times: Any, flow: bool) -> tuple[Any, Accuracy]:
         if times is None:
-            limit, times = self._steady(), jnp.zeros(1, self.law.dtype)
-            moments, valid = limit.moments[None], limit.stable & limit.rate_settles
-            value = nan_unless(valid, -limit.rate if flow else limit.rate)[None]
-            infinite = self._unreversed(moments, times)
+            (limit, still, valid), times = self._steady(), jnp.zeros(1, self.law.dtype)
+            # While a free direction spreads, the production only tends to minus the flow.
+            rate = jnp.where(still & jnp.isfinite(limit.production), limit.production, -limit.flow)
+            value = nan_unless(valid, -rate if flow else rate)[None]
+            infinite = self._unreversed(limit.moments[None], times)
             if (plain := known(valid)) is not None and not plain:
                 raise ValueError(
                     "The model has no steady state: its entropy production keeps changing, or "
@@ -230,12 +254,8 @@ class LinearSolver(Solver):
         return value, Accuracy("linear", len(self.first[0]), zero, zero)
 
     def _unreversed(self, moments: Array, times: Array) -> Any:
-        """Checked at a few uneven points within the distribution, which a linear map cannot miss."""
-        m, C = lax.stop_gradient(moments[:, 0]), lax.stop_gradient(moments[:, 1:])
-        width = jnp.sqrt(abs(jnp.diagonal(C, axis1=1, axis2=2)))
-        uneven = np.sin(np.outer(np.arange(4), np.arange(1, m.shape[1] + 1) ** 2)).astype(m.dtype)
-        states = m[:, None] + matmul(uneven[None] / jnp.where(width > 0, width, 1)[:, None], C)
-        return unreversed(self.law, states.reshape(len(m), -1, *self.law.shape), None, times)
+        states = _within(lax.stop_gradient(moments))
+        return unreversed(self.law, states.reshape(len(times), -1, *self.law.shape), None, times)
 
     def tilted(self, points: Any, transformed: bool) -> tuple[Any, Accuracy]:
         raise ValueError(
@@ -244,16 +264,16 @@ class LinearSolver(Solver):
         )
 
     def stationary(self) -> Gaussian:
-        limit = self._steady()
-        unique = self.started | ~limit.conserves
-        if (plain := known((limit.moments_settle, unique))) is not None and not all(plain):
+        limit, still, _ = self._steady()
+        unique = self.started | ~limit.marginal
+        if (plain := known((still, unique))) is not None and not all(plain):
             raise ValueError(
                 "x0 must be given: the model conserves something, so that it has several "
                 "stationary states, one in each sector. Got None."
                 if plain[0]
-                else "The model has no steady state: it drifts or spreads for ever in some direction."
+                else "The model has no steady state: it drifts or spreads for ever."
             )
-        moments = nan_unless(limit.stable & limit.moments_settle & unique, limit.moments)
+        moments = nan_unless(still & unique, limit.moments)
         return Gaussian(moments[0].reshape(self.law.shape), moments[1:])
 
     def log_density(self, until: float | None) -> Any:
@@ -278,6 +298,9 @@ def _log_density(density: _LogDensity, x: Array, t: Array) -> Array:
     law, times = density.law, density.times
     last, longest = jnp.maximum((times <= t).sum() - 1, 0), longest_panel(jnp.maximum(t, times[-1]))
     moments = _advance(law, density.moments[last], times[last], t - times[last], longest)
-    value = log_normal(x.reshape(moments[0].shape), moments[0], moments[1:])
-    point = lax.cond(t == 0, lambda: _rates(law, moments, t)[0] == jnp.inf, lambda: False)
+    m, C = moments[0], moments[1:]
+    value = log_normal(x.reshape(m.shape), m, C)
+    point = lax.cond(
+        t == 0, lambda: _spreads(Coefficients.of(law, t), C, factors(C).null), lambda: False
+    )
     return jnp.where(point & jnp.isfinite(value), jnp.inf, value)

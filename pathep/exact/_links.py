@@ -16,8 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pathep._checks import default_int
-from pathep.exact._arrays import namespace, nan_unless, over_rows, sum_by
+from pathep._checks import default_int, is_traced
+from pathep.exact._arrays import known, namespace, nan_unless, over_rows, sum_by
 from pathep.exact._master import Master, affinities
 from pathep.exact._mesh import Mesh
 from pathep.exact._space import Space
@@ -36,7 +36,7 @@ Pair = tuple[int, ...]
 
 
 class Stencil(NamedTuple):
-    """D/(h hᵀ) = Σ d e eᵀ over the `directions` e, with d = aᵀ D/(h hᵀ) b for the `duals` (a, b)."""
+    """D/(h hᵀ) = Σ d e eᵀ over `directions` e, with d = aᵀ D/(h hᵀ) b for `duals` (a, b)."""
 
     directions: tuple[Pair, ...]
     duals: tuple[tuple[Pair, Pair], ...]
@@ -193,18 +193,20 @@ class GridSpace(Space):
 
     def master(self, t: Any) -> Master:
         local, n = self.local(t), self.mesh.size * self.n_modes
-        xp, here, jumps = namespace(local), np.arange(n), []
-        for k, e in enumerate(self.stencil.directions):
-            there, d = self._neighbours(e)[0], local.conductance[:, k]
-            A, mirrored = local.affinity[:, k], local.mirrored[:, k]
-            for source, target, sign in ((here, there, 1), (there, here, -1)):
-                forward, back = _log_bernoulli(-sign * A), _log_bernoulli(sign * mirrored)
-                rates = d * xp.exp(forward), d * xp.exp(back)
-                jumps.append((source, target, *rates, forward - back, np.zeros(n, bool)))
-        for shift in range(1, self.n_modes):
-            mode = (here + shift) % self.n_modes
+        xp, modes = namespace(local), self.n_modes
+        there = np.stack([self._neighbours(e)[0] for e in self.stencil.directions], axis=1)
+        here = np.broadcast_to(np.arange(n)[:, None], there.shape)
+        # Each link is two jumps: along its direction, and against it.
+        d, sign = local.conductance[None], np.array([1, -1], np.int8)[:, None, None]
+        forward = _log_bernoulli(-sign * local.affinity[None])
+        back = _log_bernoulli(sign * local.mirrored[None]) if is_odd(self.law) else forward[::-1]
+        ends, rates = np.stack([here, there]), (d * xp.exp(forward), d * xp.exp(back))
+        jumps = [(ends, ends[::-1], *rates, forward - back, np.zeros(ends.shape, bool))]
+        if modes > 1:
+            here, mode = np.nonzero(np.arange(n)[:, None] % modes != np.arange(modes))
             rates = local.switches[here, mode], local.switches_back[here, mode]
-            jumps.append((here, here - here % self.n_modes + mode, *rates, *affinities(*rates)))
+            jumps.append((here, here - here % modes + mode, *rates, *affinities(*rates)))
+        jumps = [tuple(part.ravel() for part in kind) for kind in jumps]
         source, target, rate, *rest = (
             namespace(parts).concatenate(parts) for parts in zip(*jumps, strict=True)
         )
@@ -262,6 +264,32 @@ class GridSpace(Space):
             x = x.reshape(self.law.shape)
             self.law.diagnose(Step(x, x, 0 * x, t, 0 * t, mode=mode))
             raise ValueError(
-                f"The drift must be finite all over the grid, and a direction without noise must be "
-                f"a coordinate axis; one of these fails near x = {x}, at t = {float(t):g}."
+                "The drift must be finite all over the grid, and a direction without noise must "
+                f"be a coordinate axis; one of these fails near x = {x}, at t = {float(t):g}."
             )
+
+
+def _noise(shared: Any, row: Any) -> Array:
+    return noise_matrix(shared[0], *row, shared[1])
+
+
+def stencil_for(probe: GridSpace) -> Stencil:
+    """The links that suit the model's D, as far as that is known."""
+    law, dim = probe.law, len(probe.mesh.points)
+    flow = law.flow if law.has_modes else law
+    if (plain := known(probe)) is None:
+        full = dim == 2 and flow._full
+        stencil = Stencil.oblique(np.array([[2, 1], [1, 2]])) if full else Stencil.axial(dim)
+        regular = getattr(flow.given_diffusion, "regular", False)
+        carried = tuple(range(dim)) if is_odd(law) and not regular else ()
+        return stencil._replace(carried=carried, signed=full or bool(carried))
+    D = over_rows(_noise, (plain.law, plain.time(0)), plain.rows())
+    carried = tuple(np.flatnonzero((D.diagonal(axis1=1, axis2=2) == 0).any(axis=0)).tolist())
+    varies = is_traced(flow.given_diffusion) or law.time_dependent
+    if dim == 1 or not flow._full or not (varies or D[:, 0, 1].any()):
+        return Stencil.axial(dim)._replace(carried=carried, signed=bool(carried))
+    metric = D / np.outer(plain.mesh.width, plain.mesh.width)
+    metric = np.nan_to_num(metric / np.trace(metric, axis1=1, axis2=2)[:, None, None])
+    stencil = Stencil.oblique(metric.mean(axis=0))
+    negative = any((np.array(a) @ metric @ np.array(b) < -1e-12).any() for a, b in stencil.duals)
+    return stencil._replace(carried=carried, signed=negative or bool(carried))

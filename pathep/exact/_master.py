@@ -5,7 +5,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from pathep.exact._arrays import log, namespace, nan_unless, sum_by
+from pathep.exact._arrays import frozen, log, namespace, nan_unless, sum_by
 from pathep.exact._sparse import Matrix
 
 
@@ -74,7 +74,11 @@ class Master(eqx.Module):
         here, there = p[self.source], p[self.target]
         a, b = here * self.rate, there * self.back
         both = (here > 0) & (there > 0) & (self.rate != 0)
-        force = self.affinity + log(xp.where(both, here, 1)) - log(xp.where(both, there, 1))
+        log_here, log_there = log(xp.where(both, here, 1)), log(xp.where(both, there, 1))
+        force = self.affinity + log_here - log_there
+        # In a deep well the force is rounding alone, and would swamp a rare current over a barrier.
+        rounding = 8 * np.finfo(a.dtype).eps * (1 + abs(log_here) + abs(log_there))
+        force = force - xp.where(abs(force) < rounding, frozen(force), 0)
         near = a * (force + xp.expm1(-xp.maximum(force, -1)))
         terms = xp.where(force > -1, near, a * force - a + b)
         total = xp.where(both, terms, xp.where(self.rate == 0, b, 0)).sum()
@@ -85,8 +89,8 @@ class Master(eqx.Module):
 
     def scales(self, p: Any) -> tuple[Any, Any]:
         """The number of jumps in unit time, and the sum of their squared affinities."""
-        flux = abs(self.flux(p))
-        return flux.sum(), (flux * self.affinity**2).sum()
+        flux = abs(frozen(self.flux(p)))
+        return flux.sum(), (flux * frozen(self.affinity) ** 2).sum()
 
 
 def affinities(rate: Any, back: Any) -> tuple[Any, Any]:

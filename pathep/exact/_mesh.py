@@ -7,7 +7,8 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from pathep.exact._arrays import namespace
+from pathep import _checks
+from pathep.exact._arrays import known, namespace, nan_unless
 
 _STENCIL = 6
 _RIM = 1 / 32
@@ -90,3 +91,53 @@ def _lagrange(u: Any) -> Any:
     for j, k in itertools.permutations(range(_STENCIL), 2):
         weights[j] = weights[j] * (u - k) / (j - k)
     return namespace(u).stack(weights, axis=1)
+
+
+def box_for(law: Any, bounds: Any, points: Any) -> Mesh:
+    """The box: a period for each coordinate on a ring, and its bounds for each of the others."""
+    dim = math.prod(law.shape)
+    period = np.zeros(dim) if law.ring is None else law.ring.period.ravel()
+    rows = bounds_by_axis(bounds) or [None]
+    rows = rows * dim if len(rows) == 1 else rows
+    if len(rows) != dim:
+        raise ValueError(f"bounds must be (low, high), or {dim} such pairs; got {len(rows)}.")
+    plain = known(period)
+    periodic = tuple(row is None for row in rows) if plain is None else tuple((plain > 0).tolist())
+    if any(row is None and not ring for row, ring in zip(rows, periodic, strict=True)):
+        raise ValueError(
+            f"bounds must give (low, high) for each coordinate that has no period; got {bounds}."
+        )
+    xp = namespace(period, rows)
+    box = xp.stack([xp.zeros(2) if ring else row for row, ring in zip(rows, periodic, strict=True)])
+    width = xp.where(np.array(periodic), period, box[:, 1] - box[:, 0])
+    points = points if np.ndim(points) else [points] * dim
+    if len(points) != dim:
+        raise ValueError(f"points must be one number, or {dim} of them; got {len(points)}.")
+    counts = tuple(_checks.count("points", n, minimum=16) for n in points)
+    kind = np.float64 if xp is np else law.dtype
+    width = nan_unless((width > 0).all() & (np.array(periodic) == (period > 0)).all(), width)
+    return Mesh(
+        box[:, 0].astype(kind), width.astype(kind), np.full(dim, 0.5, kind), counts, periodic
+    )
+
+
+def bounds_by_axis(bounds: Any) -> list[Any] | None:
+    """`bounds` as a list of pairs, with None for a ring. One pair stands for every axis."""
+    if bounds is None:
+        return None
+    expected = "bounds must be (low, high) with low < high, or one such pair a coordinate"
+    if not hasattr(bounds, "__len__") or len(bounds) == 0:
+        raise TypeError(f"{expected}; got {_checks.describe(bounds)}.")
+    single = all(
+        end is not None and not isinstance(end, list | tuple) and np.ndim(end) == 0
+        for end in bounds
+    )
+    rows = [
+        row if row is None else _checks.parameter("bounds", row)
+        for row in ([bounds] if single else bounds)
+    ]
+    for row in (row for row in rows if row is not None):
+        plain = known(row)
+        if row.shape != (2,) or not (plain is None or -np.inf < plain[0] < plain[1] < np.inf):
+            raise ValueError(f"{expected}; got {bounds}.")
+    return rows

@@ -135,7 +135,7 @@ def within(
 
 
 def _search(is_open: Any, steps: np.ndarray, seeds: np.ndarray, box: Box, most: int) -> np.ndarray:
-    """Breadth first, in lexicographic order. A small frontier follows each channel for many jumps."""
+    """The states, sorted. A small frontier follows each channel for many jumps at once."""
     frontier, (n_channels, dim) = np.unique(seeds, axis=0), steps.shape
     found, seen = [frontier], set(_keys(frontier))
     while len(frontier):

@@ -93,7 +93,9 @@ def _plan(slots: int | None, generator: Matrix, start: np.ndarray) -> tuple[Any,
         most = slots or _MOST_PINS
         if len(classes) <= most:
             pins, error = _pins(generator, W, free, classes, most)
-            n_classes = len(classes) if error < (_WANTED_ERROR if most == 1 else _LARGEST_ERROR) else 0
+            n_classes = (
+                len(classes) if error < (_WANTED_ERROR if most == 1 else _LARGEST_ERROR) else 0
+            )
     free[pins] = False
     return np.pad(pins, (0, (slots or len(pins)) - len(pins)), constant_values=-1), free, n_classes
 

@@ -1,10 +1,12 @@
 """What the exact solvers return besides numbers."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.tree_util import Partial
 
 from pathep._checks import default_int
 from pathep.exact._arrays import log, nan_unless
@@ -67,8 +69,12 @@ class Distribution(eqx.Module):
         """⟨δn δnᵀ⟩, `(dim, dim)`."""
         return _covariance(self.states - self.mean[None], self.p)
 
-    def log_density(self, x: Any, t: Any = None) -> Array:
-        """ln P of one state, for `log_density=`. It is −inf for a state that is not listed."""
+    @property
+    def log_density(self) -> Callable[..., Array]:
+        """ln P as a function `(x, t)`, for `log_density=`; −inf for a state that is not listed."""
+        return Partial(Distribution._log_density, self)
+
+    def _log_density(self, x: Any, t: Any = None) -> Array:
         states = jnp.asarray(self.states)
         x = jnp.reshape(jnp.asarray(x), states.shape[1:])
 
@@ -100,8 +106,12 @@ class Gaussian(eqx.Module):
     mean: Array
     covariance: Array
 
-    def log_density(self, x: Any, t: Any = None) -> Array:
-        """ln P of one state, for `log_density=`."""
+    @property
+    def log_density(self) -> Callable[..., Array]:
+        """ln P as a function `(x, t)`, for `log_density=`."""
+        return Partial(Gaussian._log_density, self)
+
+    def _log_density(self, x: Any, t: Any = None) -> Array:
         return log_normal(jnp.ravel(jnp.asarray(x)), jnp.ravel(self.mean), self.covariance)
 
 
@@ -147,8 +157,12 @@ class Density(eqx.Module):
     def _masses(self) -> Array:
         return jnp.exp(self._log_p).sum(axis=-1).ravel() * self._mesh.cell_volume
 
-    def log_density(self, x: Any, *mode_and_t: Any) -> Array:
-        """ln P of one state, `(x, t)` or `(x, mode, t)`, for `log_density=`; NaN outside the box."""
+    @property
+    def log_density(self) -> Callable[..., Array]:
+        """ln P as a function `(x, t)` or `(x, mode, t)`; NaN outside the box."""
+        return Partial(Density._log_density, self)
+
+    def _log_density(self, x: Any, *mode_and_t: Any) -> Array:
         if self._has_modes and not mode_and_t:
             raise TypeError("log_density takes (x, mode, t) for a model with modes; got x alone.")
         return at_state(self._mesh, self._log_p, x, mode_and_t[0] if self._has_modes else 0)

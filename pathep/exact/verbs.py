@@ -146,7 +146,9 @@ def log_density(
     until = None if until is None else _checks.positive("until", until)
     if x0 is None and p0 is None:
         return _constant(solver).steady_log_density()
-    return solver.log_density(until)
+    # A module of arrays has no hash, which `jax.jit` needs of a function.
+    density = solver.log_density(until)
+    return jax.tree_util.Partial(type(density).__call__, density)
 
 
 def scgf(

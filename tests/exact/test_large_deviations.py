@@ -1,0 +1,94 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import pathep as pp
+
+CYCLE = pp.MarkovChain([[0, 2, 0.5], [0.5, 0, 2], [2, 0.5, 0]])
+UNEVEN = pp.MarkovChain([[0, 2, 0.1, 0], [0.5, 0, 3, 1], [2, 0.7, 0, 0.2], [0, 4, 0.3, 0]])
+SCHLOGL = pp.ReactionNetwork({"2 X <-> 3 X": (3, 0.6), "0 <-> X": (0.25, 2.95)}, volume=10)
+RING = pp.Diffusion(lambda x, t: 2 + jnp.sin(x), 0.7, period=2 * np.pi)
+MOTOR = pp.SwitchingDiffusion(
+    lambda x, m, t: 1.0 - 1.5 * m + jnp.sin(x),
+    0.7,
+    [[0, 1], [2, 0]],
+    period=2 * np.pi,
+    mode_parity=[1, 0],
+)
+
+
+def test_three_states():
+    assert pp.exact.scgf(CYCLE, 0.3) == pytest.approx(-0.4226338, abs=5e-8)
+
+
+def test_the_largest_eigenvalue_of_the_tilted_matrix():
+    w = np.asarray(UNEVEN.rates)
+    ratio = np.divide(w.T, w, out=np.ones_like(w), where=w > 0)
+    s = np.array([-4.0, 0.2, 6.0])
+    truth = [np.linalg.eigvals(w * ratio**a - np.diag(w.sum(axis=1))).real.max() for a in s]
+    np.testing.assert_allclose(pp.exact.scgf(UNEVEN, s), truth, rtol=1e-11)
+
+
+@pytest.mark.parametrize("model", [UNEVEN, SCHLOGL, RING, MOTOR])
+def test_the_fluctuation_symmetry_and_the_mean(model):
+    values = pp.exact.scgf(model, [-0.4, 0.3, 0.7, 1.4, 1e-6, -1e-6])
+    np.testing.assert_allclose(values[:2], values[3:1:-1], rtol=1e-7)
+    slope = (values[4] - values[5]) / 2e-6
+    assert slope == pytest.approx(float(-pp.exact.entropy_production(model)), rel=1e-5)
+
+
+def test_a_free_ring_is_gaussian():
+    free = pp.Diffusion(lambda x, t: 2.0, 0.5, period=3.0)
+    np.testing.assert_allclose(pp.exact.scgf(free, [0.3, 2]), [-8 * 0.21, 16], rtol=1e-7)
+    assert pp.exact.rate_function(free, 3.0) == pytest.approx((3 - 8) ** 2 / 32, rel=1e-7)
+
+
+def test_autodiff_gives_the_cumulants():
+    first = jax.grad(lambda s: pp.exact.scgf(CYCLE, s))
+    assert first(0.0) == pytest.approx(-1.5 * np.log(4), rel=1e-10)
+    assert jax.grad(first)(0.0) == pytest.approx(2.5 * np.log(4) ** 2, rel=1e-10)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", [UNEVEN, SCHLOGL, RING])
+def test_higher_derivatives_match_finite_differences(model):
+    second, h = jax.grad(jax.grad(lambda s: pp.exact.scgf(model, s))), 1e-3
+    values = pp.exact.scgf(model, [0.3 - h, 0.3, 0.3 + h])
+    assert second(0.3) == pytest.approx(float(np.diff(values, 2)[0] / h**2), rel=1e-4)
+
+
+@pytest.mark.slow
+def test_the_curvature_is_the_variance_of_the_ensembles():
+    n, duration = 20_000, 400
+    entropy = pp.medium_entropy(UNEVEN, 0, key=jax.random.key(0), duration=duration, n_paths=n)
+    curvature = jax.grad(jax.grad(lambda s: pp.exact.scgf(UNEVEN, s)))(0.0)
+    assert entropy.var() / duration == pytest.approx(float(curvature), rel=4 * np.sqrt(2 / n))
+
+
+def test_rate_function():
+    mean = float(pp.exact.entropy_production(UNEVEN))
+    at_mean, right, left = pp.exact.rate_function(UNEVEN, [mean, 4.0, -4.0])
+    assert abs(at_mean) < 1e-12
+    assert left - right == pytest.approx(4.0, rel=1e-10)
+    s = np.linspace(-0.6, 0.1, 71)
+    assert right == pytest.approx(float(np.max(-4 * s - pp.exact.scgf(UNEVEN, s))), abs=1e-3)
+    balanced = pp.MarkovChain([[0, 1], [2, 0]])
+    assert pp.exact.rate_function(balanced, [0, 0.1]).tolist() == pytest.approx([0, np.inf])
+
+
+@pytest.mark.slow
+def test_the_rate_function_can_be_traced():
+    rate, mean = (lambda sigma: pp.exact.rate_function(CYCLE, sigma)), 1.5 * np.log(4)
+    assert jax.jit(jax.hessian(rate))(mean) == pytest.approx(1 / (2.5 * np.log(4) ** 2), rel=1e-8)
+    values = jax.vmap(lambda s: pp.exact.scgf(SCHLOGL, s))(jnp.array([0.3, 0.7]))
+    np.testing.assert_allclose(values, pp.exact.scgf(SCHLOGL, 0.3), rtol=1e-9)
+
+
+def test_refusals():
+    with pytest.raises(ValueError, match="reversible"):
+        pp.exact.scgf(pp.MarkovChain([[0, 1, 0], [0, 0, 1], [1, 0, 0]]), 0.3)
+    with pytest.raises(ValueError, match="needs a grid"):
+        pp.exact.scgf(pp.Diffusion(lambda x, t: -x, 1.0), 0.3)
+    with pytest.raises(ValueError, match="s must be finite"):
+        pp.exact.scgf(CYCLE, np.inf)

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from pathep._checks import first_index, is_traced
 
-_UNROLLED_UP_TO = 5
+_UNROLLED_UP_TO = 4
 
 VectorField = Callable[[Array], Array]
 DivergenceTerms = Callable[[VectorField, Array], Array]
@@ -212,11 +212,13 @@ def _ldl(matrix: Array) -> tuple[Array, Array, Array]:
     index, identity = np.arange(n), np.eye(n, dtype=matrix.dtype)
     scale = _scale(matrix)
     variance = jnp.where(jnp.diag(scale) == 0, 1, jnp.diag(scale))
+    # Entries such as n² − nᵢ² carry more than their own rounding, which float64 has room for.
+    negligible = max(32 * n * float(jnp.finfo(matrix.dtype).eps), 1e-10)
 
     def eliminate(_: Any, state: tuple[Array, ...]) -> tuple[Array, ...]:
         rest, lower, inverse, d, waiting = state
         left = jnp.where(waiting, (lax.stop_gradient(rest) * identity).sum(axis=0) / variance, 0)
-        fit = (left >= left.max() / 4) & (left > 32 * n * jnp.finfo(matrix.dtype).eps)
+        fit = (left >= left.max() / 4) & (left > negligible)
         chosen = jnp.asarray(index) == jnp.where(fit, index, n).min()
         unit, waiting = chosen.astype(matrix.dtype), waiting & ~chosen
         row_of = lambda a: (unit[:, None] * a).sum(axis=0)

@@ -55,7 +55,13 @@ def ito_drift(f, D, convention):
 
 @pytest.mark.parametrize(
     ("kind", "convention"),
-    [("scalar", "isothermal"), ("diagonal", "stratonovich"), *(("full", c) for c in CONVENTIONS)],
+    [
+        ("scalar", "isothermal"),
+        ("diagonal", "stratonovich"),
+        ("full", "ito"),
+        pytest.param("full", "stratonovich", marks=pytest.mark.slow),
+        pytest.param("full", "isothermal", marks=pytest.mark.slow),
+    ],
 )
 def test_a_step_costs_the_midpoint_lagrangian(kind, convention):
     given, D = KINDS[kind]
@@ -113,8 +119,9 @@ def test_equilibrium_produces_nothing_where_a_ratio_of_euler_kernels_does():
     assert np.abs(pp.log_ratio(model, paths, log_density=boltzmann)).max() / 20 < 2e-3
 
 
+@pytest.mark.slow
 def test_a_change_of_coordinates_leaves_the_total_entropy_of_each_path():
-    """y = sinh(Ax) turns a constant D into a full one, and S_m changes by ln |∂y/∂x| at the ends."""
+    """y = sinh(Ax) turns a constant D into a full one, and adds ln |∂y/∂x| to S_m at the ends."""
     A, D = np.array([[0.5, 0.2], [-0.1, 0.4]]), np.array([0.5, 0.8])
     f = lambda x, t: -x + 1.5 * jnp.array([-x[1], x[0]])
     to_y, to_x = lambda x: jnp.sinh(A @ x), lambda y: np.linalg.inv(A) @ jnp.arcsinh(y)
@@ -138,6 +145,7 @@ def test_a_change_of_coordinates_leaves_the_total_entropy_of_each_path():
     )
 
 
+@pytest.mark.slow
 def test_nothing_is_nan_where_a_full_D_has_equal_eigenvalues():
     def score(size):
         D = lambda x, t: jnp.eye(2) + size * jnp.array([[x[0], x[1]], [x[1], -x[0]]])
@@ -149,6 +157,7 @@ def test_nothing_is_nan_where_a_full_D_has_equal_eigenvalues():
     assert score(0.3)[1] == pytest.approx(slope, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_stratonovich_noise_along_a_circle_stays_on_it():
     """D has rank one, and its null direction turns."""
     tangent = lambda x: jnp.array([-x[1], x[0]])
@@ -162,6 +171,7 @@ def test_stratonovich_noise_along_a_circle_stays_on_it():
     )
 
 
+@pytest.mark.slow
 def test_a_step_on_a_sphere_is_scored_with_the_pseudo_inverse():
     """Near the equator, elimination without pivoting would find noise along the radius."""
     D = lambda n, t: (n @ n) * jnp.eye(3) - jnp.outer(n, n)
@@ -176,7 +186,9 @@ def test_a_step_on_a_sphere_is_scored_with_the_pseudo_inverse():
     )
 
 
-@pytest.mark.parametrize("convention", CONVENTIONS)
+@pytest.mark.parametrize(
+    "convention", [pytest.param("ito", marks=pytest.mark.slow), "stratonovich"]
+)
 def test_metres_beside_an_angle_work_in_float32(convention):
     def entropy(unit, dtype):
         scale = np.array([unit, unit, 1], dtype)

@@ -29,14 +29,23 @@ def fields(model: Model, *, in_time: bool = False, **given: Any) -> tuple[MassAc
     shape = (*common_shape(**shapes)[:-1], n)
     if in_time and (len(shape) < 2 or shape[-2] == 0):
         raise ValueError(f"{' and '.join(shapes)} must have shape {wanted}; got {shape}.")
-    return kinetics, [jnp.broadcast_to(jnp.asarray(a, dtype), shape) for a in arrays.values()]
+    return kinetics, [_library(a).broadcast_to(_cast(a, dtype), shape) for a in arrays.values()]
+
+
+def _library(value: Any) -> Any:
+    """What came from the host stays there until it is used, so that checks compile nothing."""
+    return jnp if isinstance(value, Array) else np
+
+
+def _cast(value: Any, dtype: Any) -> Array:
+    return _library(value).asarray(value, dtype)
 
 
 def _numbers(name: str, value: Any) -> Any:
     if isinstance(value, int | float | complex):
         return value  # As in JAX, a Python number takes the precision of the others.
     try:
-        array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+        array = jnp.asarray(value) if is_traced(value) else _library(value).asarray(value)
     except (TypeError, ValueError):
         array = None
     if array is None or not jnp.issubdtype(array.dtype, np.number):
@@ -64,13 +73,15 @@ def require(name: str, value: Any, ok: Any, expected: str) -> Any:
 def not_negative(name: str, value: Any) -> Any:
     if jnp.iscomplexobj(value):
         raise TypeError(f"{name} must hold real numbers; got {describe(value)}.")
-    return require(name, value, (value >= 0) & (value < np.inf), "be finite and not negative")
+    seen = value if is_traced(value) else np.asarray(value)
+    return require(name, value, (seen >= 0) & (seen < np.inf), "be finite and not negative")
 
 
 def counts(name: str, n: Array, kinetics: MassAction) -> Array:
-    if not (is_traced(n) or jnp.iscomplexobj(n)):
-        check_counts(name, np.asarray(n), kinetics.stoichiometry.species)
-    return require(name, not_negative(name, n), n == jnp.round(n), "hold whole numbers")
+    if is_traced(n) or jnp.iscomplexobj(n):
+        return require(name, not_negative(name, n), n == jnp.round(n), "hold whole numbers")
+    check_counts(name, np.asarray(n), kinetics.stoichiometry.species)
+    return n
 
 
 def tilt(s: Any, field: Array) -> Array | None:
@@ -107,4 +118,4 @@ def steps(t: Any, field: Array) -> tuple[Array, Array]:
 
 
 def _like(value: Any, field: Array) -> Array:
-    return jnp.asarray(value, jnp.finfo(field.dtype).dtype)
+    return _cast(value, jnp.finfo(field.dtype).dtype)

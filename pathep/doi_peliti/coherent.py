@@ -108,7 +108,7 @@ def _bulk(
 
 def reverse(
     model: Model, phi_dagger: Any, phi: Any, t: Any, *, s: Any = 0.0
-) -> tuple[Any, Array, Array, Array, Any]:
+) -> tuple[Any, Array, Array, Any, Any]:
     """Time reversal: φ and φ† change places and run backwards, and s becomes 1 − s.
 
     If every reaction has a reverse, H_1−s(φ, φ†) = H_s(φ†, φ), and so the reversed action exceeds
@@ -125,7 +125,7 @@ def reverse(
     """
     _, (dagger, phi) = _arguments.fields(model, in_time=True, phi_dagger=phi_dagger, phi=phi)
     t = _arguments.grid(t, phi)
-    return model._reversed(), phi[..., ::-1, :], dagger[..., ::-1, :], -t[..., ::-1], 1 - s
+    return model._reversed(), jnp.flip(phi, -2), jnp.flip(dagger, -2), -t[..., ::-1], 1 - s
 
 
 def rate_equations(model: Model, phi: Any, *, t: Any = 0.0) -> Array:

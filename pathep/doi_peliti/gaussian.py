@@ -51,7 +51,7 @@ def saddle_point(model: Model, t: Any, *, dt: float, start: Any, t0: float = 0.0
      [20.]]
     """
     kinetics, phi = _start(model, start)
-    return _solve(_nothing, kinetics, phi, jnp.zeros(0, phi.dtype), t, dt, t0)[0]
+    return _solve(_nothing, kinetics, phi, np.zeros(0, phi.dtype), t, dt, t0)[0]
 
 
 def propagator(model: Model, t: Any, *, dt: float, start: Any = None, t0: float = 0.0) -> Array:
@@ -80,7 +80,7 @@ def propagator(model: Model, t: Any, *, dt: float, start: Any = None, t0: float 
             f"start must give the counts to expand about, since {nonlinear!r} makes the propagator "
             "depend on them; got None."
         )
-    return _solve(_response, kinetics, phi, jnp.eye(len(phi), dtype=phi.dtype), t, dt, t0)[1]
+    return _solve(_response, kinetics, phi, np.eye(len(phi), dtype=phi.dtype), t, dt, t0)[1]
 
 
 def covariance(
@@ -109,23 +109,21 @@ def covariance(
     return C + phi[..., None] * jnp.eye(phi.shape[-1], dtype=phi.dtype)
 
 
-Linear = Callable[[Array], Array]
-"""X ↦ X Jᵀ."""
-
-Rule = Callable[[Array, Linear, Callable[[], Array], Array], Array]
+Rule = Callable[[Array, Array, Callable[[], Array], Array], Array]
 """(X, J, B, Δt) ↦ (X_k − X_k−1)/Δt, for a block X of the inverse Hessian."""
 
 
-def _nothing(X: Array, J: Linear, B: Callable[[], Array], dt: Array) -> Array:
+def _nothing(X: Array, J: Array, B: Callable[[], Array], dt: Array) -> Array:
     return X
 
 
-def _response(G: Array, J: Linear, B: Callable[[], Array], dt: Array) -> Array:
-    return J(G)
+def _response(G: Array, J: Array, B: Callable[[], Array], dt: Array) -> Array:
+    return jnp.matmul(G, J.T, precision="highest")
 
 
-def _spread(C: Array, J: Linear, B: Callable[[], Array], dt: Array) -> Array:
-    half = J(C + dt / 2 * J(C).T) + B() / 2
+def _spread(C: Array, J: Array, B: Callable[[], Array], dt: Array) -> Array:
+    JC = jnp.matmul(J, C, precision="highest")
+    half = JC + (dt * jnp.matmul(JC, J.T, precision="highest") + B()) / 2
     return half + half.T
 
 
@@ -161,12 +159,12 @@ def _grid(t: Any, dt: float, t0: Any) -> tuple[_Grid, np.ndarray]:
 
 
 def _solve(
-    rule: Rule, kinetics: MassAction, phi: Array, block: Array, t: Any, dt: float, t0: float
+    rule: Rule, kinetics: MassAction, phi: Array, block: Any, t: Any, dt: float, t0: float
 ) -> tuple[Array, Array]:
     """φ and a block of the inverse Hessian at the times."""
     grid, place = _grid(t, positive("dt", dt), t0)
     grid = _Grid(grid.opens.astype(phi.dtype), grid.dt.astype(phi.dtype), grid.steps)
-    *results, worst = _substitute(rule, int(grid.steps.sum()), kinetics, phi, block, grid)
+    phi, block, worst = _substitute(rule, int(grid.steps.sum()), kinetics, phi, block, grid, place)
     if not is_traced(worst) and not worst <= 1:
         middles = [a + h * (np.arange(n) + 0.5) for a, h, n in zip(*grid, strict=True)]
         explained(worst, kinetics, np.concatenate(middles).astype(phi.dtype))
@@ -174,24 +172,24 @@ def _solve(
             f"dt must be shorter than the time in which a species turns over; got {dt:g}, which is "
             f"{worst:.3g} times too long or more. If a shorter one fails too, the counts diverge."
         )
-    return results[0][place], results[1][place]
+    return phi, block
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _substitute(
-    rule: Rule, length: int, kinetics: MassAction, phi: Array, block: Array, grid: _Grid
+    rule: Rule, length: int, kinetics: MassAction, phi: Array, block: Array, grid: _Grid, at: Any
 ) -> tuple[Array, Array, Array]:
-    """φ and the block as each interval closes, and the largest Δt |Jᵢᵢ| up to the first above 1."""
+    """φ and the block as the intervals `at` close, and the largest Δt |Jᵢᵢ| until one fails."""
 
     def step(carry: Any, _: None) -> tuple[Any, None]:
         i, k, phi, block, kept, worst = carry
         dt = grid.dt[i]
         t = grid.opens[i] + (k.astype(dt.dtype) + 0.5) * dt
-        v, J = jax.linearize(lambda phi: velocity(kinetics, phi, t), phi.value)
+        v, (J, diagonal) = velocity(kinetics, phi.value, t), _jacobian(kinetics, phi.value, t)
         energy = lambda dagger: H(kinetics, dagger, phi.value, None, t)
         B = lambda: jax.hessian(energy)(jnp.ones_like(v))
-        slope = rule(block.value, jax.vmap(J), B, dt)
-        turnover = lax.stop_gradient(dt * _fastest(kinetics, phi.value, t))
+        slope = rule(block.value, J, B, dt)
+        turnover = lax.stop_gradient(dt * jnp.abs(diagonal).max())
         worst = jnp.where(worst > 1, worst, jnp.maximum(worst, turnover))
         sums = phi.plus(dt * v), block.plus(dt * slope)
         kept = [rows.at[i].set(new.value) for rows, new in zip(kept, sums, strict=True)]
@@ -203,14 +201,16 @@ def _substitute(
     first = (zero, zero, Sum.of(phi), Sum.of(block), kept, jnp.zeros((), phi.dtype))
     *_, kept, worst = lax.scan(step, first, length=length)[0]
     sound = jnp.where(worst <= 1, 1, jnp.nan).astype(phi.dtype)
-    return kept[0] * sound, kept[1] * sound, worst
+    return kept[0][at] * sound, kept[1][at] * sound, worst
 
 
-def _fastest(kinetics: MassAction, phi: Array, t: Array) -> Array:
-    """The largest |Jᵢᵢ|, at the cost of the rate equations rather than of all of J."""
+def _jacobian(kinetics: MassAction, phi: Array, t: Array) -> tuple[Array, Array]:
+    """J = ∂²H/∂φ†∂φ and its diagonal, each put together from the few entries that a channel has."""
     table, kappa = kinetics.stoichiometry, kinetics.constants(t)
     species, amounts = table.changes
-    own_change = ((table.taken[:, :, None] == species[:, None]) * amounts[:, None]).sum(axis=2)
     slopes = jax.grad(lambda factors: (kappa * factors.prod(axis=1)).sum())(pick(phi, table.taken))
-    terms = slopes * own_change.astype(phi.dtype)
-    return jnp.abs(jnp.zeros_like(phi).at[table.taken].add(terms, mode="drop")).max()
+    entries = amounts.astype(phi.dtype)[:, :, None] * slopes[:, None, :]
+    rows, columns = np.broadcast_arrays(species[:, :, None], table.taken[:, None, :])
+    J = jnp.zeros((len(phi), len(phi)), phi.dtype).at[rows, columns].add(entries, mode="drop")
+    own = rows == columns
+    return J, jnp.zeros_like(phi).at[rows[own]].add(entries[own])

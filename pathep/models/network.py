@@ -146,7 +146,8 @@ def _channels(reactions: Mapping[str, Any]) -> dict[Reaction, Any]:
         raise TypeError(
             f'reactions must be a dict such as {{"2 X -> Y": 1.0}}; got {describe(reactions)}.'
         )
-    channels, written = {}, {}
+    channels = {}
+    written: dict[Any, str] = {}
     for text, given in reactions.items():
         directions = parse(text)
         rates = given if lattice.several(given) else [given]

@@ -58,7 +58,7 @@ def _side(side: str, text: str) -> Side:
         if match is None or not 1 <= int(match[1] or 1) <= _MOST_PARTICLES:
             raise ValueError(
                 f"Cannot read {term.strip()!r} in the reaction {text!r}. A side must be 0, or a "
-                f'sum of terms such as "X" and "2 Y", with whole numbers from 1 to {_MOST_PARTICLES}.'
+                f'sum of terms like "X" and "2 Y", with whole numbers from 1 to {_MOST_PARTICLES}.'
             )
         particles += [match[2]] * int(match[1] or 1)
     return tuple(particles)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pathep.infer import landscape, projection
-from pathep.infer.blocks import Mean, Rate, mean_of
+from pathep.infer.blocks import Mean, Rate, drift, mean_of
 from pathep.infer.camera import Sampling
 from pathep.infer.frames import SAMPLE, Chunk, Frames
 from pathep.infer.functions import Basis, ladder
@@ -24,7 +24,7 @@ class Fit(NamedTuple):
     """What a method for continuous positions finds."""
 
     rate: Rate
-    thinned: Rate | None
+    drift: tuple[float, float]  # on every second frame, and its error
     local: Callable[[np.ndarray], np.ndarray]  # from reduced positions (dim, n) to (n,)
     description: str
     doubts: list[str]
@@ -42,6 +42,13 @@ class _Moments(NamedTuple):
     varying: Projection | None  # with G = ⟨b D(x) b⟩
 
 
+class _Choice(NamedTuple):
+    basis: Basis
+    moments: _Moments
+    field: _Field
+    exhausted: bool  # no larger basis was on offer
+
+
 def fit(frames: Frames, full: Sampling, thinned: Sampling | None) -> Fit:
     """Choose the basis, fit on every frame, and again on every second."""
     varying = landscape.diffusion_varies(frames, full)
@@ -55,7 +62,7 @@ def fit(frames: Frames, full: Sampling, thinned: Sampling | None) -> Fit:
         varying, found = False, _search(frames, full, varying=False)
     if found is None:
         raise ValueError("path must visit enough places to fit a current; it hardly moves.")
-    basis, field, exhausted = found
+    basis, _, field, exhausted = found
     if exhausted:
         doubts.append(
             f"the current has more structure than {len(basis)} basis functions resolve, so the "
@@ -66,7 +73,6 @@ def fit(frames: Frames, full: Sampling, thinned: Sampling | None) -> Fit:
             f"localisation noise makes up {field.noise:.0%} of the fitted field, which is more "
             "than its correction can be trusted with."
         )
-    coarse = thinned and _solve(frames, thinned, basis, _moments(frames, thinned, basis, varying))
 
     def local(z: np.ndarray) -> np.ndarray:
         b = basis(z)
@@ -76,10 +82,10 @@ def fit(frames: Frames, full: Sampling, thinned: Sampling | None) -> Fit:
         f"{len(basis)} functions up to degree {len(basis.sizes)}, "
         f"{'position-dependent' if varying else 'constant'} diffusion"
     )
-    return Fit(field.rate, coarse.rate if coarse else None, local, description, doubts)
+    return Fit(field.rate, _drift(frames, full, thinned, found), local, description, doubts)
 
 
-def _search(frames: Frames, sampling: Sampling, varying: bool) -> tuple[Basis, _Field, bool] | None:
+def _search(frames: Frames, sampling: Sampling, varying: bool) -> _Choice | None:
     """Offer more degrees until the held-out score turns down the last two."""
     r = frames.dim if varying else 1  # G has r rows a function
     affordable = len(frames.x) // (_STEPS_A_COEFFICIENT * frames.dim)
@@ -106,7 +112,22 @@ def _search(frames: Frames, sampling: Sampling, varying: bool) -> tuple[Basis, _
     kept, wider = (projection.solve(problem, sizes[k]) for k in (index, further))
     missed = max(wider[0].value - kept[0].value, 0.0) if kept and wider else 0.0
     rate = field.rate._replace(stderr=float(np.hypot(field.rate.stderr, missed)))
-    return basis, field._replace(rate=rate), index > 0 and len(basis) == len(widest)
+    exhausted = index > 0 and len(basis) == len(widest)
+    return _Choice(basis, moments, field._replace(rate=rate), exhausted)
+
+
+def _drift(
+    frames: Frames, full: Sampling, thinned: Sampling | None, choice: _Choice
+) -> tuple[float, float]:
+    """The change on thinned frames, at the highest degree that they can still resolve."""
+    if thinned:
+        moments = _moments(frames, thinned, choice.basis, choice.moments.varying is not None)
+        for degree in range(len(choice.basis.sizes), 0, -1):
+            basis = choice.basis.up_to(degree)
+            coarse = _solve(frames, thinned, basis, moments)
+            if coarse and (fine := _solve(frames, full, basis, choice.moments)):
+                return drift(fine.rate, coarse.rate)
+    return np.nan, np.nan
 
 
 def _moments(frames: Frames, sampling: Sampling, basis: Basis, varying: bool) -> _Moments:

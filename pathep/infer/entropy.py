@@ -9,7 +9,6 @@ import numpy as np
 
 from pathep import _checks
 from pathep.infer import basis, camera, counts, neural, stationarity
-from pathep.infer.blocks import drift
 from pathep.infer.frames import gather
 from pathep.infer.result import Inference
 from pathep.paths import JumpPath, Path
@@ -102,7 +101,7 @@ def _continuous(path: Path, period: Any, key: jax.Array | None) -> Inference:
     ring = frames.periodic
     states[:, ring] %= frames.period[ring].astype(states.dtype)
     units = dataclasses.replace(frames, x=states, ahead=np.empty(0))  # lets go of the record
-    bias, bias_stderr = drift(fit.rate, fit.thinned)
+    bias, bias_stderr = fit.drift
     return Inference(
         fit.rate.value,
         fit.rate.stderr,

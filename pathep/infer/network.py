@@ -12,7 +12,8 @@ Parameters = dict[str, Array]
 
 _WIDTH = 32
 _LEARNING_RATE = 3e-3
-_PATIENCE, _MOST_ROUNDS = 4, 60
+_RUN = 4  # consecutive steps drawn together, which saves trips to memory
+_PATIENCE, _MOST_ROUNDS = 3, 60
 _VALIDATION = 2**20  # steps at most
 
 
@@ -116,8 +117,9 @@ def _round(
 ) -> Any:
     import optax
 
-    def update(state: Any, rows: Array) -> tuple[Any, None]:
+    def update(state: Any, firsts: Array) -> tuple[Any, None]:
         parameters, moments, average, count = state
+        rows = (firsts[:, None] + jnp.arange(_RUN, dtype=jnp.int32)).ravel() % len(steps.move)
         minibatch = Steps(steps.place[rows], steps.move[rows])
         gradient = jax.grad(lambda p: -_score(p, minibatch, nonlinear))(parameters)
         change, moments = _optimiser().update(gradient, moments)
@@ -126,5 +128,5 @@ def _round(
         average = optax.incremental_update(parameters, average, 3 / (count + 3))
         return (parameters, moments, average, count + 1), None
 
-    rows = jax.random.randint(key, (n_updates, batch), 0, n_train, jnp.int32)
-    return jax.lax.scan(update, state, (start + rows) % len(steps.move))[0]
+    firsts = jax.random.randint(key, (n_updates, batch // _RUN), 0, n_train - _RUN + 1, jnp.int32)
+    return jax.lax.scan(update, state, start + firsts)[0]

@@ -11,7 +11,7 @@ import numpy as np
 
 from pathep.infer import network
 from pathep.infer.basis import Fit
-from pathep.infer.blocks import N_BLOCKS, Rate, jackknife_error, mean_of
+from pathep.infer.blocks import N_BLOCKS, Rate, drift, jackknife_error, mean_of
 from pathep.infer.camera import Sampling
 from pathep.infer.frames import Chunk, Frames
 from pathep.infer.functions import ladder
@@ -63,8 +63,8 @@ def fit(frames: Frames, full: Sampling, thinned: Sampling | None, key: jax.Array
         force = gain * fields(embed(z).T).mean(axis=0)
         return np.sum((force @ full.diffusion.whole) * force, axis=-1)
 
-    coarse = score(thinned)[0] if thinned else None
-    return Fit(rate, coarse, local, f"{_FOLDS} networks, each scored on frames new to it", [])
+    change = drift(rate, score(thinned)[0] if thinned else None)
+    return Fit(rate, change, local, f"{_FOLDS} networks, each scored on frames new to it", [])
 
 
 def _embedding(frames: Frames) -> Callable[[np.ndarray], np.ndarray]:

@@ -37,7 +37,16 @@ def _decode(raw: bytes, encoding: str | None) -> str:
             raise ValueError(
                 f"byte {error.start} is not valid {encoding}; pass the right encoding="
             ) from None
+        _refuse_damaged_utf8(raw, error.start)
     return raw.decode(_code_page(raw), errors="replace")
+
+
+def _refuse_damaged_utf8(raw: bytes, position: int) -> None:
+    """A stray byte among many valid accents is no sign of a code page."""
+    text = raw[max(position - 65536, 0) : position + 65536].decode(errors="replace")
+    if sum(not character.isascii() for character in text) > 4 * text.count("\ufffd"):
+        line = raw.count(b"\n", 0, position) + 1
+        raise ValueError(f"line {line} has a byte that is not UTF-8; remove it, or pass encoding=")
 
 
 def _unicode_encoding(raw: bytes) -> str | None:

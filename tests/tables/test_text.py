@@ -95,6 +95,7 @@ def test_encoding_can_be_named(save):
         (CLEAN.replace("0.125", "0\0"), "line 4 holds a zero byte"),
         ("t\tx\n1\t1,234\n2\t1,512\n", "line 2.*decimals or thousands.*decimal="),
         ("12,5\n12,25\n11,75\n", "two columns or one.*decimal="),
+        ("t,x,é\n0,1,é\n1,2,é\n2,1,éé".encode() + b"\xff\n", "line 4.*not UTF-8"),
         (HEADER, "no rows of numbers"),
         ("", "no rows of numbers"),
     ],

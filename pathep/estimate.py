@@ -23,6 +23,7 @@ class Estimate(eqx.Module):
         bias: Value minus truth, from the time step. NaN where it was not measured.
         t: The edges of the time bins, or of the one window.
         bias_stderr: The standard error of `bias`.
+        interrupted: Whether Ctrl-C ended the run, so that this is the estimate so far.
 
     >>> pp.Estimate(3.60359, 0.0052)
     3.604 ± 0.005
@@ -33,6 +34,7 @@ class Estimate(eqx.Module):
     bias: Any = 0.0
     t: Any = None
     bias_stderr: Any = 0.0
+    interrupted: bool = eqx.field(static=True, default=False, kw_only=True)
 
     def __float__(self) -> float:
         return float(self.value)

@@ -41,7 +41,8 @@ def _exponential(args: tuple[Array, Array], reversible: bool) -> Array:
     term = lambda p, k: (identity + product(shifted, p) / k, None)
     p = normalised(lax.scan(term, identity, jnp.arange(_ORDER, 0, -1, dtype=rates.dtype))[0])
     if reversible:
-        maybe = jax.checkpoint(lambda i, p: lax.cond(i < squarings, square, lambda p: p, p))
+        # Not `cond`: JAX cannot transpose one that is batched after it was differentiated.
+        maybe = jax.checkpoint(lambda i, p: jnp.where(i < squarings, square(p), p))
         p = lax.fori_loop(0, _MOST_SQUARINGS, maybe, p)
     else:
         bound = jnp.minimum(squarings, _MOST_SQUARINGS).astype(jnp.int32)

@@ -220,4 +220,4 @@ def _so_far(run: Run, window: Window, average: Average, interrupt: KeyboardInter
         lasted = np.concatenate([elapsed for _, elapsed in parts]).mean()
         edges, basis = edges[0] + np.array([0, lasted]), f"{rate.n} paths, of duration {lasted:.3g}"
     warn(f"Interrupted: this is the estimate so far, from {basis}, and its bias is not measured.")
-    return _estimate(run, edges, rate, None)
+    return dataclasses.replace(_estimate(run, edges, rate, None), interrupted=True)

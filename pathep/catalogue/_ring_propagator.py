@@ -23,6 +23,7 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import chebyshev
 
+from pathep._checks import default_float
 from pathep.catalogue._arguments import numpy_for
 from pathep.catalogue._logs import log, log_sum
 
@@ -45,8 +46,13 @@ class _Chebyshev(NamedTuple):
     solve: np.ndarray  # [n − 1] inverts n + ξ ∂/∂ξ
 
 
-@functools.cache
 def _chebyshev(cells: int) -> _Chebyshev:
+    """Copies in the working precision: JAX remembers the type that an array had in a trace."""
+    return _Chebyshev(*(a.astype(default_float()) for a in _exact_chebyshev(cells)))
+
+
+@functools.cache
+def _exact_chebyshev(cells: int) -> _Chebyshev:
     size = cells // 2
     z = chebyshev.chebpts1(size)
     to_coefficients = np.linalg.inv(chebyshev.chebvander(z, size - 1)).T

@@ -106,8 +106,8 @@ def test_with_no_potential_and_one_velocity_the_tails_are_gaussian(t):
 def test_noise_too_weak_to_follow_is_an_error_or_nan():
     rate = lambda D: catalogue.ring_potential(2.0, D, jnp.cos, TURN).entropy_production(1.0)
     with pytest.raises(ValueError, match="too weak"):
-        rate(2e-4)
-    assert np.isnan(jax.jit(rate)(2e-4))
+        rate(3.5e-4)
+    assert np.isnan(jax.jit(rate)(3.5e-4))
 
 
 @pytest.mark.slow

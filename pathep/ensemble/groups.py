@@ -172,7 +172,9 @@ class Group:
     def _rearrange(self, order: np.ndarray) -> None:
         lanes, width = _joined(self.blocks), self.engine.width
         self.clock = self.clock[order]
-        self.blocks = [jax.tree.map(lambda a, i=i: a[i], lanes) for i in order.reshape(-1, width)]
+        blocks = [jax.tree.map(lambda a, i=i: a[i], lanes) for i in order.reshape(-1, width)]
+        # As NumPy arrays they would have every kernel compiled a second time.
+        self.blocks = devices.placed(blocks, self.engine.kernels.here, devices.SPLIT)
 
     def in_order(self, parts: list[Any], paths: list[Any] | None = None) -> Any:
         """One result for each block, as NumPy arrays in the order of the paths."""

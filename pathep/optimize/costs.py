@@ -1,8 +1,8 @@
 """What one straight segment of a path costs, for each kind of model.
 
-Given a time `dt` for it, a segment is read at its middle. Without one it takes the time τ that makes
-it cheapest, and is read at Gauss's two nodes. One node would let a long segment go free by placing
-its middle on a fixed point, where the action would also have a cusp.
+Given a time `dt` for it, a segment is read at its middle. Without one it takes the time τ that
+makes it cheapest, and is read at Gauss's two nodes. One node would let a long segment go free by
+placing its middle on a fixed point, where the action would also have a cusp.
 """
 
 import abc
@@ -130,7 +130,7 @@ class NetworkCost(Cost):
         return self._segment(nodes, dx, jnp.zeros((), x.dtype), None)
 
     def _segment(self, nodes: Array, dx: Array, t: Array, dt: Array | None) -> Segment:
-        """⟨p·Δx − τH⟩ at its saddle point: ∂H/∂p = Δx/τ at each node and, if τ is free, ⟨H⟩ = 0."""
+        """⟨p·Δx − τH⟩ at its saddle: ∂H/∂p = Δx/τ at each node and, if τ is free, ⟨H⟩ = 0."""
         step = jnp.matmul(self.dual, dx, precision="highest")
         q = self._momenta(*lax.stop_gradient((nodes, step)), t, dt)
         # One Newton step from the solution carries its derivative, which a Hessian needs.
@@ -147,7 +147,7 @@ class NetworkCost(Cost):
     ) -> tuple[Array, Array]:
         """The change of q, and 1/τ, that would be exact if H were quadratic in p.
 
-        This is the iteration of Heymann and Vanden-Eijnden, Commun. Pure Appl. Math. 61, 1052 (2008).
+        For a diffusion it is, and one step from p = 0 would give the answer.
         """
 
         def at_node(q: Array, x: Array) -> tuple[Array, ...]:
@@ -161,7 +161,7 @@ class NetworkCost(Cost):
         return speed * towards - back, speed
 
     def _momenta(self, nodes: Array, step: Array, t: Array, dt: Array | None) -> Array:
-        """NaN if the reactions cannot make this step. No iteration changes a flux by more than e."""
+        """NaN if the reactions cannot make this step. No iteration changes a flux over e-fold."""
         table = self.kinetics.stoichiometry
         jumps = (table.products - table.reactants).astype(step.dtype)
         effect = jnp.matmul(self.dual, jumps.T, precision="highest")

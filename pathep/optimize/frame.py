@@ -39,8 +39,8 @@ class Frame:
         usable = np.isfinite(D).all(axis=(1, 2))
         if not usable.any() or not D[usable].any():
             raise ValueError(
-                "model must have noise between start and end, with a finite D that is not negative; "
-                "got none."
+                "model must have noise between start and end, with a finite D that is not "
+                "negative; got none."
             )
         D, f, J = D[usable], np.nan_to_num(f[usable]), np.nan_to_num(J[usable])
         basis, dual, conserved = _whitening(D.mean(axis=0), dtype)

@@ -63,8 +63,8 @@ def minimum_action_path(
     """The path from `start` to `end` that minimises ∫ L dt. It warns if it has not converged.
 
     With `duration`, L is the Onsager–Machlup Lagrangian of `pp.action`, without the normaliser
-    ½ ln det(4πD dt) of each step, which has no limit. Without, the result is the weak-noise barrier:
-    the least Freidlin–Wentzell action over all durations, with
+    ½ ln det(4πD dt) of each step, which has no limit. Without, the result is the weak-noise
+    barrier: the least Freidlin–Wentzell action over all durations, with
 
         L = ¼ (ẋ − f)ᵀD⁻¹(ẋ − f),    or for reactions    L = max over p of p·ẋ − H(p, x).
 
@@ -90,7 +90,8 @@ def minimum_action_path(
     max_steps = descent.checked_options(optimizer, max_steps)
     if _checks.under_trace(model, start, end, initial):
         raise TypeError(
-            "minimum_action_path must be called outside jit, vmap and grad: its loop runs on the host."
+            "minimum_action_path must be called outside jit, vmap and grad: its loop runs on "
+            "the host."
         )
     duration = None if duration is None else _checks.positive("duration", duration)
     n = _FIRST_POINTS if n_points is None else _checks.count("n_points", n_points, minimum=3)
@@ -163,8 +164,8 @@ def _guess(initial: Any, start: np.ndarray, end: np.ndarray) -> tuple[np.ndarray
     x = x[:, None] if x.ndim == 1 else x
     if x.shape[1:] != start.shape or len(x) < 2 or not np.isfinite(x).all():
         raise ValueError(
-            f"initial must be one finite path, (n_times, *state) with states of shape {start.shape}; "
-            f"got {describe(x)}."
+            f"initial must be one finite path, (n_times, *state) with states of shape "
+            f"{start.shape}; got {describe(x)}."
         )
     x[0], x[-1] = start, end
     t = np.asarray(initial.t, np.float64) if isinstance(initial, Path) else None

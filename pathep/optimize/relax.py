@@ -32,7 +32,7 @@ class Relaxed(NamedTuple):
 
     @property
     def converged(self) -> bool:
-        return self.descent.converged and not self.slips
+        return self.descent.converged and not self.slips and bool(np.isfinite(self.action))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -30,13 +30,32 @@ def rate_of(system, key, **options):
 # Against the catalogue
 
 
-def test_ring_with_a_potential():
+@pytest.mark.parametrize(
+    ("options", "precision"),
+    [
+        ({"duration": 3, "burn_in": 9, "n_paths": 1024}, 0.03),
+        ({"duration": 20, "burn_in": 20, "n_paths": 128, "controls": "auto"}, 0.002),
+    ],
+)
+@pytest.mark.slow
+def test_ring_with_a_potential(options, precision):
     ring = lambda p: pp.catalogue.ring_potential(p[0], p[1], lambda x: p[2] * jnp.cos(x), 2 * np.pi)
-    options = {"duration": 10, "burn_in": 8, "dt": 0.025, "n_paths": 128, "bias_paths": 0}
     params = jnp.array([2.0, 0.7, 1.0])
     exact = jax.jit(jax.grad(lambda p: ring(p).entropy_production()))(params)
-    f = lambda p, key: rate_of(ring(p), key, **options)
-    assert_mean_gradient(f, params, exact, precision=0.01)
+    f = lambda p, key: rate_of(ring(p), key, dt=0.025, bias_paths=0, **options)
+    assert_mean_gradient(f, params, exact, precision=precision)
+
+
+@pytest.mark.slow
+def test_controls_on_a_chain():
+    def system(alpha):
+        return pp.catalogue.distinguishable([jnp.array([[0, alpha, 1], [1, 0, 2], [3, 1, 0]])])
+
+    exact = jax.jit(jax.grad(lambda alpha: system(alpha).entropy_production()))(2.0)
+    options = {"duration": 2, "burn_in": 5, "n_paths": 256}
+    controls = lambda n: jnp.array([n[0], n[0] ** 2])
+    slope = jax.grad(lambda alpha: rate_of(system(alpha), KEY, controls=controls, **options))
+    np.testing.assert_allclose(jax.jit(slope)(2.0), exact, rtol=0.1)
 
 
 def test_three_state_system():
@@ -47,6 +66,7 @@ def test_three_state_system():
     assert_mean_gradient(f, params, exact, precision=0.01)
 
 
+@pytest.mark.slow
 def test_switching_diffusion():
     def system(p):
         rates = jnp.array([[0, p[0], 0.5], [0.5, 0, 2.0], [2.0, 0.5, 0]])
@@ -59,6 +79,7 @@ def test_switching_diffusion():
     assert_mean_gradient(f, params, exact, precision=0.01)
 
 
+@pytest.mark.slow
 def test_bins_of_the_total_entropy_of_a_chain():
     system = lambda p: pp.catalogue.three_state(*p)
     edges, params = np.array([0.2, 0.4, 1.0]), jnp.array([2.0, 0.5])
@@ -108,6 +129,7 @@ def test_memory_grows_as_the_square_root_of_the_steps():
 # Jumps: the likelihood ratio
 
 
+@pytest.mark.slow
 def test_rates_that_follow_a_protocol():
     def f(p, key):
         decay = pp.MarkovChain(lambda t: jnp.array([[0, 0], [p[0] + p[1] * t, 0]]))
@@ -119,6 +141,7 @@ def test_rates_that_follow_a_protocol():
     assert_mean_gradient(f, params, exact, precision=0.03)
 
 
+@pytest.mark.slow
 def test_switching_rates_that_depend_on_the_position():
     """At the rate c x², a Brownian particle has not switched with a Feynman–Kac probability."""
 
@@ -143,6 +166,7 @@ def occupation(rate, key=KEY, n_paths=200):
     return pp.accumulate(chain, 0, TIME_IN_1, key=key, duration=2, n_paths=n_paths)
 
 
+@pytest.mark.slow
 def test_a_second_derivative():
     def exact(rate):
         generator = jnp.array([[-rate, rate, 0], [1, -1, 1], [0, 0, 0]])
@@ -169,6 +193,7 @@ def entropy_in_a_trap(k):
 
 
 @pytest.mark.parametrize("per_path", [entropy_in_a_trap, occupation])
+@pytest.mark.slow
 def test_all_transformations_agree(per_path):
     f = lambda p: per_path(p).mean() ** 2
     value, slope = jax.value_and_grad(f)(1.5)
@@ -179,6 +204,7 @@ def test_all_transformations_agree(per_path):
     np.testing.assert_allclose(others, slope, rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_float32():
     exact = jax.grad(lambda rate: occupation(rate).mean())(1.5)
     with jax.enable_x64(False):

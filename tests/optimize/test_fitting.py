@@ -147,6 +147,14 @@ def test_only_the_parameters_that_cannot_be_identified_are_named(start):
     assert floats(result.stderr) == pytest.approx(expected)
 
 
+@pytest.mark.slow
+def test_masked_frames_count_nothing():
+    mask = np.arange(1000) < np.array([[1000], [0], [1000], [1000]])
+    path = pp.Path(np.where(mask[..., None], X, np.nan), DT * np.arange(1000), mask=mask)
+    result = fit(trap, {"k": 1.0, "D": 1.0}, path)
+    assert floats(result.params) == pytest.approx(least_squares(X[[0, 2, 3]])[0], rel=1e-9)
+
+
 def test_frames_too_far_apart_are_warned_of():
     with pytest.warns(pp.AccuracyWarning, match=r"time step.*params\['D'\]"):
         fit(trap, {"k": 1.0, "D": 1.0}, pp.Path(trapped(k=30.0), DT))

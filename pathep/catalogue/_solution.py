@@ -1,7 +1,7 @@
 """What every solved system provides."""
 
 import abc
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -36,6 +36,10 @@ class Solution(eqx.Module):
     def in_time(self) -> "Solution":
         """The solution at every t, where that takes more work than t = inf alone."""
         return self
+
+    def on_a_graph(self) -> tuple[Any, Any] | None:
+        """For independent particles on a finite graph: its rates, and the mean counts at t = 0."""
+        return None
 
     def is_valid(self) -> Array:
         """False if a traced argument of the constructor was bad, and so became NaN."""

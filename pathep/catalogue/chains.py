@@ -35,6 +35,9 @@ class Chain(Solution):
         fastest = float(self.w.sum(1).max())
         return Scales(timescale(fastest), events=fastest)
 
+    def on_a_graph(self) -> tuple[Array, Array]:
+        return self.w, self.p0
+
 
 class Relaxation(Chain):
     """A chain whose rate into a state is the same from everywhere: wₙₘ = λπₘ.

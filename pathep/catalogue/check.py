@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from pathep._checks import is_traced, random_key, warn
+from pathep.catalogue.field_theory import from_propagator
 from pathep.catalogue.report import Report, Row
 from pathep.ensemble.production import entropy_production
 
@@ -148,8 +149,23 @@ def transient(system: "System", key: Array) -> Row:
     return Row(system.name, quantity, exact, *estimate)
 
 
+def doi_peliti(system: "System", key: Array) -> Row | None:
+    """Ṡ_i while the system relaxes, from the field theory. Nothing is drawn at random."""
+    t = system._solution.scales().time
+    estimate = from_propagator(system, t)
+    if estimate is None:
+        return None
+    exact = float(np.asarray(system.entropy_production(np.full(_NODES, t)))[0])
+    return Row(system.name, f"Doi–Peliti entropy production, t = {t:.2g}", exact, *estimate)
+
+
 # Each gives one row of the table, or None where it does not apply.
-ROWS: list[Callable[["System", Array], Row | None]] = [steady_state, medium_entropy, transient]
+ROWS: list[Callable[["System", Array], Row | None]] = [
+    steady_state,
+    medium_entropy,
+    transient,
+    doi_peliti,
+]
 
 
 def check(system: "System", key: Array) -> Report:

@@ -44,6 +44,12 @@ class Product(Solution):
         fastest = self.particles.w.sum(2).max(1)
         return Scales(timescale(fastest.max()), events=float(fastest.sum()))
 
+    def on_a_graph(self) -> tuple[np.ndarray, Array]:
+        """Each particle has a part of the graph to itself."""
+        from scipy.linalg import block_diag
+
+        return block_diag(*self.particles.w), self.particles.p0.ravel()
+
 
 def _log_factorials(n: int) -> Array:
     """ln 0!, …, ln n!."""
@@ -78,6 +84,9 @@ class Multinomial(Solution):
     def scales(self) -> Scales:
         one = self.particle.scales()
         return Scales(one.time, events=self.total * one.events)
+
+    def on_a_graph(self) -> tuple[Array, Array]:
+        return self.particle.w, self.total * self.particle.p0
 
 
 def _hop_rates(table: Array, particle: Array, n: Array, t: Array) -> Array:

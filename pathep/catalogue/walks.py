@@ -90,6 +90,10 @@ class Ring(Walk):
     def log_density(self, state: tuple[Array, ...], t: Array) -> Array:
         return look_up(self.log_p(t), state[0][0] % self.sites)
 
+    def on_a_graph(self) -> tuple[Array, np.ndarray]:
+        site = np.arange(self.sites)
+        return self.hops()[site - site[:, None]], site == 0
+
 
 def _hop_rates(right: Array, left: Array, n: Array, t: Array) -> Array:
     return jnp.stack([right, left])
@@ -112,8 +116,8 @@ def lattice_walk(right: ArrayLike = 2.43, left: ArrayLike = 0.34) -> System:
 
 
 def _ring_system(name: str, ring: Ring) -> System:
-    site = np.arange(ring.sites)
-    return System(name, MarkovChain(ring.hops()[site - site[:, None]]), np.zeros(1, int), ring)
+    rates, _ = ring.on_a_graph()
+    return System(name, MarkovChain(rates), np.zeros(1, int), ring)
 
 
 def ring_walk(sites: int = 7, right: ArrayLike = 2.75, left: ArrayLike = 0.69) -> System:

@@ -20,7 +20,7 @@ def records(capsys, *argv):
 
 def test_json(capsys):
     rows = records(capsys, "three_state", "harmonic")
-    assert [row["system"] for row in rows] == ["three_state"] * 3 + ["harmonic"] * 3
+    assert [row["system"] for row in rows] == ["three_state"] * 4 + ["harmonic"] * 3
     for row in rows:
         assert list(row) == ["system", "quantity", "exact", "estimate", "stderr", "z", "passed"]
         assert row["z"] == pytest.approx((row["estimate"] - row["exact"]) / row["stderr"])

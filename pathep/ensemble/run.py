@@ -123,13 +123,8 @@ def plan(
         draw, given = None, _given_start(model, x0, n_paths)
         like = shaped(given[0].shape[1:], given[0].dtype)
     law = model._law(like.shape, _checks.float_for(like))
-    if isinstance(law, JumpLaw):
-        # Counts have no precision of their own to follow.
-        law = (
-            law
-            if law.dtype == _checks.default_float()
-            else model._law(like.shape, _checks.default_float())
-        )
+    if isinstance(law, JumpLaw) and law.dtype != _checks.default_float():
+        law = model._law(like.shape, _checks.default_float())  # Counts have no precision to follow.
     if given is not None:
         given = _checked_start(law, *given)
     walker = _walker(law, key, burn_in, duration, dt, method)
@@ -197,9 +192,11 @@ def steps_in(name: str, span: float, dt: float) -> int:
 def _parts(model: Model, x0: Any, name: str) -> tuple[Any, Any]:
     if not isinstance(model, SwitchingDiffusion):
         return x0, None
-    if not isinstance(x0, tuple) or len(x0) != 2:
+    # A list of two numbers could as well be a position that lacks its mode.
+    nested = isinstance(x0, list) and len(x0) == 2 and np.ndim(x0[0]) > 0
+    if not (isinstance(x0, tuple) or nested) or len(x0) != 2:
         raise TypeError(f"{name} must be a tuple (x, mode) for this model; got {describe(x0)}.")
-    return x0
+    return x0[0], x0[1]
 
 
 def _as_state(model: Model, x: Any) -> Any:

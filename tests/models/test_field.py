@@ -59,7 +59,7 @@ def test_their_total_rate_to_three_digits():
     assert abs(rate.value - rate.bias - 69.850) < 4 * np.hypot(rate.stderr, rate.bias_stderr) < 0.5
 
 
-@pytest.mark.parametrize("conserved", [pytest.param(False, marks=pytest.mark.slow), True])
+@pytest.mark.parametrize("conserved", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_models_A_and_B_give_the_medium_only_the_free_energy_that_they_lose(conserved):
     lattice = pp.Lattice((6, 5), (1.0, 1.5))
     model = relaxation(lattice, conserved)

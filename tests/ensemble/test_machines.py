@@ -1,0 +1,90 @@
+"""Several devices, several processes, and accelerators that this machine lacks."""
+
+import ipaddress
+import pathlib
+import runpy
+import socket
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import pathep as pp
+from pathep._numerics import devices
+from pathep.ensemble import kernel
+from pathep.ensemble.run import plan
+from pathep.ensemble.walkers import Leg
+
+SCRIPT = str(pathlib.Path(__file__).with_name("machine_script.py"))
+
+
+@pytest.fixture(scope="module")
+def on_one_device():
+    return runpy.run_path(SCRIPT)["results"]()
+
+
+def assert_same(file, expected, n_devices):
+    with np.load(file) as got:
+        assert got["devices"] == n_devices
+        for name, value in expected.items():
+            np.testing.assert_allclose(got[name], value, rtol=1e-11, atol=1e-11, err_msg=name)
+        return str(got["refusal"])
+
+
+@pytest.mark.parametrize("n_devices", [2, 4])
+def test_several_devices_give_the_same_paths(tmp_path, on_one_device, n_devices):
+    subprocess.run([sys.executable, SCRIPT, tmp_path / "out.npz", str(n_devices)], check=True)
+    assert_same(tmp_path / "out.npz", on_one_device, n_devices)
+
+
+def host_name_is_loopback():
+    """JAX's collectives on the CPU listen at the host name's address, and it cannot be set."""
+    try:
+        return ipaddress.ip_address(socket.gethostbyname(socket.gethostname())).is_loopback
+    except OSError:
+        return False
+
+
+def test_two_processes_give_the_one_process_estimate(tmp_path, on_one_device):
+    if not host_name_is_loopback():
+        pytest.skip("the processes would listen beyond this machine")
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    commands = [[sys.executable, SCRIPT, tmp_path / f"{i}.npz", "1", address, str(i)] for i in (0, 1)]
+    processes = [subprocess.Popen(command) for command in commands]
+    try:
+        assert [process.wait(timeout=300) for process in processes] == [0, 0]
+    finally:
+        for process in processes:
+            process.kill()
+    for i in (0, 1):
+        assert "same model, key and sizes" in assert_same(tmp_path / f"{i}.npz", on_one_device, 2)
+
+
+def test_every_kernel_lowers_for_gpus_and_tpus(case, monkeypatch):
+    model, x0, options = case
+    path = pp.simulate(model, x0, n_paths=1100, **options)
+    monkeypatch.setattr(devices, "on_cpu", lambda: False)
+
+    def everything(key, path):
+        run = options | {"key": key, "n_paths": 64}
+        results = [pp.entropy_production(model, x0, bias_paths=0, **run)]
+        results += [pp.action(model, path), pp.log_ratio(model, path)]
+        if not isinstance(model, pp.Diffusion):
+            stored = plan(model, x0, key, 2.0, 64, options["dt"], 0.0, None, None)
+            paths = np.arange(64, dtype=np.uint32)
+            lanes = kernel.start(stored.job, paths, stored.starts(paths))
+            leg = Leg(*stored.marks(stored.window))
+            results.append(kernel.record(stored.job, stored.layout(), lanes, leg, 8))
+        return jax.tree.leaves(results)
+
+    arguments, tree = jax.tree.flatten((options["key"], path))
+    flat = jax.jit(lambda *leaves: everything(*tree.unflatten(leaves)))
+    text = jax.export.export(flat, platforms=("cuda", "tpu"))(*arguments).mlir_module()
+    assert "stablehlo.while" in text and "callback" not in text
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert all("HIGHEST" in line for line in products)
+    assert products or not isinstance(model, pp.Diffusion)

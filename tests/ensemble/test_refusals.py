@@ -1,0 +1,93 @@
+"""Bad arguments, paths that fail, and requests that would not fit."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import pathep as pp
+
+TRAP = pp.Diffusion(lambda x, t: -x, 1.0)
+QUARTIC = pp.Diffusion(lambda x, t: -(x**3), 1.0)
+FLIP = pp.MarkovChain([[0, 1], [2, 0]])
+MODES = pp.SwitchingDiffusion(lambda x, m, t: -(x**3), 1.0, [[0, 1], [1, 0]])
+GOOD = {"key": jax.random.key(0), "duration": 1.0, "dt": 0.1, "n_paths": 10}
+
+
+@pytest.mark.parametrize(
+    ("model", "x0", "changes", "message"),
+    [
+        (TRAP, 0, {"dt": 0.3}, "dt must divide duration"),
+        (TRAP, 0, {"dt": 3.0}, "dt must divide duration"),
+        (TRAP, 0, {"burn_in": 0.25}, "dt must divide burn_in"),
+        (TRAP, 0, {"dt": None}, "dt must be given"),
+        (TRAP, 0, {"dt": -0.1}, "dt must be finite and positive"),
+        (TRAP, 0, {"duration": np.nan}, "duration must be finite"),
+        (TRAP, 0, {"duration": 1e12}, "at most"),
+        (TRAP, 0, {"n_paths": 2.5}, "n_paths must be a whole number"),
+        (TRAP, 0, {"n_paths": 1}, "at least 2"),
+        (TRAP, 0, {"key": 0}, "key must be one JAX key"),
+        (TRAP, 0, {"method": "rk4"}, "method must be one of"),
+        (TRAP, 0, {"bins": 11}, "bins must increase"),
+        (TRAP, 0, {"bins": [0, 0.25]}, "each edge in bins"),
+        (TRAP, 0, {"bins": [0, 2]}, "edges from burn_in"),
+        (TRAP, 0, {"log_density": lambda x: x}, r"log_density\(x, t\)"),
+        (TRAP, 0, {"resolve": "channel"}, "no meaning"),
+        (TRAP, np.nan, {}, "x0 must be finite"),
+        (TRAP, np.zeros((3, 1)), {}, "batch of n_paths = 10"),
+        (FLIP, 2, {}, "x0 must hold states of the chain"),
+        (FLIP, 0.5, {}, "whole numbers"),
+        (FLIP, [0, 1], {}, r"x\[..., None\]"),
+        (FLIP, 0, {"method": "euler"}, "exact"),
+        (FLIP, lambda key: 5, {}, "10 of 10 paths failed: x0 must give states"),
+        (MODES, 0.0, {}, r"tuple \(x, mode\)"),
+        (MODES, (0.0, 2), {}, "from 0 to 1"),
+        (pp.Lagrangian(lambda x, v, t: v @ v), 0, {}, "how to draw a step"),
+    ],
+)
+def test_bad_arguments(model, x0, changes, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        pp.entropy_production(model, x0, **GOOD | changes)
+
+
+@pytest.mark.parametrize("verb", [pp.medium_entropy, pp.simulate])
+@pytest.mark.parametrize("model", [QUARTIC, MODES])
+def test_paths_that_blow_up_are_counted(verb, model):
+    x = np.where(np.arange(600) % 200 == 7, 100.0, 0.0)[:, None]
+    with pytest.raises(ValueError, match=r"3 of 600 paths blew up.*smaller dt"):
+        verb(model, (x, 0) if model is MODES else x, **GOOD | {"n_paths": 600, "dt": 0.01})
+
+
+def test_a_path_that_is_on_its_way_to_overflow_has_blown_up():
+    with pytest.raises(ValueError, match="10 of 10 paths blew up"):
+        pp.medium_entropy(TRAP, 0, **GOOD | {"duration": 250, "dt": 2.5})
+
+
+def test_under_a_trace_a_blown_path_makes_the_mean_nan():
+    x0 = np.array([[0.0], [100.0]])
+    entropy = jax.jit(lambda: pp.medium_entropy(QUARTIC, x0, **GOOD | {"n_paths": 2}))()
+    assert np.isfinite(entropy[0]) and np.isnan(entropy[1])
+
+
+def test_a_rate_that_turns_negative_is_named():
+    overfull = pp.JumpProcess([1], lambda n, t: 2.5 - n[0])
+    with pytest.raises(ValueError, match=r"rates\[0\] = -0.5 at n = \[3\]"):
+        pp.medium_entropy(overfull, 0, **GOOD | {"duration": 100})
+
+
+def test_a_nan_from_the_users_function_is_an_error():
+    with pytest.raises(ValueError, match="increment must return numbers"):
+        pp.accumulate(TRAP, 0, lambda x, y, t, dt: jnp.log(y), **GOOD)
+
+
+@pytest.mark.parametrize(
+    ("model", "x0", "dt"), [(TRAP, 0, 0.01), (MODES, (0, 0), 0.01), (FLIP, 0, 0.01), (FLIP, 0, None)]
+)
+def test_more_than_fits_in_memory_is_refused(model, x0, dt):
+    with pytest.raises(ValueError, match=r"GB.*save_every.*accumulate"):
+        pp.simulate(model, x0, key=GOOD["key"], duration=1e7, dt=dt, n_paths=10**4)
+
+
+def test_keeping_every_event_is_refused_under_a_trace():
+    with pytest.raises(TypeError, match="depends on the draw"):
+        jax.jit(lambda key: pp.simulate(FLIP, 0, key=key, duration=1.0))(GOOD["key"])

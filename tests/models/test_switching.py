@@ -1,0 +1,60 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import pathep as pp
+
+approx = lambda value, **options: pytest.approx(float(value), **options)
+
+W = np.array([[0, 2.0, 0.3], [0.7, 0, 1.1], [1.9, 0.4, 0]])
+V = np.array([1.2, -0.3, 0.5])
+
+
+def drift(x, mode, t):
+    return jnp.asarray(V)[mode] * (1 + t) - x
+
+
+MODEL = pp.SwitchingDiffusion(drift, 0.6, W)
+
+
+def test_the_action_is_the_modes_plus_each_steps_own():
+    x, t, mode = np.array([0, 0.3, 0.1, 0.5]), np.array([0, 0.1, 0.25, 0.3]), [0, 2, 2, 1]
+    held = lambda m: pp.Diffusion(lambda x, t: drift(x, m, t), 0.6)
+    moving = sum(pp.action(held(mode[i]), pp.Path(x[i : i + 2], t[i : i + 2])) for i in range(3))
+    switching = 2.3 * 0.1 + 2.3 * 0.2 - np.log(0.3 * 0.4)
+    assert pp.action(MODEL, pp.Path(x, t, mode=mode)) == approx(moving + switching)
+
+
+@given(st.integers(0, 10**6))
+def test_reversal_is_exact_with_switches_at_any_frame_and_beside_gaps(seed):
+    rng = np.random.default_rng(seed)
+    x, t = rng.normal(size=(5, 9, 1)), rng.uniform(0.05, 0.2, 9).cumsum()
+    mode, mask = rng.integers(0, 3, (5, 9)), rng.random((5, 9)) < 0.8
+    path = pp.Path(x, t, mode=mode, mask=mask)
+    middle, now, then = (x[:, 1:, 0] + x[:, :-1, 0]) / 2, mode[:, :-1], mode[:, 1:]
+    heat = (V[now] * (1 + (t[1:] + t[:-1]) / 2) - middle) * np.diff(x[..., 0]) / 0.6
+    jumps = np.log((W + np.eye(3))[now, then] / (W + np.eye(3))[then, now])
+    expected = np.where(mask[:, 1:] & mask[:, :-1], heat + jumps, 0).sum(axis=1)
+    back = pp.reverse(MODEL, path)
+    np.testing.assert_allclose(pp.log_ratio(MODEL, path), expected, atol=1e-10)
+    np.testing.assert_allclose(pp.action(*back) - pp.action(MODEL, path), expected, atol=1e-10)
+    np.testing.assert_allclose(pp.log_ratio(*back), -expected, atol=1e-10)
+    np.testing.assert_array_equal(pp.reverse(*back)[1].mode[mask], mode[mask])
+
+
+def test_the_total_entropy_reads_the_first_and_last_modes():
+    path = pp.Path([0.0, 0.3, 0.1], 0.1, mode=[0, 2, 1])
+    density = lambda x, mode, t: 10.0**mode
+    gain = pp.log_ratio(MODEL, path, log_density=density) - pp.log_ratio(MODEL, path)
+    assert gain == approx(1 - 10)
+
+
+def test_modes_must_be_given_and_exist():
+    with pytest.raises(ValueError, match="must have mode="):
+        pp.action(MODEL, pp.Path([0.0, 1.0], 0.1))
+    with pytest.raises(ValueError, match="from 0 to 2; got 3"):
+        pp.action(MODEL, pp.Path([0.0, 1.0], 0.1, mode=[0, 3]))
+    with pytest.raises(TypeError, match=r"drift\(x, mode, t\)"):
+        pp.SwitchingDiffusion(lambda x, t: x, 1.0, W)

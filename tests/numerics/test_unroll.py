@@ -1,0 +1,50 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+from pathep._numerics.fastmath import REPLACEMENTS
+from pathep._numerics.unroll import unrolled
+
+M = np.arange(12.0).reshape(3, 4) ** 1.5
+TABLE = np.arange(100.0) ** 2
+
+FUNCTIONS = {
+    "stack": lambda x, i: jnp.array([x[1] - x[0] ** 3, jnp.sin(x[-1]), 2.0]),
+    "products": lambda x, i: (M @ x) @ M + jnp.einsum("ab,b,ac->c", M, x, M**2),
+    "batched product": lambda x, i: jnp.einsum("ab,ab->a", M, jnp.outer(x[:3], x)),
+    "reductions": lambda x, i: (M * x).sum(0) + (M * x).max(1).prod() + (x > 0).all(),
+    "moves": lambda x, i: jnp.pad(x, 1)[::2] + jnp.roll(x, 1)[:3] + x[::-1][1:] + (M * x).T[2],
+    "split": lambda x, i: jnp.concatenate(jnp.split(x, 2)[::-1]) + jnp.cumsum(x) + jnp.arange(4),
+    "look-ups": lambda x, i: x[i] + (M * x)[i, 1:3] + jnp.asarray(TABLE)[7 * i],
+    "no rule": lambda x, i: jnp.sort(x).at[i].add(1.0) + jnp.diag(jnp.outer(x, x)),
+    "control flow": lambda x, i: lax.fori_loop(0, 3, lambda _, y: jnp.cos(y), x) + jax.nn.relu(x),
+    "gradient": lambda x, i: jax.grad(lambda x: jnp.log(1 + jnp.sum(jnp.diff(x) ** 2)))(x),
+    "constant": lambda x, i: jnp.eye(2) * 3,
+}
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_unrolling_changes_no_result(name):
+    x, i = np.random.default_rng(0).normal(size=(16, 4)), np.arange(16) - 6
+    fast = jax.jit(jax.vmap(unrolled(FUNCTIONS[name])))(x, i)
+    plain = jax.jit(jax.vmap(FUNCTIONS[name]))(x, i)
+    np.testing.assert_allclose(fast, plain, rtol=1e-13, atol=1e-13)
+
+
+@pytest.mark.parametrize("name", ["sin", "cos"])
+@pytest.mark.parametrize("size", [1e-200, 1.0, 1e3, 6e7, 1e9, 1e300])
+def test_sine_and_cosine_keep_their_accuracy_at_any_size(name, size):
+    x = size * np.random.default_rng(1).uniform(-1, 1, 20_000)
+    x[:100] = np.round(x[:100] / (np.pi / 2)) * (np.pi / 2)
+    fast = jax.jit(jax.vmap(REPLACEMENTS[name]))(x)
+    np.testing.assert_allclose(fast, getattr(np, name)(x), rtol=1e-15, atol=0)
+
+
+def test_the_logarithm_keeps_its_accuracy_and_its_special_values():
+    rng = np.random.default_rng(2)
+    x = np.concatenate([10 ** rng.uniform(-300, 300, 9999), 1 + rng.normal(size=9999) * 1e-3])
+    np.testing.assert_allclose(jax.jit(REPLACEMENTS["log"])(x), np.log(x), rtol=5e-16)
+    special = REPLACEMENTS["log"](jnp.array([0.0, 1.0, -1.0, np.inf, np.nan]))
+    np.testing.assert_array_equal(special, [-np.inf, 0, np.nan, np.inf, np.nan])

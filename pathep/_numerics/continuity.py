@@ -12,8 +12,11 @@ from jax.extend import core
 
 from pathep._numerics.programs import Program, inner_jaxpr
 
-_STEPS = {"lt", "le", "gt", "ge", "lt_to", "le_to", "argmax", "argmin", "top_k"}
-_STEPS |= {"sign", "floor", "ceil", "round", "rem"}
+_REAL_STEPS = {"sign", "floor", "ceil", "round", "rem", "random_binomial"}
+"""The step functions with a real result. Any other gives itself away by a discrete one."""
+
+_HARMLESS = {"eq", "ne", "is_finite", "lu"}
+"""Their discrete results change only at single points, or cancel, as pivots do."""
 
 
 class _Depends(enum.Flag):
@@ -42,6 +45,11 @@ def may_jump(program: Program, varied_arguments: Sequence[bool]) -> bool:
     return _Depends.STEP in _union(results)
 
 
+def holds_step(program: Program) -> bool:
+    """Whether there is a step function of a real number anywhere in the program."""
+    return any(map(_holds_step, program.code.jaxpr.eqns))
+
+
 def _follow(jaxpr: core.Jaxpr, inputs: Sequence[_Depends]) -> list[_Depends]:
     """What each result depends on. `inputs` are the last of the constants and arguments."""
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars][::-1], inputs[::-1], strict=False))
@@ -66,12 +74,14 @@ def _holds_step(equation: core.JaxprEqn) -> bool:
     """Whether this is a step function of a real number, or a loop or branch with one inside."""
     if _has_own_rule(equation):
         return False
+    settings = jax.tree.leaves(list(equation.params.values()))
+    bodies = [getattr(value, "jaxpr", value) for value in settings]
+    if inner := [e for body in bodies for e in getattr(body, "eqns", ())]:
+        return any(map(_holds_step, inner))
     name = equation.primitive.name
-    truncates = name == "convert_element_type" and _is(np.integer, equation.outvars[0].aval)
-    if name in _STEPS or truncates:
-        return _is(np.floating, equation.invars[0].aval)
-    bodies = [getattr(value, "jaxpr", value) for value in jax.tree.leaves(equation.params)]
-    return any(_holds_step(e) for body in bodies for e in getattr(body, "eqns", ()))
+    if name in _HARMLESS or not any(_is(np.floating, var.aval) for var in equation.invars):
+        return False
+    return name in _REAL_STEPS or not all(_is(np.inexact, var.aval) for var in equation.outvars)
 
 
 def _has_own_rule(equation: core.JaxprEqn) -> bool:
@@ -79,7 +89,7 @@ def _has_own_rule(equation: core.JaxprEqn) -> bool:
 
 
 def _is(kind: type, like: Any) -> bool:
-    return jax.dtypes.issubdtype(like.dtype, kind)
+    return hasattr(like, "dtype") and jax.dtypes.issubdtype(like.dtype, kind)
 
 
 def _union(flags: Sequence[_Depends]) -> _Depends:

@@ -248,6 +248,7 @@ def displacement(drift, x0, increment=lambda x, x_next, t, dt: x_next - x):
         lambda p, key: 1.0 * jax.random.categorical(key, jnp.array([p, 0.0])),
         lambda p, key: 1.0 * jax.random.choice(key, 2, p=jnp.array([p, 1 - p])),
         lambda p, key: 1.0 * jax.random.poisson(key, p),
+        lambda p, key: jax.random.binomial(key, 5, p),
         lambda p, key: 1.0 * (p * jax.random.exponential(key)).astype(int),
     ],
 )

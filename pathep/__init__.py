@@ -20,7 +20,7 @@ from pathep.models.switching import SwitchingDiffusion
 from pathep.paths import JumpPath, Path
 
 if TYPE_CHECKING:
-    from pathep import catalogue, doi_peliti, exact, infer, optimize
+    from pathep import catalogue, doi_peliti, exact, infer, optimize, plot
     from pathep.tables import read_paths
 
 __version__ = "0.1.0"
@@ -48,6 +48,7 @@ __all__ = [
     "log_ratio",
     "medium_entropy",
     "optimize",
+    "plot",
     "read_paths",
     "reverse",
     "simulate",

@@ -5,6 +5,8 @@ import dataclasses
 import json
 import math
 import os
+import sys
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from typing import Any
 
@@ -13,6 +15,7 @@ from tqdm import tqdm
 
 from pathep import catalogue
 from pathep.catalogue.report import Report, Row
+from pathep.cli import _picture
 
 SYSTEMS = [name for name in catalogue.__all__ if name.islower()]
 
@@ -28,6 +31,9 @@ def register(subparsers: Any) -> None:
     )
     parser.add_argument("--seed", type=int, default=0, metavar="N", help="the seed (default: 0)")
     parser.add_argument("--json", action="store_true", help="print a JSON list, not a table")
+    parser.add_argument(
+        "--plot", metavar="FILE", help="draw each system's entropy production in time to this file"
+    )
     parser.set_defaults(run=run)
 
 
@@ -37,28 +43,36 @@ def run(arguments: argparse.Namespace) -> int:
             raise ValueError(f"SYSTEM must be one of {', '.join(SYSTEMS)}; got {name!r}.")
     if not 0 <= arguments.seed < 2**63:
         raise ValueError(f"--seed must be from 0 to 2^63 − 1; got {arguments.seed}.")
-    report = _check(list(dict.fromkeys(arguments.systems)) or SYSTEMS, arguments.seed)
+    names = list(dict.fromkeys(arguments.systems)) or SYSTEMS
+    if arguments.plot is not None:
+        _picture.require_writable(arguments.plot)
+    systems = [getattr(catalogue, name)() for name in names]
+    # A system's numbers do not depend on which others are checked with it.
+    keys = [jax.random.fold_in(jax.random.key(arguments.seed), SYSTEMS.index(n)) for n in names]
+    reports = _in_threads(lambda system, key: system.check(key=key), systems, keys)
+    report = Report(tuple(row for rows in reports for row in rows))
     print(json.dumps([_record(row) for row in report], indent=1) if arguments.json else report)
+    if arguments.plot is not None:
+        from pathep.plot.page import measure, page
+
+        sys.stdout.flush()
+        _picture.save(page(systems, _in_threads(measure, systems, keys)), arguments.plot)
     return 0 if report.passed else 1
 
 
-def _check(names: list[str], seed: int) -> Report:
-    def check_one(name: str) -> Report:
-        # A system's numbers do not depend on which others are checked with it.
-        key = jax.random.fold_in(jax.random.key(seed), SYSTEMS.index(name))
-        return getattr(catalogue, name)().check(key=key)
-
+def _in_threads(task: Callable[..., Any], systems: list[Any], keys: list[Any]) -> list[Any]:
+    """`task(system, key)` for each system."""
     # Most of the time goes into compiling, which leaves other cores idle. The last systems
     # take the longest, so they start first.
     with ThreadPoolExecutor(min(4, os.cpu_count() or 1) + 1) as pool:
-        jobs = [pool.submit(check_one, name) for name in reversed(names)]
+        jobs = [pool.submit(task, *pair) for pair in zip(systems[::-1], keys[::-1], strict=True)]
         try:
             done = as_completed(jobs)
             for job in tqdm(done, total=len(jobs), unit="system", leave=False, disable=None):
                 job.result()
         finally:
             pool.shutdown(cancel_futures=True)
-    return Report(tuple(row for job in reversed(jobs) for row in job.result()))
+    return [job.result() for job in reversed(jobs)]
 
 
 def _record(row: Row) -> dict[str, Any]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import importlib.util
 import json
 import math
 import re
@@ -15,6 +14,7 @@ import jax
 import numpy as np
 
 from pathep._checks import AccuracyWarning
+from pathep.cli import _picture
 
 if TYPE_CHECKING:
     from pathep.infer import Inference
@@ -62,8 +62,8 @@ def run(args: argparse.Namespace) -> int:
     from pathep.infer import entropy_production
     from pathep.tables.read import read_recording
 
-    if args.plot and importlib.util.find_spec("matplotlib") is None:
-        raise ValueError('--plot needs matplotlib: pip install "pathep[plot]"')
+    if args.plot:
+        _picture.require_writable(args.plot)
     if not 0 <= args.seed < 2**63:
         raise ValueError(f"--seed must be from 0 to 2**63 - 1; got {args.seed}")
     columns = args.columns
@@ -160,4 +160,4 @@ def _plot(result: Inference, file: str) -> None:
 
     figure = Figure(layout="constrained")
     local_entropy_production(result, ax=figure.add_subplot())
-    figure.savefig(file, dpi=150)
+    _picture.save(figure, file)

@@ -1,5 +1,16 @@
 """Plots. Each takes `ax=` and returns it. They need matplotlib, the `plot` extra."""
 
+from pathep.plot.flow import most_likely_path
+from pathep.plot.fluctuations import entropy_histogram, fluctuation_theorem
 from pathep.plot.local import local_entropy_production
+from pathep.plot.rates import entropy_production
+from pathep.plot.trajectories import paths
 
-__all__ = ["local_entropy_production"]
+__all__ = [
+    "entropy_histogram",
+    "entropy_production",
+    "fluctuation_theorem",
+    "local_entropy_production",
+    "most_likely_path",
+    "paths",
+]

@@ -1,68 +1,84 @@
-"""Where in state space entropy is produced."""
+"""Where entropy is produced: in the state space of a recording, or on the grid of a field."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pathep._checks import describe
+from pathep.estimate import Estimate
 from pathep.infer import Inference
+from pathep.models.field import Field
+from pathep.plot import _axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_RATE = r"local entropy production ($k_\mathrm{B}$ / time)"
+_RATE = f"local entropy production ({_axes.RATE_UNIT})"
 _MOST_LABELS = 30
 
 
-def local_entropy_production(result: Inference, *, ax: Axes | None = None) -> Axes:
-    """Draw the fitted local rate σ(x) = v·D⁻¹·v where the recording has been.
+def local_entropy_production(
+    result: Any,
+    *,
+    model: Field | None = None,
+    plane: tuple[int, int] = (0, 1),
+    labels: Sequence[str] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw where a recording or a field produces its entropy.
 
-    Discrete states get a bar each. One coordinate gets a curve, over a histogram of the frames.
-    Two or more get a sample of the frames in the plane of the first two, coloured by σ(x).
+    For a recording that is the fitted local rate σ(x) = v·D⁻¹·v. Discrete states get a bar each,
+    one coordinate a curve over a histogram of the frames, and more a sample of the frames in
+    `plane`, coloured by σ(x).
+
+    For a field it is each cell's share of the rate. A line gets a curve with a band of two standard
+    errors, and a plane a map, red where the share is positive. A third axis is averaged over.
 
     Args:
-        result: What `pathep.infer.entropy_production` returned.
+        result: What `pp.infer.entropy_production` returned; or the `Estimate` of
+            `pp.entropy_production(..., resolve="space")`, or an array of such rates, `(*grid,)`.
+        model: The `Field`. With it the axes are lengths, and the shares are divided by ΔV.
+        plane: The two coordinates, or axes of the grid, to draw across and up.
+        labels: A name for each coordinate, or each axis of the grid.
         ax: The axes to draw on; by default those of a new figure.
 
     Example:
         >>> from matplotlib.figure import Figure
-        >>> from pathep.plot import local_entropy_production
         >>> hops = np.random.default_rng(0).choice([1, -1], size=1000, p=[0.7, 0.3])
         >>> result = pp.infer.entropy_production(pp.JumpPath(hops.cumsum() % 3, np.arange(1001.0)))
-        >>> local_entropy_production(result, ax=Figure().add_subplot()).get_xlabel()
+        >>> pp.plot.local_entropy_production(result, ax=Figure().add_subplot()).get_xlabel()
         'state'
     """
     if not isinstance(result, Inference):
-        raise TypeError(
-            f"result must come from pathep.infer.entropy_production; got {describe(result)}."
-        )
-    if ax is None:
-        try:
-            import matplotlib.pyplot as plt
-        except ImportError as error:
-            raise ImportError('plots need matplotlib: pip install "pathep[plot]"') from error
-        ax = plt.subplots(layout="constrained")[1]
+        return _on_grid(result, model, plane, labels, ax)
+    if model is not None:
+        raise TypeError(f"model must be None for the result of a recording; got {describe(model)}.")
+    dim = result.states.shape[1]
+    names = _axes.names(labels, dim)
     if result.method == "counts":
-        _bars(result, ax)
-    elif result.states.shape[1] == 1:
-        _curve(result, ax)
+        _bars(result, ax := _axes.axes(ax), "state" if labels is None else ", ".join(names))
+    elif dim == 1:
+        _curve(result, ax := _axes.axes(ax), names[0])
     else:
-        _cloud(result, ax)
+        across, up = _axes.indices("plane", plane, dim, pair=True)
+        _cloud(result, ax := _axes.axes(ax), across, up)
+        ax.set(xlabel=names[across], ylabel=names[up])
     return ax
 
 
-def _bars(result: Inference, ax: Axes) -> None:
+def _bars(result: Inference, ax: Axes, name: str) -> None:
     states = result.states
     ax.bar(np.arange(len(states)), result.local(states))
     shown = np.arange(0, len(states), -(-len(states) // _MOST_LABELS))
     labels = [",".join(f"{value:g}" for value in states[i]) for i in shown]
     ax.set_xticks(shown, labels, rotation=90 if len("".join(labels)) > 40 else 0)
-    ax.set(xlabel="state", ylabel=_RATE)
+    ax.set(xlabel=name, ylabel=_RATE)
 
 
-def _curve(result: Inference, ax: Axes) -> None:
+def _curve(result: Inference, ax: Axes, name: str) -> None:
     x, (period,) = result.states[:, 0], result.period
     ends = (0.0, period) if np.isfinite(period) else tuple(np.quantile(x, [0.002, 0.998]))
     grid = np.linspace(ends[0], ends[1], 400)
@@ -71,15 +87,58 @@ def _curve(result: Inference, ax: Axes) -> None:
     heights = visits / visits.max() * rate.max() / 2
     ax.stairs(heights, edges, fill=True, color="0.85", label="time spent (not to scale)")
     ax.plot(grid, rate, label="fitted rate")
-    ax.set(xlabel="$x$", ylabel=_RATE, xlim=ends)
-    ax.legend(frameon=False)
+    ax.set(xlabel=name, ylabel=_RATE, xlim=ends)
+    _axes.legend(ax)
 
 
-def _cloud(result: Inference, ax: Axes) -> None:
+def _cloud(result: Inference, ax: Axes, across: int, up: int) -> None:
     states = result.states
     rate = result.local(states)
+    top = np.quantile(rate, 0.99)
     points = ax.scatter(
-        states[:, 0], states[:, 1], c=rate, s=8, linewidths=0, vmin=0, vmax=np.quantile(rate, 0.99)
+        states[:, across], states[:, up], c=rate, s=8, linewidths=0, vmin=0, vmax=top or None
     )
     ax.figure.colorbar(points, ax=ax, label=_RATE, extend="max")
-    ax.set(xlabel="$x_0$", ylabel="$x_1$")
+
+
+def _shares(result: Any, model: Any) -> tuple[np.ndarray, np.ndarray | None]:
+    """The rate in each cell, and its standard error if it has one."""
+    estimated = isinstance(result, Estimate)
+    rate = _axes.values("result", result.value if estimated else result)
+    if not 1 <= rate.ndim <= 3 or not rate.size or (estimated and np.size(result.t) > 2):
+        raise ValueError(
+            "result must come from pathep.infer.entropy_production, or hold one rate a cell, as "
+            f'resolve="space" gives without bins; got shape {rate.shape}.'
+        )
+    if model is not None and not isinstance(model, Field):
+        raise TypeError(f"model must be a pp.Field; got {describe(model)}.")
+    if model is not None and rate.shape != (grid := tuple(model.shape or ())[1:]):
+        raise ValueError(f"result must have the shape of the grid, {grid}; got {rate.shape}.")
+    volume = 1.0 if model is None else np.broadcast_to(model.spacing, rate.ndim).prod()
+    return rate / volume, _axes.values("result", result.stderr) / volume if estimated else None
+
+
+def _on_grid(result: Any, model: Any, plane: Any, labels: Any, ax: Axes | None) -> Axes:
+    rate, stderr = _shares(result, model)
+    sites = _axes.sites(rate.shape, None if model is None else model.spacing)
+    if labels is not None:
+        sites = [
+            (x, name) for (x, _), name in zip(sites, _axes.names(labels, rate.ndim), strict=True)
+        ]
+    per = "site" if model is None else ("length", "area", "volume")[rate.ndim - 1]
+    label = f"entropy production\n({_axes.RATE_UNIT} / {per})"
+    if rate.ndim == 1:
+        ax, (x, name) = _axes.axes(ax), sites[0]
+        colour = ax.plot(x, rate)[0].get_color()
+        if stderr is not None:
+            ax.fill_between(x, rate - 2 * stderr, rate + 2 * stderr, color=colour, alpha=0.3, lw=0)
+        ax.set(xlabel=name, ylabel=label)
+        return ax
+    across, up = _axes.indices("plane", plane, rate.ndim, pair=True)
+    table = np.moveaxis(rate, (across, up), (0, 1))
+    table = table.mean(axis=2) if table.ndim == 3 else table
+    top = np.abs(table[np.isfinite(table)]).max(initial=0) or 1.0
+    ax = _axes.axes(ax)
+    _axes.image(ax, sites[across], sites[up], table, label, cmap="RdBu_r", vmin=-top, vmax=top)
+    ax.set_aspect("equal")
+    return ax

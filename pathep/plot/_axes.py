@@ -1,0 +1,109 @@
+"""What all plots share: their axes, their text, and pictures of a grid."""
+
+from __future__ import annotations
+
+import importlib
+import re
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pathep import _checks
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+RATE_UNIT = r"$k_\mathrm{B}$ / time"
+
+_TEX = {"\\": r"\textbackslash{}", "^": r"\^{}", "~": r"\~{}", "<": "$<$", ">": "$>$", "|": "$|$"}
+
+
+def matplotlib(module: str | None = None) -> Any:
+    """Matplotlib, which is an extra, or one of its modules."""
+    try:
+        package = importlib.import_module("matplotlib")
+    except ImportError as error:
+        raise ImportError('Plots need matplotlib: pip install "pathep[plot]"') from error
+    return importlib.import_module(f"matplotlib.{module}") if module else package
+
+
+def axes(ax: Any) -> Axes:
+    """The axes that were given, or those of a new figure."""
+    if ax is None:
+        return matplotlib("pyplot").subplots(layout="constrained")[1]
+    if not isinstance(ax, matplotlib("axes").Axes):
+        raise TypeError(f"ax must be one matplotlib Axes; got {_checks.describe(ax)}.")
+    return ax
+
+
+def values(name: str, value: Any) -> np.ndarray:
+    """Numbers to draw."""
+    if _checks.is_traced(value):
+        raise TypeError(f"{name} must hold values, not tracers: plot outside jit, vmap and grad.")
+    return _checks.real_array(name, value).astype(np.float64)
+
+
+def literal(name: Any) -> str:
+    """A user's name or label, such that matplotlib shows it as it is written."""
+    text = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(name))
+    if matplotlib().rcParams["text.usetex"]:
+        return re.sub(r"[\\^~<>|$%&#_{}]", lambda m: _TEX.get(m[0], "\\" + m[0]), text)
+    # A legend leaves out a label that starts with an underscore.
+    return re.sub("^_", " _", text.replace("$", r"\$"))
+
+
+def names(labels: Sequence[str] | None, size: int, model: Any = None) -> list[str]:
+    """What to call each coordinate: the user's labels, a network's species, or x₀, x₁, …"""
+    if labels is None:
+        species = getattr(model, "species", ())
+        if len(species) != size:
+            return ["$x$"] if size == 1 else [f"$x_{{{i}}}$" for i in range(size)]
+        labels = species
+    labels = [labels] if isinstance(labels, str) else list(labels)
+    if len(labels) != size:
+        raise ValueError(f"labels must name each of the {size} coordinates; got {len(labels)}.")
+    return [literal(label) for label in labels]
+
+
+def indices(name: str, chosen: Any, size: int, *, pair: bool = False) -> list[int]:
+    """The coordinates that the user chose, out of `size`."""
+    array = np.atleast_1d(_checks.whole_numbers(name, chosen))
+    fits = array.shape == (2,) if pair else array.ndim == 1 and array.size > 0
+    if not fits or array.min() < -size or array.max() >= size:
+        wanted = "two indices" if pair else "indices"
+        raise ValueError(f"{name} must be {wanted} from 0 to {size - 1}; got {chosen!r}.")
+    return (array % size).tolist()
+
+
+def legend(ax: Axes) -> None:
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(fontsize="small", edgecolor="none")
+
+
+def whole_ticks(axis: Any) -> None:
+    axis.set_major_locator(matplotlib("ticker").MaxNLocator("auto", integer=True))
+
+
+def sites(grid: tuple[int, ...], spacing: Any) -> list[tuple[np.ndarray, str]]:
+    """The positions along each axis of a grid, and their name. Without a spacing, the indices."""
+    if spacing is None:
+        labels = ["site"] if len(grid) == 1 else [f"site along axis {a}" for a in range(len(grid))]
+        return [(np.arange(n), label) for n, label in zip(grid, labels, strict=True)]
+    steps = np.broadcast_to(spacing, len(grid))
+    return [(np.arange(n) * h, f"${r}$") for n, h, r in zip(grid, steps, "xyz", strict=False)]
+
+
+def image(
+    ax: Axes,
+    across: tuple[np.ndarray, str],
+    up: tuple[np.ndarray, str],
+    table: np.ndarray,
+    label: str,
+    **style: Any,
+) -> None:
+    """`table[i, j]` in colour, at `across[i]` and `up[j]`."""
+    style = {"shading": "nearest", "rasterized": True} | style
+    mesh = ax.pcolormesh(across[0], up[0], table.T, **style)
+    ax.figure.colorbar(mesh, ax=ax, label=label)
+    ax.set(xlabel=across[1], ylabel=up[1])

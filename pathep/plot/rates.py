@@ -1,0 +1,86 @@
+"""The entropy production in time."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pathep._checks import describe
+from pathep.estimate import Estimate
+from pathep.plot import _axes
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_POINTS = 128
+
+
+def entropy_production(
+    estimate: Estimate,
+    *,
+    exact: Callable[[Any], Any] | float | None = None,
+    label: str = "paths",
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw Ṡ_i(t) from paths, with a band of two standard errors, over the exact curve.
+
+    A bin holds the mean (1/Δt) ∫ Ṡ_i dt, so it is drawn as a step that the curve should cross. The
+    band leaves out the bias of the time step.
+
+    Args:
+        estimate: What `pp.entropy_production(..., bins=n)` returned, of shape `(n,)`. It is Ṡ_i
+            if `log_density` was given, and −Ṡ_e if not.
+        exact: A function from an array of times to the rates, such as a catalogue system's
+            `entropy_production`, or one number for a steady rate.
+        label: The estimate's name in the legend.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Example:
+        >>> from matplotlib.figure import Figure
+        >>> estimate = pp.Estimate(np.array([1.7, 1.4]), np.array([0.1, 0.1]), t=[0.5, 1, 1.5])
+        >>> ax = Figure().add_subplot()
+        >>> pp.plot.entropy_production(estimate, exact=lambda t: 1 + 1 / (2 * t), ax=ax) is ax
+        True
+    """
+    edges, rate, stderr = _bins(estimate)
+    t = np.linspace(edges[0], edges[-1], _POINTS)
+    curve = None if exact is None else _curve(exact, t)
+
+    ax = _axes.axes(ax)
+    steps = lambda heights: np.repeat(np.where(np.isfinite(heights), heights, np.nan), 2)
+    corners = np.repeat(edges, 2)[1:-1]
+    infinite = "" if np.isfinite(rate).all() else f" ({np.sum(~np.isfinite(rate))} bins not finite)"
+    (line,) = ax.plot(corners, steps(rate), lw=1.2, label=_axes.literal(label) + infinite)
+    low, high = steps(rate) - 2 * steps(stderr), steps(rate) + 2 * steps(stderr)
+    ax.fill_between(corners, low, high, color=line.get_color(), alpha=0.35, lw=0)
+    if curve is not None:
+        name = None if "exact" in ax.get_legend_handles_labels()[1] else "exact"
+        ax.plot(t, curve, color="black", lw=1, zorder=1.5, label=name)
+    ax.set(xlabel="time $t$", ylabel=f"entropy production ({_axes.RATE_UNIT})")
+    _axes.legend(ax)
+    return ax
+
+
+def _bins(estimate: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    if not isinstance(estimate, Estimate):
+        raise TypeError(f"estimate must come from pp.entropy_production; got {describe(estimate)}.")
+    rate = np.atleast_1d(_axes.values("estimate", estimate.value))
+    if rate.ndim != 1 or np.shape(estimate.t) != (len(rate) + 1,):
+        raise ValueError(
+            f"estimate must hold one rate a time bin, as bins= gives without resolve=; got "
+            f"shape {rate.shape}, with t of shape {np.shape(estimate.t)}."
+        )
+    stderr = np.broadcast_to(_axes.values("estimate", estimate.stderr), rate.shape)
+    return _axes.values("estimate", estimate.t), rate, stderr
+
+
+def _curve(exact: Any, t: np.ndarray) -> np.ndarray:
+    curve = _axes.values("exact", exact(t) if callable(exact) else exact)
+    if curve.shape != () and not (callable(exact) and curve.shape == t.shape):
+        raise ValueError(
+            f"exact must be one number, or a function that gives one rate a time; got shape "
+            f"{curve.shape}."
+        )
+    return np.broadcast_to(curve, t.shape)

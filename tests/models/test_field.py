@@ -70,13 +70,14 @@ def test_models_A_and_B_give_the_medium_only_the_free_energy_that_they_lose(cons
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The time-step bias")
 @pytest.mark.parametrize("conserved", [False, True])
 def test_models_A_and_B_produce_nothing(conserved):
     model = relaxation(pp.Lattice((8, 8), 1.0), conserved, D=1.0)
     rate = pp.entropy_production(
         model, 0.0, key=KEY, duration=20, burn_in=20, dt=0.005, n_paths=128
     )
-    assert abs(rate.value) < 4 * rate.stderr + abs(rate.bias) < 0.2
+    assert abs(rate.value - rate.bias) < 4 * np.hypot(rate.stderr, rate.bias_stderr) < 0.2
 
 
 def model_C(phi, t):

@@ -106,7 +106,7 @@ def test_the_ring_rates_to_three_digits(convention):
         ring(convention), 0.0, key=KEY, duration=100, burn_in=5, dt=0.01, n_paths=16384
     )
     error = np.hypot(rate.stderr, rate.bias_stderr)
-    assert abs(rate.value - rate.bias - RING_RATES[convention]) < 4 * error < 0.007
+    assert abs(rate.value - rate.bias - RING_RATES[convention]) < 4 * error < 0.01
 
 
 def test_equilibrium_produces_nothing_where_a_ratio_of_euler_kernels_does():

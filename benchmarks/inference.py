@@ -4,7 +4,7 @@
 
 Both get the same records, in float64. The peer is given the linear basis, which is exact for
 beads on springs, and its default settings; pathep has to find that basis for itself. Times are
-medians over the records, after one call that lets each compile.
+medians over the records, after a first call of each; the peer still compiles for every record.
 """
 
 import argparse

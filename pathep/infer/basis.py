@@ -1,6 +1,6 @@
 """The "basis" method: the current projected on functions of position.
 
-The projection follows Frishman and Ronceray, Phys. Rev. X 10, 021009 (2020). Here every moment
+The projection is due to Frishman and Ronceray, Phys. Rev. X 10, 021009 (2020). Here every moment
 is taken at several lags and carried to lag zero, and the basis is chosen on held-out blocks.
 """
 

@@ -41,6 +41,8 @@ def action(model: Model, path: Path | JumpPath, *, scheme: str = "midpoint") -> 
     """
     _checks.choice("scheme", scheme, ("midpoint", "ito"))
     law, path = law_and_path(model, path)
+    if scheme == "midpoint":
+        law.check_midpoints(path)
     return _evaluate(_Score(scheme, None, devices.on_cpu()), law, None, path)
 
 
@@ -113,8 +115,23 @@ def law_and_path(model: Model, path: Any) -> tuple[Law, Any]:
         )
     if isinstance(path, Path):
         path = path._with_state_ndim(model._state_ndim)
-    law = model._law_for(path, _checks.float_for(path.x))
-    return law, law.prepare(path)
+        _warn_if_transposed(model, path)
+    # Times that were given in full precision keep it, whatever that of the positions.
+    numbers = [path.x] if path._times is None else [path.x, path._times]
+    dtype = max(map(_checks.float_for, numbers), key=lambda dtype: dtype.itemsize)
+    law = model._law_for(path, dtype)
+    return law.over_times(path.t) if law.time_dependent else law, law.prepare(path)
+
+
+def _warn_if_transposed(model: Model, path: Path) -> None:
+    """With a scalar step, and a drift that takes any dimension, nothing else would tell."""
+    n_times, state = path._n_times, path._state_shape
+    unchecked = path._times is None and getattr(model, "shape", None) is None
+    if unchecked and n_times <= 6 and state[0] >= 100 * n_times:
+        _checks.warn(
+            f"path.x is read as {n_times} frames of {state[0]} coordinates. If it is "
+            "(dim, n_times), transpose it; if not, pass t as an array of times to say so."
+        )
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,8 +1,8 @@
 """Integrals over time of a rate, and of a rate matrix, that follows any protocol.
 
 Both march through the interval in panels whose length follows the error. The nodes include each
-panel's ends, so a sudden change is found and resolved. No panel is longer than `longest`; a pulse
-much shorter than that, with nothing around it to give it away, can fall between two nodes.
+panel's ends, so a sudden change is found and resolved. A pulse could still fall between two nodes,
+so no panel is longer than `longest_panel`, which scans the protocol for its shortest feature.
 """
 
 from collections.abc import Callable
@@ -17,14 +17,17 @@ from pathep._numerics.derivatives import with_derivative
 from pathep._numerics.exponential import propagator
 
 PANELS_PER_RUN = 256
-"""The fewest panels into which a whole run or path is cut."""
-
+_FEWEST_PANELS = 32
 _MOST_PANELS = 1_000_000
 
 # The 4-point Gauss–Lobatto rule and its 7-point Kronrod extension, on [0, 1].
 _NODES = (1 + np.array([-1, -((2 / 3) ** 0.5), -(0.2**0.5), 0, 0.2**0.5, (2 / 3) ** 0.5, 1])) / 2
 _KRONROD = np.array([77, 432, 625, 672, 625, 432, 77]) / 2940
 _LOBATTO = np.array([1, 0, 5, 0, 5, 0, 1]) / 12
+
+# Simpson's nodes for a panel and for its two parts. The golden cut keeps them off any period.
+_CUT = (3 - 5**0.5) / 2
+_UNEVEN = np.array([0, _CUT / 2, _CUT, 1 / 2, (1 + _CUT) / 2, 1])
 
 
 class _March(NamedTuple):
@@ -36,6 +39,33 @@ class _March(NamedTuple):
 
 def _tolerance(dtype: Any) -> float:
     return 1e-11 if dtype == np.float64 else 1e-6
+
+
+def longest_panel(
+    protocol: Callable[[Array], Array], start: Array, span: Array, size: int
+) -> Array:
+    """Half the shortest time between two turns of `protocol(t)`, an array of about `size` entries.
+
+    The scan is jittered, so that no period can hide from it. Pulses narrower than its spacing show
+    as single points if they recur; only a lone one can be missed.
+    """
+    n = int(np.clip(2**23 // size, 2**12, 2**16))
+    golden = lambda count: np.arange(1, count + 1) * (5**0.5 - 1) / 2 % 1
+    fractions = (np.arange(n) + golden(n) / 2) / n
+
+    def level(t: Array) -> Array:
+        values = jnp.nan_to_num(protocol(t).ravel(), posinf=0, neginf=0)
+        return jnp.sum(values * (1 + golden(len(values))).astype(values.dtype))
+
+    levels = lax.map(level, start + span * fractions.astype(span.dtype), batch_size=min(n, 1024))
+    rise, eps = jnp.diff(levels), jnp.finfo(levels.dtype).eps
+    rounding = 0.03 * eps**0.5 * jnp.ptp(levels) + 16 * eps * jnp.abs(levels[1:])
+    direction, index = jnp.where(jnp.abs(rise) > rounding, jnp.sign(rise), 0), jnp.arange(n - 1)
+    latest = lambda flags: jnp.append(-n, lax.cummax(jnp.where(flags, index, -n))[:-1])
+    before = latest(direction != 0)
+    turns = (direction != 0) & ((before < 0) | (direction != direction[jnp.maximum(before, 0)]))
+    shortest = jnp.where(turns, index - latest(turns), n).min().astype(span.dtype)
+    return span * jnp.minimum(shortest / (2 * n), 1 / _FEWEST_PANELS)
 
 
 def _march(
@@ -135,7 +165,7 @@ def ordered_propagator(rates: Any, start: Array, span: Array, longest: Array) ->
     """The solution P of dP/dt = P w(t), from the identity at `start`, after `span`.
 
     `rates(t)` gives the off-diagonal part of w. A panel is the fourth-order commutator-free Magnus
-    product exp(h(3w₀ + 4w½ − w₁)/12) exp(h(3w₁ + 4w½ − w₀)/12); halving it gives its error.
+    product exp(h(3w₀ + 4w½ − w₁)/12) exp(h(3w₁ + 4w½ − w₀)/12); cutting it in two gives its error.
     """
 
     def integrate(args: Any) -> Array:
@@ -148,11 +178,12 @@ def ordered_propagator(rates: Any, start: Array, span: Array, longest: Array) ->
             return product(*jax.vmap(propagator, (0, None))(jnp.stack([early, late]), h))
 
         def extend(total: Array, t: Array, h: Array) -> tuple[Array, Array]:
-            w = jax.vmap(rates)(t + h * np.linspace(0, 1, 5, dtype=h.dtype))
-            thirds = jnp.stack([w[::2], w[:3], w[2:]], axis=1)
-            whole, *halves = jax.vmap(magnus)(*thirds, jnp.stack([h, h / 2, h / 2]))
+            w = jax.vmap(rates)(t + h * _UNEVEN.astype(h.dtype))
+            thirds = jnp.stack([w[np.array([0, 3, 5])], w[:3], w[np.array([2, 4, 5])]], axis=1)
+            lengths = h * np.array([1, _CUT, 1 - _CUT], h.dtype)
+            whole, *halves = jax.vmap(magnus)(*thirds, lengths)
             fine = product(*halves)
-            return product(total, fine), jnp.abs(fine - whole).max() / (16 * _tolerance(h.dtype))
+            return product(total, fine), jnp.abs(fine - whole).max() / (9 * _tolerance(h.dtype))
 
         identity = jnp.eye(jax.eval_shape(rates, start).shape[0], dtype=span.dtype)
         return _march(extend, start, span, longest, identity)[1]

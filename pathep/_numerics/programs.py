@@ -8,7 +8,6 @@ function holds or closes over become the program's leaves.
 
 import inspect
 import operator
-import re
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -91,9 +90,10 @@ class Program(eqx.Module):
         """The shapes and types that the program returns."""
         return jax.tree.unflatten(self.code.output_tree, self.code.outputs)
 
-    def text(self) -> str:
-        """The equations, written the same way in every process."""
-        return re.sub(r"0x[0-9a-f]+", "", str(self.code.jaxpr))
+    def check_index(self, name: str, position: int, value: int) -> None:
+        """Refuse a program that reads beyond a table when this argument has this value."""
+        jaxpr = self.code.jaxpr
+        _check_indices(name, jaxpr, {jaxpr.invars[-len(self.code.inputs) :][position]: value})
 
     def uses(self, position: int) -> bool:
         """Whether the result can depend on this argument, counted among the flattened ones."""
@@ -121,7 +121,7 @@ def trace(
 
     with jax.default_matmul_precision("highest"):
         closed, output = jax.make_jaxpr(call, return_shape=True)(user.leaves, *args)
-    _refuse_index_out_of_range(name, closed.jaxpr)
+    _check_indices(name, closed.jaxpr, {})
     outputs, output_tree = jax.tree.flatten(output)
     code = _Code(
         closed.jaxpr, len(closed.consts), jax.tree.leaves(args), outputs, output_tree, user
@@ -228,24 +228,32 @@ def _needed(jaxpr: core.Jaxpr) -> set[Any]:
     return needed
 
 
-def _refuse_index_out_of_range(name: str, jaxpr: core.Jaxpr) -> None:
-    """JAX reads `x[2]` of a shorter array as its last entry, which would pass for a model."""
-    known: dict[Any, Any] = {}
-    arithmetic = {"lt": operator.lt, "add": operator.add, "select_n": lambda i, *cases: cases[i]}
+def _check_indices(name: str, jaxpr: core.Jaxpr, known: dict[Any, Any]) -> None:
+    """JAX reads `x[2]` of a shorter array as its last entry, which would pass for a model.
+
+    This follows the whole numbers that are constant or `known`, through JAX's code for indexing.
+    """
+    arithmetic: dict[str, Callable[..., Any]] = {
+        "lt": operator.lt,
+        "add": operator.add,
+        "convert_element_type": lambda i: i,
+        "select_n": lambda i, *cases: cases[i],
+    }
     for equation in jaxpr.eqns:
-        if (call := inner_jaxpr(equation)) is not None:
-            _refuse_index_out_of_range(name, call[0])
         values = [v.val if isinstance(v, core.Literal) else known.get(v) for v in equation.invars]
-        kind = equation.primitive.name
-        if kind in arithmetic and all(v is not None and np.ndim(v) == 0 for v in values):
-            if all(np.asarray(v).dtype.kind in "bi" for v in values):
+        if (call := inner_jaxpr(equation)) is not None:
+            _check_indices(name, call[0], dict(zip(call[0].invars, values, strict=True)))
+        kind, avals = equation.primitive.name, [var.aval for var in equation.invars]
+        if kind in arithmetic and all(value is not None for value in values):
+            if all(a.shape == () and a.dtype.kind in "bi" for a in avals):  # type: ignore
                 known[equation.outvars[0]] = arithmetic[kind](*map(int, values))  # type: ignore
         elif kind == "dynamic_slice":
-            shape = equation.invars[0].aval.shape  # type: ignore[attr-defined]
+            shape = avals[0].shape  # type: ignore[attr-defined]
             for start, size in zip(values[1:], shape, strict=True):
                 if start is not None and not 0 <= int(start) < size:
                     raise ValueError(
                         f"{name} reads index {int(start)} of an array of shape {shape}. Check that "
-                        "the state has as many coordinates as the model: a path is (n_times, dim), "
-                        "and a 1-D array counts as (n_times, 1)."
+                        "the state has as many coordinates as the model, and each table as many "
+                        "entries as there are modes. A path is (n_times, dim), and a 1-D array "
+                        "counts as (n_times, 1)."
                     )

@@ -17,7 +17,7 @@ _LEAST_DAMPING = 0.01
 
 def roughest(like: Array) -> Array:
     """A start for finding the fastest mode: a checkerboard, with some of every other mode."""
-    signs = 1 - 2 * (sum(jnp.indices(like.shape[1:], sparse=True)) % 2)
+    signs = 1 - 2 * (jnp.indices(like.shape[1:]).sum(axis=0) % 2)
     return (uneven(like) - 1.5) + signs[None].astype(like.dtype)
 
 

@@ -13,6 +13,7 @@ from pathep.ensemble.sums import entropy_in
 from pathep.estimate import with_error
 
 _EARLY_FRACTIONS = (1 / 8, 1 / 2)
+_FEWEST_JUMPS = 20
 _FALSE_TRANSIENT = 1e-4
 """The chance of warning of a transient in a run that is steady."""
 
@@ -27,7 +28,7 @@ class Window:
     @classmethod
     def of(cls, run: Run, bins: Any) -> "Window":
         start, end = run.window
-        snap = lambda t: run.marks(t) * run.dt if run.on_grid else t
+        snap = lambda t: run.time_of(run.marks(t)) if run.on_grid else t
         if bins is None:
             inside = start + run.duration * np.array(_EARLY_FRACTIONS)
             return cls(np.unique(snap(np.array([start, *inside, end]))), False)
@@ -80,9 +81,16 @@ class Average(abc.ABC):
 
     def __init__(self, run: Run, window: Window):
         self.run, self.window, self.n = run, window, 0
+        self._jumps: Any = None
+
+    def add(self, batch: Any) -> None:
+        self._keep(batch, entropy_in(self.run, batch))
+        if isinstance(batch["jumps"], np.ndarray):
+            self._jumps = (self._jumps or 0) + batch["jumps"].sum()
+        self.n += len(batch["entropy"])
 
     @abc.abstractmethod
-    def add(self, batch: Any) -> None: ...
+    def _keep(self, batch: Any, entropy: Any) -> None: ...
 
     @abc.abstractmethod
     def rate(self) -> Moments: ...
@@ -105,6 +113,11 @@ class Average(abc.ABC):
         return entropy / elapsed.reshape(-1, *[1] * (entropy.ndim - 1))
 
     def warn_of_doubts(self) -> None:
+        if self._jumps is not None and self._jumps < _FEWEST_JUMPS:
+            _checks.warn(
+                f"Only {self._jumps:.0f} jumps were made in all, too few for an error bar. Raise "
+                "duration or n_paths."
+            )
         if self.window.binned or len(self.window.times) < 3:
             return
         slowdown = self.slowdown()
@@ -127,8 +140,7 @@ class PlainAverage(Average):
         super().__init__(run, window)
         self._rate, self._slowdown = Moments(), Moments()
 
-    def add(self, batch: Any) -> None:
-        entropy = entropy_in(self.run, batch)
+    def _keep(self, batch: Any, entropy: Any) -> None:
         self._rate.add(self.rows(batch))
         if (
             isinstance(entropy, np.ndarray)
@@ -136,7 +148,6 @@ class PlainAverage(Average):
             and np.isfinite(entropy).all()
         ):
             self._slowdown.add(self.window.slowdowns(entropy))
-        self.n = self._rate.n
 
     def rate(self) -> Moments:
         return self._rate

@@ -6,7 +6,7 @@ noise that the conditional mean took out has mean zero too, and is one more cont
 is never noisier than the plain one.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,13 +22,15 @@ from pathep.ensemble.generator import expected_rate
 from pathep.ensemble.observers import Entropy
 from pathep.ensemble.run import Run
 from pathep.ensemble.statistics import Moments
-from pathep.ensemble.sums import entropy_in
 from pathep.models.base import Law, Step, real_result
+from pathep.models.smoothness import could_jump, jumps_along
 
 _FOLDS = 4
 _PATHS_A_CONTROL = 4
 _DRIFTING = 5.0
 """By how many standard errors a feature's mean may change before it counts as not steady."""
+_SLACK_FOR_TIME_STEP = 0.5
+_RCOND = 1e-6
 
 
 class Controlled(Entropy):
@@ -88,7 +90,30 @@ def controlled(run: Run, controls: Any) -> Run:
             f"controls must give at least one feature, and n_paths must be at least "
             f"{_PATHS_A_CONTROL * (n + 1)} to fit {n} of them; got n_paths = {run.n_paths}."
         )
-    return run.observing(Controlled(g=g))
+    return run.observing(Controlled(g=g, counting=True))
+
+
+def _coefficients_jump(run: Run) -> Any:
+    """Whether the drift or D jumps anywhere between the places where a few paths end."""
+    flow = getattr(run.held_fixed().law, "flow", run.held_fixed().law)
+    if not run.on_grid or not could_jump(flow):
+        return False
+    x, mode, *_ = features.pilot_states(run)
+    xp, pieces = x.__array_namespace__(), 16
+    dx = xp.repeat(xp.roll(x, 1, axis=0) - x, pieces, axis=0) / pieces
+    along = np.tile(np.arange(pieces, dtype=x.dtype), len(x)).reshape(-1, *[1] * (x.ndim - 1))
+    x, mode = jax.tree.map(lambda a: xp.repeat(a, pieces, axis=0), (x, mode))
+    found = jumps_along(flow, x + along * dx, dx, mode, np.zeros(len(x), x.dtype))
+    return found if run.traced else bool(found)
+
+
+class _Fit(NamedTuple):
+    weights: Any
+    """A row a fold."""
+    steady: Any
+    """Which features have a steady mean."""
+    trusted: Any
+    """If not, the weights are those that give back the plain log-ratio."""
 
 
 class ControlledAverage(Average):
@@ -97,12 +122,12 @@ class ControlledAverage(Average):
     def __init__(self, run: Run, window: Window):
         super().__init__(run, window)
         self._batches: list[Any] = []
-        self._fit: tuple[int, Any, Any] | None = None
+        self._fit: _Fit | None = None
+        self._rough = _coefficients_jump(run)
 
-    def add(self, batch: Any) -> None:
-        entropy_in(self.run, batch)
+    def _keep(self, batch: Any, entropy: Any) -> None:
         self._batches.append(batch)
-        self.n += len(batch["entropy"])
+        self._fit = None
 
     def rate(self) -> Moments:
         rate = Moments().add(self.rows(self._all()))
@@ -117,8 +142,16 @@ class ControlledAverage(Average):
         return Moments().add(self.window.slowdowns(self._corrected(self._all())))
 
     def warn_of_doubts(self) -> None:
-        dropped = np.flatnonzero(~self._fitted()[1])
-        if len(dropped):
+        dropped = np.flatnonzero(~self._fitted().steady)
+        if not self._fitted().trusted:
+            cause = (
+                "the drift or D jumps, and autodiff does not see the δ-function in its derivative"
+                if self._rough
+                else "their means are not zero, as they must be. A state may be too rare to have "
+                "been visited, a feature may have a kink, or dt may be too long"
+            )
+            _checks.warn(f"This is the plain estimate. The controls were not used: {cause}.")
+        elif len(dropped):
             _checks.warn(
                 f"The means of the controls {dropped.tolist()} are not steady, so they were left "
                 "out, and the error bar is larger. Raise burn_in. On a ring, give the model its "
@@ -134,25 +167,33 @@ class ControlledAverage(Average):
     def _corrected(self, batch: Any) -> Any:
         """∫ (s − c·Lg) dt over each interval of each path."""
         target, controls = _columns(batch)
-        weights = self._fitted()[0][np.arange(len(target)) % _FOLDS]
+        weights = self._fitted().weights[np.arange(len(target)) % _FOLDS]
         return target - (controls * weights[:, None]).sum(axis=-1)
 
-    def _fitted(self) -> tuple[Any, Any]:
-        """The weights for each fold, and which features are steady."""
-        if self._fit is None or self._fit[0] != self.n:
-            batch = self._all()
-            if not isinstance(batch["entropy"], np.ndarray):
-                batch = jax.lax.stop_gradient(batch)
-            target, controls = (a.sum(axis=1) for a in _columns(batch))
-            xp = target.__array_namespace__()
-            fall = Moments().add(batch["fall"].sum(axis=1))
-            steady = abs(fall.mean) <= _DRIFTING * fall.stderr
-            controls = xp.where(xp.concat([xp.ones(1, bool), steady])[None], controls, 0)
-            target = xp.where(xp.isfinite(target), target, 0)
-            others = [np.arange(self.n) % _FOLDS != fold for fold in range(_FOLDS)]
-            weights = xp.stack([_regress(target[rows], controls[rows]) for rows in others])
-            self._fit = self.n, weights, steady
-        return self._fit[1:]
+    def _fitted(self) -> _Fit:
+        if self._fit is not None:
+            return self._fit
+        batch = self._all()
+        if not isinstance(batch["entropy"], np.ndarray):
+            batch = jax.lax.stop_gradient(batch)
+        target, controls = (a.sum(axis=1) for a in _columns(batch))
+        xp = target.__array_namespace__()
+        target = xp.where(xp.isfinite(target), target, 0)
+        # The change of g over the window, with none for the first control.
+        falls = xp.concat([0 * controls[:, :1], batch["fall"].sum(axis=1)], axis=1)
+        fall = Moments().add(falls)
+        steady = abs(fall.mean) <= _DRIFTING * fall.stderr
+        controls, falls = (xp.where(steady[None], a, 0) for a in (controls, falls))
+
+        others = [np.arange(self.n) % _FOLDS != fold for fold in range(_FOLDS)]
+        weights = xp.stack([_regress(target[rows], controls[rows]) for rows in others])
+        # By Dynkin's formula ∫ Lg dt − Δg has mean zero, steady state or not.
+        slack = _SLACK_FOR_TIME_STEP if self.run.on_grid else 0.0
+        off = xp.stack([_is_off_centre((controls + falls)[rows], slack) for rows in others])
+        trusted = ~(off.any() | self._rough)
+        plain = -np.eye(1, controls.shape[1], dtype=weights.dtype)
+        self._fit = _Fit(xp.where(trusted, weights, plain), steady[1:], trusted)
+        return self._fit
 
 
 def _columns(batch: Any) -> tuple[Any, Any]:
@@ -164,14 +205,32 @@ def _columns(batch: Any) -> tuple[Any, Any]:
     return target, xp.concat([noise[..., None], rates[..., 1:]], axis=-1)
 
 
+def _standardiser(columns: Any) -> Any:
+    """What scales each column to unit variance, or 0 for a column that does not vary."""
+    xp = columns.__array_namespace__()
+    size = abs(columns).max(axis=0)
+    size = xp.where(size > 0, size, 1)
+    spread = (columns / size[None]).std(axis=0)
+    return xp.where(spread > 1e-4, 1 / xp.where(spread > 1e-4, spread, 1), 0) / size
+
+
 def _regress(target: Any, controls: Any) -> Any:
-    """Least squares with an intercept. A control that does not vary gets no weight."""
-    xp = target.__array_namespace__()
-    size = abs(controls).max(axis=0)
-    controls = controls / xp.where(size > 0, size, 1)[None]
-    centred = controls - controls.mean(axis=0, keepdims=True)
-    spread = centred.std(axis=0)
-    varies = spread > 1e-4
-    scale = xp.where(varies, 1 / xp.where(varies, spread, 1), 0)
-    weights = xp.linalg.lstsq(centred * scale[None], target - target.mean(), rcond=1e-6)[0]
-    return weights * scale / xp.where(size > 0, size, 1)
+    """Least squares with an intercept."""
+    xp, scale = target.__array_namespace__(), _standardiser(controls)
+    centred = (controls - controls.mean(axis=0, keepdims=True)) * scale[None]
+    return xp.linalg.lstsq(centred, target - target.mean(), rcond=_RCOND)[0] * scale
+
+
+def _is_off_centre(columns: Any, slack: float) -> Any:
+    """Whether some combination of the columns has a mean that is not zero.
+
+    It must be significant, and exceed `slack` times the combination's spread over the paths. A fit
+    would put a large weight on such a combination if its variance were small.
+    """
+    xp, (n, k) = columns.__array_namespace__(), columns.shape
+    columns = columns * _standardiser(columns)[None]
+    mean = columns.mean(axis=0)
+    _, spreads, directions = xp.linalg.svd((columns - mean[None]) / n**0.5, full_matrices=False)
+    limit = max(_DRIFTING / (n**0.5 - k**0.5), slack)
+    fitted = spreads > _RCOND * spreads[0] / 10
+    return (fitted & (abs((directions * mean[None]).sum(axis=1)) > limit * spreads)).any()

@@ -4,16 +4,18 @@ import collections
 import concurrent.futures
 import hashlib
 import itertools
+import re
 import sys
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from pathep._numerics import devices
-from pathep._numerics.programs import Program
+from pathep.ensemble import kernel
 from pathep.ensemble.groups import Engine, Group
 from pathep.ensemble.run import Run
 
@@ -99,10 +101,15 @@ def _from_all(group: Group, result: Any, processes: int) -> list[tuple[np.ndarra
 def _require_agreement(run: Run) -> None:
     """Processes that run different things must not pool their paths."""
     digest = hashlib.sha256(repr((run.n_paths, run.burn_in, run.duration, run.dt)).encode())
-    for node in jax.tree.leaves(run.job, is_leaf=lambda node: isinstance(node, Program)):
-        if isinstance(node, Program):
-            digest.update(node.text().encode())
-    for leaf in jax.tree.leaves((run.job, run.given)):
+    paths, marks = jnp.zeros(1, np.uint32), jnp.asarray(run.marks(run.window))
+
+    def simulate(job: kernel.Job) -> Any:
+        lanes = kernel.start(job, paths, run.starts(np.zeros(1, int)))
+        return kernel.sample(job, kernel.Layout(1, False, 0, 2), lanes, 0 * marks[0], marks)
+
+    program = jax.make_jaxpr(simulate)(run.job)
+    digest.update(re.sub(r"0x[0-9a-f]+", "", str(program)).encode())
+    for leaf in jax.tree.leaves((program.consts, run.job, run.given)):
         digest.update(np.asarray(leaf).tobytes())
     digests = devices.from_every_process(np.frombuffer(digest.digest(), np.uint8))
     if any((other != digests[0]).any() for other in digests):
@@ -135,8 +142,8 @@ class _Failures:
         run, group = self.run, self.witness
         if group is not None:
             lanes = group.in_order(group.blocks)
-            lane = jax.tree.map(lambda a: jax.numpy.asarray(a[np.argmin(group.healthy)]), lanes)
-            run.job.walker.diagnose(lane.state, jax.numpy.asarray(group.mark))
+            lane = jax.tree.map(lambda a: jnp.asarray(a[np.argmin(group.healthy)]), lanes)
+            run.job.walker.diagnose(lane.state, jnp.asarray(group.mark))
         among = f"{self.seen}" if self.seen == run.n_paths else f"the first {self.seen}"
         if not run.on_grid:
             raise ValueError(

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pathep.ensemble.kernel import Reading
 from pathep.ensemble.run import Run
 from pathep.ensemble.stored import states_at
 from pathep.models.chain import ChainLaw
@@ -72,6 +73,13 @@ def _harmonics(angle: Array) -> dict[int, Array]:
     return table
 
 
+def pilot_states(run: Run) -> Reading:
+    """Where a few of the paths end."""
+    few = min(run.n_paths, _PILOT_PATHS)
+    pilot = dataclasses.replace(run.held_fixed(), n_paths=few, progress=False)
+    return jax.tree.map(lambda a: a[:, 0], states_at(pilot, run.window[1:], 1))
+
+
 def automatic(run: Run) -> Indicators | Products:
     """As many features as the paths can fit, in coordinates that a short pilot run standardises."""
     law = run.law
@@ -82,10 +90,7 @@ def automatic(run: Run) -> Indicators | Products:
     ring = getattr(law, "ring", None)
     on_ring = (False,) * size if ring is None else _on_ring(ring.inverse)
 
-    pilot = dataclasses.replace(
-        run.held_fixed(), n_paths=min(run.n_paths, _PILOT_PATHS), progress=False
-    )
-    x = states_at(pilot, run.window[1:], 1).x
+    x = pilot_states(run).x
     x = x.reshape(len(x), size).astype(law.dtype)
     xp = x.__array_namespace__()
     width = x.std(axis=0)

@@ -149,7 +149,7 @@ class Group:
             leg = Leg(self.mark, self.mark + np.int32(most))
             self.blocks = [self.engine.slice(block, leg, most, 0)[0] for block in self.blocks]
             self.mark = leg.until
-            self.clock[:] = self.mark * self.engine.run.dt
+            self.clock[:] = self.engine.run.time_of(self.mark)
 
     def _reach_one_by_one(self, leg: Leg) -> None:
         """Blocks that have mostly arrived are repacked, so that no path waits on the slowest."""
@@ -186,15 +186,13 @@ class Group:
 
     def read(self, mark: Any, *, states: bool = False) -> Callable[[], Reading]:
         """Start a reading, and return the function that waits for it."""
-        self.blocks, readings, healthy = zip(
-            *(self.engine.call(_read, b, mark) for b in self.blocks), strict=True
-        )
-        self.blocks = list(self.blocks)
+        results = [self.engine.call(_read, block, mark) for block in self.blocks]
+        self.blocks, readings, healthy = map(list, zip(*results, strict=True))
         kept = [r if states else r._replace(x=None, mode=None) for r in readings]
         paths = [block.path for block in self.blocks]
 
         def collect() -> Reading:
-            self.healthy &= self.in_order(list(healthy), paths)
+            self.healthy &= self.in_order(healthy, paths)
             return self.in_order(kept, paths)
 
         return collect
@@ -214,7 +212,7 @@ class Group:
         if not self.readings:
             return None
         clock = self.in_order(list(self.clock.reshape(-1, self.engine.width)))
-        elapsed = np.maximum(clock, float(self.mark) * (run.dt if run.on_grid else 1)) - run.burn_in
+        elapsed = np.maximum(clock, run.time_of(self.mark)) - run.burn_in
         last = self.read(run.marks(np.array(run.burn_in + elapsed.mean()))[()])
         parts = [collect().total for collect in (*self.readings[1:], last)]
         if not (self.healthy.all() and (elapsed > 0).all()):

@@ -11,6 +11,7 @@ from jax import Array
 from pathep._checks import default_int
 from pathep._numerics.programs import Program, function, shaped, trace
 from pathep.models.base import Law, StateFunction, Step
+from pathep.models.jumps import JumpLaw
 
 
 class Observer(eqx.Module):
@@ -65,6 +66,8 @@ class Entropy(Observer):
 
     density: StateFunction | None = None
     resolve: str | None = eqx.field(static=True, default=None)
+    counting: bool = eqx.field(static=True, default=False)
+    """Whether to count a jump model's jumps too."""
 
     why_undefined: ClassVar[str] = (
         "The log-ratio is NaN on some paths. The model's functions, and any log_density or "
@@ -73,10 +76,11 @@ class Entropy(Observer):
     )
 
     def increment(self, law: Law, step: Step) -> dict[str, Any]:
-        flags = law.irreversible(step)
+        flags, counts = law.irreversible(step), self.counting and isinstance(law, JumpLaw)
         return {
             "entropy": self._log_ratio(law, step),
             "irreversible": None if flags is None else flags.astype(law.dtype),
+            "jumps": (step.channel >= 0).astype(law.dtype) if counts else None,
         }
 
     def _log_ratio(self, law: Law, step: Step) -> Array:

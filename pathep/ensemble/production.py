@@ -82,7 +82,7 @@ def entropy_production(
     average: Average
     if controls is None:
         density = None if log_density is None else run.law.of_state("log_density", log_density)
-        run = run.observing(Entropy(density, resolve))
+        run = run.observing(Entropy(density, resolve, counting=True))
         average = PlainAverage(run, window)
     else:
         for name, value in {"log_density": log_density, "bins": bins, "resolve": resolve}.items():
@@ -92,6 +92,11 @@ def entropy_production(
         average = ControlledAverage(run, window)
     if rtol is not None:
         rtol = _checks.positive("rtol", rtol)
+        if any(len(part) > 1 for part in jax.tree.leaves(run.given)):
+            raise ValueError(
+                "rtol must be None when x0 is a batch, since stopping early would leave out its "
+                "last states. Draw the starts with a function key -> state."
+            )
         if run.traced:
             raise TypeError("rtol must be None under jit, vmap or grad, which fix n_paths.")
 
@@ -150,11 +155,17 @@ def _bias(run: Run, window: Window, average: Average, bias_paths: int | None) ->
     fewest = max(Layout.cache_width(state_size(run.job)), 8)
     n = min(run.n_paths, int(bias_paths or max(run.n_paths // 16, fewest)))
     bias = measure(n)
-    if run.traced or bias_paths is not None or n == run.n_paths or np.ndim(bias.mean):
+    if run.traced or bias_paths is not None or np.ndim(bias.mean):
         return bias
-    stderr = average.rate().stderr
-    undecided = abs(bias.value) > stderr > bias.stderr / 2 and not bias.stands_out(_FALSE_BIAS)
-    return measure(min(4 * n, run.n_paths)) if undecided else bias
+    # A bias that exceeds the error bar but could be noise is measured again on four times the
+    # paths, and after that for as long as it looks real.
+    stderr, hint = average.rate().stderr, 0.0
+    while n < run.n_paths and abs(bias.value) > max(stderr, hint * bias.stderr):
+        if bias.stands_out(_FALSE_BIAS):
+            break
+        n, hint = min(4 * n, run.n_paths), 1.5
+        bias = measure(n)
+    return bias
 
 
 _FALSE_BIAS = 3e-3
@@ -194,11 +205,12 @@ def _warn_of_doubts(run: Run, average: Average, bias: Moments | None, rtol: floa
     large = (np.abs(bias.value) > np.maximum(rate.stderr, rounding)) & bias.stands_out(_FALSE_BIAS)
     if large.any():
         at = _checks.first_index(large)
+        where = f" at index {list(at)}" if at else ""
         value, error, stderr = (
             float(np.asarray(a)[at]) for a in (bias.value, bias.stderr, rate.stderr)
         )
         warn(
-            f"The time-step bias{f' at index {list(at)}' if at else ''}, {with_error(value, error)}, "
+            f"The time-step bias{where}, {with_error(value, error)}, "
             f"exceeds the error bar, {stderr:.2g}. Use a smaller dt than {run.dt:g}."
         )
     return None
@@ -208,7 +220,7 @@ def _so_far(run: Run, window: Window, average: Average, interrupt: KeyboardInter
     """After Ctrl-C: the paths that have finished or, if none have, those that were under way."""
     edges = window.edges
     if average.n >= 2:
-        rate, basis = average.rate(), f"{average.n} of {run.n_paths} paths"
+        rate, basis = average.rate(), f"the first {average.n} of {run.n_paths} paths"
     else:
         groups = interrupt.groups if isinstance(interrupt, driver.Interrupted) else []
         parts = [] if window.binned else [p for g in groups if (p := g.total_so_far()) is not None]

@@ -60,12 +60,14 @@ class Run:
         return dataclasses.replace(self, job=job, given=given)
 
     def refined(self, level: int, n_paths: int) -> "Run":
-        """The first paths again, on the same Brownian paths, with the step halved `level` times."""
+        """Some of the Brownian paths again, from starts all over the batch, with the step halved
+        `level` times."""
         assert self.dt is not None
         dt = self.dt / 2**level
         _steps_in("duration + burn_in", self.burn_in + self.duration, dt)
         walker = replaced(self.job.walker, **_grid(dt, level, self.law.dtype))
-        given = jax.tree.map(lambda a: a[:n_paths], self.given)
+        spread = np.linspace(0, self.n_paths - 1, n_paths).astype(int)
+        given = jax.tree.map(lambda a: a[spread] if len(a) > 1 else a, self.given)
         job = replaced(self.job, walker=walker)
         return dataclasses.replace(self, job=job, given=given, n_paths=n_paths, dt=dt)
 
@@ -74,6 +76,9 @@ class Run:
         if self.on_grid:
             return np.rint(np.asarray(times) / self.dt).astype(np.int32)
         return np.asarray(times, self.law.dtype)
+
+    def time_of(self, marks: Any) -> Any:
+        return marks * self.dt if self.on_grid else marks
 
     @property
     def window(self) -> np.ndarray:
@@ -149,7 +154,7 @@ def _walker(
                 f"method must be None for a jump model, which is exact; got {method!r}."
             )
         end = np.asarray(burn_in + duration, law.dtype)
-        return Jumping(law.over_span(end), noise.streams(key, (1,)), end)  # type: ignore[arg-type]
+        return Jumping(law.over_times(np.array([0 * end, end])), noise.streams(key, (1,)), end)  # type: ignore[arg-type]
     if not isinstance(law, DiffusionLaw | SwitchingLaw):
         raise TypeError(
             "model must say how to draw a step, and a Lagrangian only says what one costs. Write "

@@ -81,9 +81,9 @@ def _require_room(run: Run, frames: float, frame_bytes: int, basis: str = "") ->
     needed, room = run.n_paths * frames * frame_bytes, _SHARE_OF_MEMORY * devices.memory()
     if needed > room:
         raise ValueError(
-            f"{run.n_paths} paths of {frames:.3g} frames{basis} need {needed / 1e9:.3g} GB of memory, "
-            f"and there is room for {room / 1e9:.3g} GB. Keep fewer frames with save_every (for "
-            "jumps, with dt), or keep none, with accumulate or medium_entropy."
+            f"{run.n_paths} paths of {frames:.3g} frames{basis} need {needed / 1e9:.3g} GB of "
+            f"memory, and there is room for {room / 1e9:.3g} GB. Keep fewer frames with save_every "
+            "(for jumps, with dt), or keep none, with accumulate or medium_entropy."
         )
 
 
@@ -97,7 +97,7 @@ def _frames(run: Run, save_every: int, pick: Any) -> Path:
     if n_steps % save_every:
         raise ValueError(f"save_every must divide the {n_steps} steps; got {save_every}.")
     _require_room(run, n_steps // save_every + 1, _state_bytes(run))
-    times = np.linspace(*run.window, n_steps // save_every + 1)
+    times = np.linspace(run.window[0], run.window[1], n_steps // save_every + 1)
     reading = states_at(run, times, save_every)
     put = lambda a: None if a is None else jnp.asarray(pick(a))
     dtype = run.law.dtype
@@ -143,7 +143,8 @@ def _sample(group: Group, marks: np.ndarray, steps_apart: int) -> Reading:
         group.blocks[0], part = engine.call(
             _close_frames, group.blocks[0], group.mark, padded, static=(steps_apart < 8,)
         )
-        parts.append(jax.tree.map(lambda a, n=len(some): np.asarray(a)[: group.count, :n], part))
+        kept = np.s_[: group.count, : len(some)]
+        parts.append(jax.tree.map(lambda a, kept=kept: np.asarray(a)[kept], part))
         group.mark = some[-1]
         group.clock[:] = engine.run.window[1] * group.mark / marks[-1]
     group.read(marks[-1])()

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from pathep._checks import default_int, describe
+from pathep._numerics.adaptive import longest_panel
 from pathep._numerics.programs import Function, Program, function, reversed_in_time, shaped, trace
 
 
@@ -63,6 +64,22 @@ class Law(eqx.Module):
     @abc.abstractmethod
     def reverse(self, path: Any) -> Any:
         """The prepared paths, reversed in time."""
+
+    def check_midpoints(self, path: Any) -> None:
+        """Warn if the midpoint scheme does not suit this batch of paths."""
+
+    def protocol(self, t: Array) -> Array:
+        """Numbers that change in time whenever the model does."""
+        raise NotImplementedError
+
+    def probes(self) -> Array:
+        """A few states at which to watch a protocol. A path need not be able to reach them."""
+        values = jnp.array([0, 1, 2, 7], self.state_dtype).reshape(-1, *[1] * len(self.shape))
+        return jnp.broadcast_to(values, (4, *self.shape))
+
+    def over_times(self, t: Any) -> Self:
+        """This law, ready for its protocol to be integrated anywhere among these times."""
+        return self
 
     def over_path(self, path: Any) -> Self:
         """This law, told whatever it needs to know of a whole path."""
@@ -141,6 +158,15 @@ class Model(eqx.Module):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(self._summary())})"
+
+
+@eqx.filter_jit
+def scan_protocol(law: Law, t: Array) -> tuple[Array, Array, Array]:
+    """The first and last of the times, and the longest panel that resolves the protocol there."""
+    law, t = jax.lax.stop_gradient((law, t))
+    start, end = jnp.nanmin(t).astype(law.dtype), jnp.nanmax(t).astype(law.dtype)
+    size = jax.eval_shape(lambda t: law.protocol(t), start).size
+    return start, end, longest_panel(lambda t: law.protocol(t), start, end - start, size)
 
 
 def require_model(model: Any) -> Model:

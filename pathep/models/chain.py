@@ -43,6 +43,9 @@ class ChainLaw(JumpLaw):
     def rates(self, x: Array, t: Array) -> Array:
         return self.matrix(t)[x[0]]
 
+    def protocol(self, t: Array) -> Array:
+        return self.matrix(t)
+
     def after(self, x: Array, channel: Array) -> Array:
         return channel.astype(x.dtype)[None]
 
@@ -110,16 +113,17 @@ class SampledChainLaw(Law):
             self.chain.check_states("path.x", x if path.mask is None else np.where(path.mask, x, 0))
         return path
 
+    def over_times(self, t: Any) -> Self:
+        return replaced(self, chain=self.chain.over_times(t))
+
     def over_path(self, path: Path) -> Self:
-        t = path.t.astype(self.dtype)
-        chain = self.chain.over_span(jnp.nanmax(t) - jnp.nanmin(t))
-        if chain.time_dependent:
-            return replaced(self, chain=chain)
+        if self.time_dependent:
+            return self
         intervals = self.intervals
         if intervals is None:
             dt = path._dt if path._dt is not None and path._dt.ndim == 0 else path._durations()
             intervals = jnp.ravel(jnp.where(dt > 0, dt, 0)).astype(self.dtype)
-        w = chain.matrix(jnp.zeros((), self.dtype))
+        w = self.chain.matrix(jnp.zeros((), self.dtype))
         at_once = min(len(intervals), _PROPAGATORS_AT_ONCE)
         table = lax.map(lambda tau: propagator(w, tau), intervals, batch_size=at_once)
         return replaced(self, table=table)

@@ -146,18 +146,23 @@ def _one_a_coordinate(name: str, value: Any, shape: tuple[int, ...]) -> Any:
 
 
 def _warn_of_long_steps(path: Path, ring: Ring) -> None:
-    """Steps of nearly half a period mean that others were longer, and are read the wrong way."""
+    """Steps of nearly half a period mean that others were longer. Unwrapped paths show those."""
     frames = np.moveaxis(np.asarray(path.x), path._axis, 0)[:1000]
     if len(frames) <= 10:
         return
-    with np.errstate(invalid="ignore"):
-        turns = np.diff(frames, axis=0) * np.asarray(ring.inverse)
-        long = np.abs(turns - np.round(turns)) > 0.4
-    if path.mask is not None:
-        mask = np.moveaxis(np.broadcast_to(path.mask, (*path._batch, path._n_times)), -1, 0)[:1000]
-        long = long[mask[1:] & mask[:-1]]
-    if long.size and long.mean() > 0.01:
+    valid = np.broadcast_to(True if path.mask is None else path.mask, (*path._batch, path._n_times))
+    valid = np.moveaxis(valid, -1, 0)[:1000].reshape(
+        frames.shape[: -path._state_ndim] + (1,) * path._state_ndim
+    )
+    turns = np.where(valid, frames, np.nan) * np.asarray(ring.inverse)
+    unwrapped = np.fmax.reduce(turns) - np.fmin.reduce(turns) > 1.5
+    steps = np.diff(turns, axis=0)
+    doubtful = np.abs(steps - np.round(steps)) > 0.4
+    folded = unwrapped & (np.abs(steps) > 0.5) & (np.abs(steps - np.round(steps)) > 0.2)
+    share = (doubtful | folded).sum() / max(np.isfinite(steps).sum(), 1)
+    if share > 0.01:
         warn(
-            f"{long.mean():.0%} of the steps span more than 0.4 of the period. Each is taken the "
-            "short way round the ring, so some windings are probably lost. Sample more finely."
+            f"{share:.0%} of the steps span nearly half the period or more. Each is taken the "
+            "short way round the ring, so windings are probably lost. Sample more finely or, if "
+            "the positions are unwrapped and the drift is periodic, leave period out."
         )

@@ -16,6 +16,7 @@ from pathep.models import covariance
 from pathep.models.base import Step
 from pathep.models.continuous import ContinuousLaw, over_time
 from pathep.models.covariance import Covariance
+from pathep.models.smoothness import warn_of_jumps
 
 
 class DiffusionLaw(ContinuousLaw):
@@ -122,6 +123,9 @@ class DiffusionLaw(ContinuousLaw):
     def lagrangian(self, x: Array, v: Array, t: Array) -> Array:
         """The terms of the midpoint Lagrangian, one a coordinate."""
         return self.kinetic(x, v, t) + self.jacobian(x, t)
+
+    def check_midpoints(self, path: Any) -> None:
+        warn_of_jumps(self, path)
 
     def action(self, step: Step, scheme: str) -> Array:
         def midpoint(dt: Array) -> Array:

@@ -7,11 +7,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from pathep._checks import default_int, describe, first_index, is_traced
-from pathep._numerics.adaptive import PANELS_PER_RUN, integral
-from pathep.models.base import Law, Step, excess, minus_log, replaced
+from pathep._numerics.adaptive import integral
+from pathep.models.base import Law, Step, excess, minus_log, replaced, scan_protocol
 from pathep.paths import NO_JUMP, JumpPath
 
 NO_CHANNEL = -2
@@ -29,6 +29,8 @@ class JumpLaw(Law):
     time_dependent: bool = eqx.field(static=True)
     longest_panel: Array | None = eqx.field(default=None, kw_only=True)
     """For integrals of rates that follow a protocol."""
+    window: tuple[Array, Array] | None = eqx.field(default=None, kw_only=True)
+    """The first and last times at which that protocol is read."""
 
     @abc.abstractmethod
     def rates(self, x: Array, t: Array) -> Array:
@@ -94,14 +96,11 @@ class JumpLaw(Law):
         unpaired = jnp.where((channel == NO_JUMP) | (channel == NO_CHANNEL), channel, -3 - channel)
         return jnp.where(forward, opposite.astype(channel.dtype), unpaired)
 
-    def over_span(self, span: Array) -> Self:
-        """This law, for a run or a path that lasts `span`."""
+    def over_times(self, t: Any) -> Self:
         if not self.time_dependent:
             return self
-        return replaced(self, longest_panel=lax.stop_gradient(span) / PANELS_PER_RUN)
-
-    def over_path(self, path: JumpPath) -> Self:
-        return self.over_span((path.t[-1] - path.t[0]).astype(self.dtype))
+        start, end, longest = scan_protocol(self, t)
+        return replaced(self, longest_panel=longest, window=(start, end))
 
     def prepare(self, path: Any) -> JumpPath:
         if not isinstance(path, JumpPath):
@@ -137,7 +136,7 @@ class JumpLaw(Law):
                 f"path.channel does not match the states: channel {int(step.channel)} does not "
                 f"lead from {np.asarray(step.x)} to {np.asarray(step.x_next)}."
             )
-        times = step.t + step.dt * jnp.linspace(0, 1, 4 * PANELS_PER_RUN + 1, dtype=self.dtype)
+        times = step.t + step.dt * jnp.linspace(0, 1, 1025, dtype=self.dtype)
         invalid = np.isnan(jax.vmap(lambda t: escape_rate(self, step.x, t))(times))
         if invalid.any():
             self.check_at(step.x, times[first_index(invalid)])

@@ -12,7 +12,6 @@ import numpy as np
 from jax import Array, lax
 
 from pathep._checks import X64_SWITCH, default_int, first_index, is_traced
-from pathep._numerics.adaptive import PANELS_PER_RUN
 from pathep._numerics.unroll import entries_unrolled
 from pathep.models.base import minus_log
 from pathep.models.jumps import NO_CHANNEL
@@ -119,6 +118,9 @@ class NetworkLaw(ProcessLaw):
     def rates(self, x: Array, t: Array) -> Array:
         return usable(self.given_rates.propensities(x, t))
 
+    def protocol(self, t: Array) -> Array:
+        return self.given_rates.given(t)
+
     def jump_cost(self, x: Array, channel: Array, t: Array) -> Array:
         kinetics, c = self.given_rates, jnp.maximum(channel, 0)
         if kinetics.is_small:
@@ -166,8 +168,8 @@ class NetworkLaw(ProcessLaw):
 
     def why_infinite(self) -> str:
         table, times = self.stoichiometry, jnp.zeros(1, self.dtype)
-        if self.longest_panel is not None:
-            times = self.longest_panel * jnp.arange(4 * PANELS_PER_RUN + 1, dtype=self.dtype) / 4
+        if self.window is not None:
+            times = jnp.linspace(*self.window, 1025, dtype=self.dtype)
         runs = np.asarray(jax.vmap(self.given_rates.given)(times)) > 0
         reverse = table.reverse[:: table.sites] // table.sites
         one_way = np.flatnonzero((runs & ~(runs[:, reverse] & (reverse >= 0))).any(axis=0))

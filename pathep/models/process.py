@@ -1,5 +1,6 @@
 """Jump processes on a lattice of whole numbers."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -28,6 +29,9 @@ class ProcessLaw(JumpLaw):
 
     def rates(self, x: Array, t: Array) -> Array:
         return usable(self.given_rates(x, t))
+
+    def protocol(self, t: Array) -> Array:
+        return jax.vmap(self.given_rates, (0, None))(self.probes(), t)
 
     def after(self, x: Array, channel: Array) -> Array:
         return x + jnp.asarray(self.increments)[channel]
@@ -166,7 +170,14 @@ class JumpProcess(Model):
                 )
             return rates.reshape(channels)
 
-        rates = trace("rates", self.rates, (shaped(shape, default_int()), shaped((), dtype)), tidy)
+        traced = lambda kind: trace(
+            "rates", self.rates, (shaped(shape, kind), shaped((), dtype)), tidy
+        )
+        rates = traced(default_int())
+        if default_int() == np.int32:
+            # n (n − 1) (n − 2) overflows at n = 1292, so counts are floats where they can be.
+            with contextlib.suppress(TypeError, ValueError):
+                rates = traced(dtype)
         tables: Any = [table.astype(default_int()) for table in (self.steps, self.reverse)]
         return ProcessLaw(shape, dtype, rates.uses(-1), rates, *tables, twins_among(self.steps))
 

@@ -75,6 +75,9 @@ class SwitchingLaw(ContinuousLaw):
             switches = [(self.mirror(x), flip(new), flip(old), t) for x, old, new, t in switches]
         return jnp.stack([self.switch_cost(*switch) for switch in switches]).sum()
 
+    def check_midpoints(self, path: Any) -> None:
+        self.flow.check_midpoints(path)
+
     def action(self, step: Step, scheme: str) -> Array:
         moving = self.in_mode(step.mode).action(step, scheme)
         return moving + self.waiting_cost(step) + self._switches_cost(step)
@@ -198,6 +201,9 @@ class SwitchingDiffusion(Langevin):
             n_modes, changes = rates.output.shape[0], rates.uses(-1)
         else:
             rates, n_modes, changes = constant_rates(self.rates, dtype), len(self.rates), False
+        for name, given in {"drift": flow.given_drift, "diffusion": flow.given_diffusion}.items():
+            if isinstance(given, Program):
+                given.check_index(name, 1, n_modes - 1)
         return SwitchingLaw(
             shape=shape,
             dtype=dtype,

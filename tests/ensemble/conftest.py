@@ -18,7 +18,11 @@ CASES = {
         lambda key: jax.random.normal(key, (2,)),
         0.02,
     ),
-    "switching": (pp.SwitchingDiffusion(lambda x, m, t: jnp.asarray(V)[m] - x, 0.6, W), (0, 1), 0.05),
+    "switching": (
+        pp.SwitchingDiffusion(lambda x, m, t: jnp.asarray(V)[m] - x, 0.6, W),
+        (0, 1),
+        0.05,
+    ),
     "chain": (pp.MarkovChain(W), 0, None),
     "process": (
         pp.JumpProcess(

@@ -30,7 +30,11 @@ if __name__ == "__main__":
     if len(sys.argv) > 3:
         address, process = sys.argv[3], int(sys.argv[4])
         jax.distributed.initialize(
-            address, 2, process, coordinator_bind_address=address, cluster_detection_method="deactivate"
+            address,
+            2,
+            process,
+            coordinator_bind_address=address,
+            cluster_detection_method="deactivate",
         )
         try:
             chain = pp.MarkovChain([[0, 1], [1, 0]])

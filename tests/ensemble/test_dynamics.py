@@ -28,7 +28,9 @@ def test_the_weak_order(method, order):
 
     def decay(dt):
         options = {"key": KEY, "duration": 1, "dt": dt, "n_paths": 1, "method": method}
-        return 1 + (pp.accumulate(model, 1, moved, **options) - pp.accumulate(model, 0, moved, **options))
+        return 1 + (
+            pp.accumulate(model, 1, moved, **options) - pp.accumulate(model, 0, moved, **options)
+        )
 
     errors = [abs(decay(dt).item() - np.exp(-1.5)) for dt in steps]
     assert np.polyfit(np.log(steps), np.log(errors), 1)[0] == pytest.approx(order, abs=0.1)
@@ -89,7 +91,9 @@ def test_a_million_float32_steps_lose_neither_time_nor_entropy():
     options = {"key": KEY, "duration": 1e4, "dt": 0.01, "n_paths": 1}
     double = pp.medium_entropy(ring, 0, **options)
     with jax.enable_x64(False):
-        np.testing.assert_allclose(pp.accumulate(ring, 0, clock, **options), [[1e4, 5e7]], rtol=2e-6)
+        np.testing.assert_allclose(
+            pp.accumulate(ring, 0, clock, **options), [[1e4, 5e7]], rtol=2e-6
+        )
         np.testing.assert_allclose(pp.medium_entropy(ring, 0, **options), double, rtol=2e-4)
         end = pp.simulate(calm, 0, save_every=10**6, **options)
         np.testing.assert_allclose([end.x[0, -1, 0], end.t[-1]], 1e4, rtol=2e-6)
@@ -100,5 +104,7 @@ def test_a_million_float32_jumps_lose_neither_time_nor_entropy():
     options = {"key": KEY, "duration": 1e6, "n_paths": 1}
     double = pp.medium_entropy(walk, 0, **options)
     with jax.enable_x64(False):
-        assert pp.accumulate(walk, 0, lambda x, y, t, dt: dt, **options) == pytest.approx(1e6, abs=0.2)
+        assert pp.accumulate(walk, 0, lambda x, y, t, dt: dt, **options) == pytest.approx(
+            1e6, abs=0.2
+        )
         np.testing.assert_allclose(pp.medium_entropy(walk, 0, **options), double, rtol=1e-5)

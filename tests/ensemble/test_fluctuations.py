@@ -20,7 +20,7 @@ def test_the_integral_theorem_on_a_driven_chain():
     W, p = np.array([[0, 2.0, 0.6], [0.7, 0, 1.1], [1.9, 0.8, 0]]), jnp.array([0.5, 0.3, 0.2])
     model = pp.MarkovChain(lambda t: W * jnp.array([[1 + t], [1.0], [1.0]]))
     start = lambda key: jax.random.choice(key, 3, p=p)
-    path = pp.simulate(model, start, key=KEY, duration=0.6, n_paths=10_000)
+    path = pp.simulate(model, start, key=KEY, duration=0.6, n_paths=24_000)
     entropy = pp.log_ratio(model, path, log_density=lambda x, t: jnp.log(p[x[0]]))
     mean, stderr = average_of_exp(entropy)
     assert entropy.mean() > 0.3 and abs(mean - 1) < 4 * stderr < 0.06
@@ -29,7 +29,10 @@ def test_the_integral_theorem_on_a_driven_chain():
 def test_the_integral_theorem_on_a_switching_diffusion():
     speeds, p = jnp.array([0.8, -0.3]), jnp.array([0.6, 0.4])
     model = pp.SwitchingDiffusion(lambda x, m, t: speeds[m], 1.0, [[0, 2.0], [0.7, 0]], period=3.0)
-    start = lambda key: (3 * jax.random.uniform(key), jax.random.choice(jax.random.split(key)[0], 2, p=p))
+    start = lambda key: (
+        3 * jax.random.uniform(key),
+        jax.random.choice(jax.random.split(key)[0], 2, p=p),
+    )
     path = pp.simulate(model, start, key=KEY, duration=0.6, dt=0.2, n_paths=100_000)
     entropy = pp.log_ratio(model, path, log_density=lambda x, m, t: jnp.log(p[m] / 3))
     mean, stderr = average_of_exp(entropy)

@@ -53,7 +53,10 @@ def test_thinning_and_burn_in_only_choose_frames(cases, name):
     same(late.x, whole.x[:, first::5])
     same(late.t, whole.t[first::5])
     if name == "diffusion":
-        same(jax.jit(lambda: pp.simulate(model, x0, duration=4, save_every=2, **options).x)(), whole.x)
+        same(
+            jax.jit(lambda: pp.simulate(model, x0, duration=4, save_every=2, **options).x)(),
+            whole.x,
+        )
 
 
 def test_a_sampled_jump_path_is_the_full_one_read_on_the_grid(cases):
@@ -69,7 +72,10 @@ def test_accumulate_sees_every_step_and_the_last_hold(case):
     position = (lambda x: x[0]) if isinstance(x0, tuple) else (lambda x: x)
 
     def increment(x, x_next, t, dt):
-        return {"moved": position(x_next) - position(x), "clock": jnp.array([dt, (t + dt / 2) * dt])}
+        return {
+            "moved": position(x_next) - position(x),
+            "clock": jnp.array([dt, (t + dt / 2) * dt]),
+        }
 
     total = pp.accumulate(model, x0, increment, n_paths=1100, **options)
     path = pp.simulate(model, x0, n_paths=1100, **options)

@@ -53,7 +53,9 @@ def test_two_processes_give_the_one_process_estimate(tmp_path, on_one_device):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    commands = [[sys.executable, SCRIPT, tmp_path / f"{i}.npz", "1", address, str(i)] for i in (0, 1)]
+    commands = [
+        [sys.executable, SCRIPT, tmp_path / f"{i}.npz", "1", address, str(i)] for i in (0, 1)
+    ]
     processes = [subprocess.Popen(command) for command in commands]
     try:
         assert [process.wait(timeout=300) for process in processes] == [0, 0]

@@ -55,7 +55,9 @@ def test_increments_are_independent_normals_and_none_repeats(level):
 @pytest.mark.parametrize("level", [1, 2])
 def test_halved_steps_follow_the_same_brownian_path(level):
     fine = draw(level, 16)
-    np.testing.assert_allclose((fine[::2] + fine[1::2]) / np.sqrt(2), draw(level - 1, 8), atol=1e-14)
+    np.testing.assert_allclose(
+        (fine[::2] + fine[1::2]) / np.sqrt(2), draw(level - 1, 8), atol=1e-14
+    )
 
 
 def test_every_purpose_and_coordinate_has_its_own_key():

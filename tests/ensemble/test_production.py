@@ -129,7 +129,9 @@ def test_a_progress_bar_is_shown_on_request(capsys):
 class TestControls:
     def test_harmonics_remove_the_noise_and_most_of_the_bias_on_the_ring(self):
         options = {"key": KEY, "duration": 10, "burn_in": 6, "dt": 0.02, "n_paths": 512}
-        harmonics = lambda x: jnp.concatenate([f(k * x) for k in (1, 2, 3) for f in (jnp.cos, jnp.sin)])
+        harmonics = lambda x: jnp.concatenate(
+            [f(k * x) for k in (1, 2, 3) for f in (jnp.cos, jnp.sin)]
+        )
         rate = pp.entropy_production(RING, 0, controls=harmonics, **options)
         assert abs(rate.value - 3.603594) < 4 * rate.stderr < 4e-4
 
@@ -172,4 +174,43 @@ class TestControls:
     def test_a_time_dependent_model_is_refused(self, cases):
         model, x0, dt = cases["diffusion"]
         with pytest.raises(ValueError, match="time-dependent"):
-            pp.entropy_production(model, x0, key=KEY, duration=1, dt=dt, n_paths=99, controls="auto")
+            pp.entropy_production(
+                model, x0, key=KEY, duration=1, dt=dt, n_paths=99, controls="auto"
+            )
+
+    @pytest.mark.parametrize("rare", [1e-5, 1e-4])
+    def test_a_state_too_rare_to_visit_does_not_lead_the_fit_astray(self, rare):
+        model = pp.MarkovChain([[0, 1, 0, 0], [rare, 0, 2, 0.5], [0, 1, 0, 3], [0, 4, 0.5, 0]])
+        exact = pp.exact.entropy_production(model)
+        options = {"duration": 20, "burn_in": 10, "n_paths": 1000, "controls": "auto"}
+        with warnings.catch_warnings(action="ignore", category=pp.AccuracyWarning):
+            for key in jax.random.split(KEY, 20):
+                rate = pp.entropy_production(model, 1, key=key, **options)
+                assert abs(rate.value - exact) < 4.5 * rate.stderr < 0.15
+
+    def test_a_drift_that_jumps_gets_the_plain_estimate(self):
+        model = pp.Diffusion(lambda x, t: -x - jnp.sign(x) / 2, 1.0)
+        options = {
+            "key": KEY,
+            "duration": 1,
+            "burn_in": 4,
+            "dt": 0.002,
+            "n_paths": 200,
+            "bias_paths": 0,
+        }
+        with pytest.warns(pp.AccuracyWarning, match="plain estimate.*drift or D jumps"):
+            rate = pp.entropy_production(model, 0, controls=lambda x: x**2, **options)
+        assert abs(rate.value) < 4 * rate.stderr < 0.4
+
+
+def test_a_noisy_bias_is_measured_until_it_is_known():
+    sawtooth = pp.Diffusion(lambda x, t: jnp.where(x < 0.5, -2.0, 2.0), 1.0, period=1.0)
+    with pytest.warns(pp.AccuracyWarning, match="time-step bias"):
+        pp.entropy_production(sawtooth, 0, key=KEY, duration=2, burn_in=1, dt=1e-3, n_paths=8000)
+
+
+def test_a_run_with_hardly_a_jump_says_so():
+    with pytest.warns(pp.AccuracyWarning, match="Only 0 jumps"):
+        pp.entropy_production(
+            pp.MarkovChain(1e-9 * CYCLE.rates), 0, key=KEY, duration=1, n_paths=99
+        )

@@ -33,6 +33,7 @@ GOOD = {"key": jax.random.key(0), "duration": 1.0, "dt": 0.1, "n_paths": 10}
         (TRAP, 0, {"bins": [0, 2]}, "edges from burn_in"),
         (TRAP, 0, {"log_density": lambda x: x}, r"log_density\(x, t\)"),
         (TRAP, 0, {"resolve": "channel"}, "no meaning"),
+        (TRAP, np.zeros((10, 1)), {"rtol": 0.1}, "rtol must be None when x0 is a batch"),
         (TRAP, np.nan, {}, "x0 must be finite"),
         (TRAP, np.zeros((3, 1)), {}, "batch of n_paths = 10"),
         (FLIP, 2, {}, "x0 must hold states of the chain"),
@@ -81,7 +82,8 @@ def test_a_nan_from_the_users_function_is_an_error():
 
 
 @pytest.mark.parametrize(
-    ("model", "x0", "dt"), [(TRAP, 0, 0.01), (MODES, (0, 0), 0.01), (FLIP, 0, 0.01), (FLIP, 0, None)]
+    ("model", "x0", "dt"),
+    [(TRAP, 0, 0.01), (MODES, (0, 0), 0.01), (FLIP, 0, 0.01), (FLIP, 0, None)],
 )
 def test_more_than_fits_in_memory_is_refused(model, x0, dt):
     with pytest.raises(ValueError, match=r"GB.*save_every.*accumulate"):

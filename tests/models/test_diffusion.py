@@ -158,10 +158,10 @@ def test_a_changed_global_is_not_served_from_an_old_compilation():
 def test_wrapped_and_unwrapped_positions_agree(verb):
     x, t = random_path(9, n=60)
     x = x + np.arange(60)[:, None] * 0.2
-    sawtooth = pp.Diffusion(lambda x, t: 1 - x, D, period=[5.0, None])
+    tent = pp.Diffusion(lambda x, t: jnp.abs(x - 2.5), D, period=[5.0, None])
     wrapped = np.stack([x[:, 0] % 5, x[:, 1]], axis=-1)
     assert np.ptp(x[:, 0]) > 5
-    assert verb(sawtooth, pp.Path(wrapped, t)) == approx(verb(sawtooth, pp.Path(x, t)))
+    assert verb(tent, pp.Path(wrapped, t)) == approx(verb(tent, pp.Path(x, t)))
 
 
 def test_frames_too_far_apart_on_a_ring_give_a_warning():
@@ -248,3 +248,31 @@ def test_bad_values_under_a_trace_give_nan():
     for bad in (-D, D + np.array([[0, 2], [2, 0]]), D + np.array([[0, 0.2], [0, 0]])):
         assert not np.isfinite(score(bad, t))
     assert np.isnan(score(D, t[::-1]))
+
+
+def test_a_drift_that_jumps_is_too_rough_for_the_midpoint_action_and_a_kink_is_not():
+    path = pp.Path([-0.3, 0.1, 0.4], 0.1)
+    rough = pp.Diffusion(lambda x, t: -x - 0.1 * jnp.sign(x), 1.0)
+    with pytest.warns(pp.AccuracyWarning, match="scheme='ito'"):
+        pp.action(rough, path)
+    assert np.isfinite(pp.action(rough, path, scheme="ito"))
+    assert np.isfinite(pp.action(pp.Diffusion(lambda x, t: jnp.where(x < 0, -x, 0), 1.0), path))
+
+
+def test_float32_positions_keep_their_float64_times():
+    t = np.arange(2001) * 0.01
+    model, x = pp.Diffusion(lambda x, t: jnp.sin(t - 1.7e9) - x, 1.0), np.sin(t - 0.5)
+    single, double = (pp.log_ratio(model, pp.Path(y, 1.7e9 + t)) for y in (x.astype("f4"), x))
+    assert single == approx(double, rel=1e-5)
+
+
+def test_unwrapped_steps_beyond_half_a_period_give_a_warning():
+    with pytest.warns(pp.AccuracyWarning, match="short way round"):
+        pp.log_ratio(
+            pp.Diffusion(lambda x, t: 1.0, 1.0, period=1), pp.Path(0.7 * np.arange(101), 0.7)
+        )
+
+
+def test_a_path_that_looks_transposed_gives_a_warning():
+    with pytest.warns(pp.AccuracyWarning, match="2 frames of 5000 coordinates"):
+        pp.log_ratio(pp.Diffusion(lambda x, t: -x, 1.0), pp.Path(np.zeros((2, 5000)), 0.1))

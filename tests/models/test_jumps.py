@@ -108,7 +108,9 @@ def test_a_jump_with_no_reverse_is_infinite_and_never_nan(model):
 
 
 @pytest.mark.parametrize("verb", [pp.action, pp.log_ratio])
-@pytest.mark.parametrize("path", [PATH, pp.Path([0, 2, 2, 1], [0, 0.3, 0.4, 1.4])], ids=["jumps", "grid"])
+@pytest.mark.parametrize(
+    "path", [PATH, pp.Path([0, 2, 2, 1], [0, 0.3, 0.4, 1.4])], ids=["jumps", "grid"]
+)
 def test_gradients_are_right_at_a_zero_rate(verb, path):
     line = W * np.array([[0, 1, 0], [1, 0, 1], [0, 1, 0]])
     score = jax.jit(lambda w: verb(pp.MarkovChain(w), path))
@@ -191,3 +193,28 @@ def test_bad_values_under_a_trace_give_nan():
     score = jax.jit(lambda w, x: pp.log_ratio(pp.MarkovChain(w), pp.JumpPath(x, PATH.t)))
     assert np.isfinite(score(W, PATH.x))
     assert np.isnan([score(-W, PATH.x), score(GENERATOR.T, PATH.x), score(W, PATH.x + 1)]).all()
+
+
+@pytest.mark.parametrize("duration", [3, 2000])
+def test_pulses_are_resolved_however_long_the_path(duration):
+    pulsed = pp.JumpProcess([1], lambda n, t: jnp.where(t % 1 < 0.1, 1.0, 0.0))
+    assert pp.action(pulsed, pp.JumpPath([0], [0, duration])) == approx(duration / 10, rel=1e-7)
+    counts = pp.simulate(
+        pulsed, 0, key=jax.random.key(0), duration=duration / 4, dt=duration / 4, n_paths=1
+    ).x
+    assert abs(counts[0, -1, 0] - duration / 40) < 4 * np.sqrt(duration / 40)
+
+
+def test_a_period_that_fits_the_frames_is_not_aliased():
+    model = pp.MarkovChain(
+        lambda t: W * jnp.array([[1 + 0.9 * jnp.sin(2 * np.pi * t)], [1.0], [1.0]])
+    )
+    shares = lambda n: pp.log_ratio(model, pp.Path(np.arange(n) % 3, 2.0), resolve="time")
+    np.testing.assert_allclose(shares(100)[:2], shares(3), atol=1e-8)
+
+
+def test_products_of_counts_do_not_overflow_without_x64():
+    rates = lambda n, t: jnp.array([1.0, n[0] * (n[0] - 1) * (n[0] - 2) * 1e-9])
+    with jax.enable_x64(False):
+        entropy = pp.log_ratio(pp.JumpProcess([1, -1], rates), pp.JumpPath([1700, 1701], [0, 1, 2]))
+    assert entropy == approx(-np.log(1701 * 1700 * 1699e-9), rel=1e-5)

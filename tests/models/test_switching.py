@@ -58,3 +58,6 @@ def test_modes_must_be_given_and_exist():
         pp.action(MODEL, pp.Path([0.0, 1.0], 0.1, mode=[0, 3]))
     with pytest.raises(TypeError, match=r"drift\(x, mode, t\)"):
         pp.SwitchingDiffusion(lambda x, t: x, 1.0, W)
+    with pytest.raises(ValueError, match="drift reads index 2"):
+        short = pp.SwitchingDiffusion(lambda x, mode, t: jnp.array([1.0, 2.0])[mode], 1.0, W)
+        pp.action(short, pp.Path([0.0, 1.0], 0.1, mode=[0, 1]))

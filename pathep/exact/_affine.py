@@ -67,7 +67,7 @@ def _results(equation: Any, given: list[str | None], known: list[Any]) -> list[s
         return [_worst(kinds) for kinds in zip(*branches, strict=True)]
     if name == "scan":
         # What is scanned over, and what is stacked, has one more axis outside the loop than in it.
-        inner = body(settings["jaxpr"])
+        inner: Any = body(settings["jaxpr"])
         alike = lambda *both: sum(a.aval.ndim == b.aval.ndim for a, b in zip(*both, strict=True))
         n_carry = alike(equation.outvars, inner.outvars)
         return _scanned(inner, given, alike(equation.invars, inner.invars) - n_carry, n_carry)

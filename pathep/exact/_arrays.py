@@ -28,7 +28,7 @@ def known(tree: Any) -> Any:
     """The tree without its derivatives, or None if `jit` or `vmap` hides a value in it."""
     leaves, structure = jax.tree.flatten(tree)
     values = [leaf.to_concrete_value() if is_traced(leaf) else leaf for leaf in leaves]
-    return None if any(value is None for value in values) else structure.unflatten(values)
+    return None if any(value is None for value in values) else jax.tree.unflatten(structure, values)
 
 
 def eagerly() -> Any:

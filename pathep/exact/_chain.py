@@ -68,6 +68,7 @@ class ChainSpace(Space):
 
 
 class ChainSolver(MasterSolver):
+    law: ChainLaw
     space: ChainSpace
 
     def __init__(self, law: ChainLaw, x0: Any, p0: Any):
@@ -78,11 +79,7 @@ class ChainSolver(MasterSolver):
             p0 = probabilities("p0", p0)
             if p0.shape != (n,):
                 raise ValueError(f"p0 must have one entry a state, shape {(n,)}; got {p0.shape}.")
-        self.space = ChainSpace(law, p0)
-
-    @property
-    def law(self) -> ChainLaw:  # type: ignore[override]
-        return self.space.law
+        self.law, self.space = law, ChainSpace(law, p0)
 
     def _outcome(self, quantity: Quantity) -> Any:
         if is_traced(self, quantity) and (plain := known((quantity, self.space))) is not None:

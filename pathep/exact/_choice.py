@@ -103,6 +103,7 @@ def _for_diffusion(
         x = namespace(x).broadcast_to(x, law.shape) if x.ndim == 0 else _one_state(x, law.shape)
         x = x.astype(law.dtype).ravel()
     if isinstance(p0, Gaussian):
+        assert x is not None
         p0, x = Gaussian(x, _covariance(p0.covariance, len(x))), None
     if law.has_modes and not is_traced(mode):
         law.check_modes("x0's mode", np.asarray(mode))
@@ -169,7 +170,8 @@ def _law(model: Langevin, x: Any, p0: Any, bounds: Any) -> Any:
 
 def _stated_dims(model: Langevin, x: Any, p0: Any, bounds: Any) -> Iterator[int]:
     spread = p0.covariance if isinstance(p0, Gaussian) else None
-    for array in (x, spread, model.diffusion, model.parity, model.period):
+    arrays: list[Any] = [x, spread, model.diffusion, model.parity, model.period]
+    for array in arrays:
         if getattr(array, "ndim", 0) > 0:
             yield len(array)
     if isinstance(p0, Density):

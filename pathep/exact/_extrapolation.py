@@ -37,7 +37,7 @@ def _weights(spaces: Sequence[GridSpace]) -> list[float]:
 
 def _richardson(levels: Sequence[Level], values: Sequence[Any]) -> list[Any]:
     """The best extrapolation, and two to compare it with: of lower order, and a grid earlier."""
-    spaces = [level.space for level in levels]
+    spaces: Any = [level.space for level in levels]
     windows = [slice(-LEVELS, None), slice(1 - LEVELS, None), slice(0, LEVELS)]
     blend = lambda part: sum(
         w * v for w, v in zip(_weights(spaces[part]), values[part], strict=True)

@@ -180,8 +180,8 @@ class GridSolver(MasterSolver):
             return
         leaves, structure = jax.tree.flatten(self.law)
         nudge = lambda i, a: known(a) + (1 + math.sin(i) / 2) * 1e-4 * (abs(known(a)) + 1e-2)
-        law = structure.unflatten(
-            [nudge(i, a) if is_traced(a) else a for i, a in enumerate(leaves)]
+        law = jax.tree.unflatten(
+            structure, [nudge(i, a) if is_traced(a) else a for i, a in enumerate(leaves)]
         )
         after = replaced(space, law=law).local(space.time(0)).split
         if not np.allclose(before, after, atol=1e-5, equal_nan=True):

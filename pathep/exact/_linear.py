@@ -226,7 +226,7 @@ class LinearSolver(Solver):
         plain = known((self.law, value, times))
         if plain is None or not np.isnan(plain[1]).any():
             return
-        origin = np.zeros(self.law.shape, self.law.dtype)
+        origin = jnp.zeros(self.law.shape, self.law.dtype)
         for t in np.linspace(0, plain[2][-1], 65, dtype=self.law.dtype):
             plain[0].diagnose(Step(origin, origin, origin, t, 0 * t))
         raise ValueError("The drift must be finite, and must not make the moments overflow.")

@@ -201,7 +201,7 @@ class GridSpace(Space):
         forward = _log_bernoulli(-sign * local.affinity[None])
         back = _log_bernoulli(sign * local.mirrored[None]) if is_odd(self.law) else forward[::-1]
         ends, rates = np.stack([here, there]), (d * xp.exp(forward), d * xp.exp(back))
-        jumps = [(ends, ends[::-1], *rates, forward - back, np.zeros(ends.shape, bool))]
+        jumps: list[Any] = [(ends, ends[::-1], *rates, forward - back, np.zeros(ends.shape, bool))]
         if modes > 1:
             here, mode = np.nonzero(np.arange(n)[:, None] % modes != np.arange(modes))
             rates = local.switches[here, mode], local.switches_back[here, mode]
@@ -258,7 +258,7 @@ class GridSpace(Space):
                 "p0 must give a density (not its logarithm) that is finite and not negative, and "
                 "that is not zero all over the grid."
             )
-        local = self.local(t)._replace(split=np.zeros((1, 0)))
+        local = self.local(t)._replace(split=jnp.zeros((1, 0)))
         broken = sum(~np.isfinite(part).all(axis=1) for part in local) > 0
         for x, mode in zip(*(row[broken][:1] for row in self.rows()), strict=True):
             x = x.reshape(self.law.shape)
@@ -270,7 +270,8 @@ class GridSpace(Space):
 
 
 def _noise(shared: Any, row: Any) -> Array:
-    return noise_matrix(shared[0], *row, shared[1])
+    (law, t), (x, mode) = shared, row
+    return noise_matrix(law, x, mode, t)
 
 
 def stencil_for(probe: GridSpace) -> Stencil:

@@ -22,7 +22,7 @@ class Box(NamedTuple):
     low: np.ndarray
     high: np.ndarray
 
-    def holds(self, states: np.ndarray) -> np.ndarray:
+    def holds(self, states: np.ndarray) -> Any:
         return ((states >= self.low) & (states <= self.high)).all(axis=-1)
 
 

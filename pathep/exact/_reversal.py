@@ -10,7 +10,7 @@ from pathep.exact._arrays import known
 from pathep.models.base import Step
 
 
-def unreversed(law: Any, states: Array, modes: Array | None, times: Array) -> Any:
+def unreversed(law: Any, states: Array, modes: Any, times: Array) -> Any:
     """Whether, at each time, a noiseless coordinate's drift or the noise itself does not reverse.
 
     `states` is `(times, probes, *shape)`. If the answer is known, it is raised as on paths.

@@ -32,9 +32,10 @@ def test_the_largest_eigenvalue_of_the_tilted_matrix():
 
 @pytest.mark.parametrize("model", [UNEVEN, SCHLOGL, RING, MOTOR])
 def test_the_fluctuation_symmetry_and_the_mean(model):
-    values = pp.exact.scgf(model, [-0.4, 0.3, 0.7, 1.4, 1e-6, -1e-6])
+    values = pp.exact.scgf(model, [-0.4, 0.3, 0.7, 1.4, 1e-6, -1e-6, 2e-6, -2e-6])
     np.testing.assert_allclose(values[:2], values[3:1:-1], rtol=1e-7)
-    slope = (values[4] - values[5]) / 2e-6
+    # Five points, since the rare switches of a bistable network make its third cumulant vast.
+    slope = (8 * (values[4] - values[5]) - (values[6] - values[7])) / 12e-6
     assert slope == pytest.approx(float(-pp.exact.entropy_production(model)), rel=1e-5)
 
 

@@ -52,11 +52,13 @@ def test_the_catalogue(name):
     np.testing.assert_allclose(flow, system.entropy_flow(t), rtol=1e-7, atol=1e-12)
 
 
-@pytest.mark.parametrize("options", [{}, pytest.param({"mode_parity": [1, 0]}, marks=slow)])
-def test_switching_rates_that_depend_on_position(options):
+@pytest.mark.parametrize(
+    ("options", "n_paths"), [({}, 4096), pytest.param({"mode_parity": [1, 0]}, 8192, marks=slow)]
+)
+def test_switching_rates_that_depend_on_position(options, n_paths):
     model = motor(**options)
     paths = pp.entropy_production(
-        model, (0.0, 0), key=KEY, burn_in=8, duration=16, dt=0.01, n_paths=4096, bias_paths=0
+        model, (0.0, 0), key=KEY, burn_in=8, duration=16, dt=0.01, n_paths=n_paths, bias_paths=0
     )
     assert (
         abs(paths.value - pp.exact.entropy_production(model))

@@ -66,8 +66,9 @@ def _at_fixed_jumps(args: tuple[Job, Any], shape: _Shape) -> Reading:
     return Reading(None, None, gradients.reweighted(reading.total, reading.surprise))
 
 
-def _sampler(layout: Layout, marks: np.ndarray) -> Callable[[Job, Lane], tuple[Lane, Reading]]:
-    return lambda job, lanes: kernel.sample(job, layout, lanes, np.zeros((), marks.dtype), marks)
+def _sampler(layout: Layout, marks: Any) -> Callable[[Job, Lane], tuple[Lane, Reading]]:
+    first: Any = np.zeros((), marks.dtype)
+    return lambda job, lanes: kernel.sample(job, layout, lanes, first, marks)
 
 
 _readings = jax.custom_jvp(lambda args, shape: _sampled(args, shape), nondiff_argnums=(1,))

@@ -167,7 +167,7 @@ class NetworkCost(Cost):
         effect = jnp.matmul(self.dual, jumps.T, precision="highest")
         settled = jnp.finfo(step.dtype).eps ** 0.45
 
-        def improve(search: tuple[Array, ...]) -> tuple[Array, ...]:
+        def improve(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             q, _, n = search
             change = self._newton(q, nodes, step, t, dt)[0]
             size = jnp.abs(jnp.matmul(change, effect, precision="highest")).max()
@@ -187,11 +187,11 @@ def cost_of(model: Model, shape: tuple[int, ...], dtype: Any, weak_noise: bool) 
     law = model._law(shape, dtype)
     if isinstance(model, ReactionNetwork):
         kinetics = replaced(model, volume=np.ones(()))._kinetics(dtype)
-        return NetworkCost(kinetics, kinetics.time_dependent)
+        return NetworkCost(kinetics=kinetics, time_dependent=kinetics.time_dependent)
     if isinstance(law, DiffusionLaw):
-        return DiffusionCost(law, law.time_dependent, weak_noise)
+        return DiffusionCost(law=law, time_dependent=law.time_dependent, weak_noise=weak_noise)
     if isinstance(law, LagrangianLaw):
-        return UserCost(law, law.time_dependent)
+        return UserCost(law=law, time_dependent=law.time_dependent)
     raise TypeError(
         "model must be a pp.Diffusion, Field, Lagrangian or ReactionNetwork, whose most likely "
         f"paths are smooth; got a {type(model).__name__}."

@@ -42,7 +42,7 @@ class Parameters:
         """The pytree, with None for what is held."""
         ends = np.cumsum([np.prod(shape, dtype=int) for shape in self.shapes])[:-1]
         parts = zip(jnp.split(jnp.asarray(vector, self.dtype), ends), self.shapes, strict=True)
-        return self.tree.unflatten([part.reshape(shape) for part, shape in parts])
+        return jax.tree.unflatten(self.tree, [part.reshape(shape) for part, shape in parts])
 
     def params(self, vector: Any) -> Any:
         return eqx.combine(self.numbers(vector), self.held)

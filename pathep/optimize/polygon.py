@@ -28,10 +28,10 @@ class Terms(eqx.Module):
     """The action of each segment, plus the penalties that keep a path in shape."""
 
     cost: Cost
-    basis: Array
-    spacing: Array | None
+    basis: Any
+    spacing: Any
     """Geometric action: the weight of (ln of the ratio of neighbouring lengths)². Else None."""
-    grip: Array | None
+    grip: Any
     """The weight of the slip along each direction without noise, if there are any."""
 
     def __call__(self, shifts: Array, at: "Place") -> tuple[Array, Segment]:

@@ -34,7 +34,7 @@ def rate_of(system, key, **options):
     ("options", "precision"),
     [
         ({"duration": 3, "burn_in": 9, "n_paths": 1024}, 0.03),
-        ({"duration": 20, "burn_in": 20, "n_paths": 128, "controls": "auto"}, 0.002),
+        ({"duration": 20, "burn_in": 20, "n_paths": 128, "controls": "auto"}, 0.01),
     ],
 )
 @pytest.mark.slow

@@ -99,13 +99,17 @@ class Tilted(Quantity):
         bounded = master.production(p) <= eps**1.25 * (squares + eps**0.25 * activity)
         valid = single & reversible & positive & xp.isfinite(p).all()
 
-        def at(_: Any, point: Any) -> Any:
+        def at(point: Any) -> Any:
             if not self.transformed:
-                return None, _tilted.eigenvalue(master, alive, point)
+                return _tilted.eigenvalue(master, alive, point)
             value, weights = _tilted.legendre(master, alive, xp.where(bounded, 0, point))
-            return None, (value + xp.where(bounded & (point != 0), np.inf, 0), weights)
+            return value + xp.where(bounded & (point != 0), np.inf, 0), weights
 
-        value, weights = scan(at, None, self.points, xp)[1]
+        # Not `lax.scan`: in reverse mode it drops the eigenvectors' rule from higher derivatives.
+        if xp is np:
+            value, weights = map(np.stack, zip(*map(at, self.points), strict=True))
+        else:
+            value, weights = jax.vmap(at)(self.points)
         noise = 100 * np.finfo(value.dtype).eps * activity + eps**0.5 * squares * 1e-2
         edge = matmul(weights, space.rim())
         return Outcome(nan_unless(valid, value), noise + 0 * edge, edge, weights)

@@ -12,6 +12,7 @@ from pathep._checks import default_int
 from pathep.exact._arrays import log, nan_unless
 from pathep.exact._gaussian import log_normal
 from pathep.exact._mesh import Mesh
+from pathep.models.base import summarise
 
 
 class Accuracy(eqx.Module):
@@ -36,10 +37,8 @@ class Accuracy(eqx.Module):
     edge: Any
 
     def __repr__(self) -> str:
-        return (
-            f"Accuracy(method={self.method!r}, size={self.size}, error={self.error}, "
-            f"edge={self.edge})"
-        )
+        sizes = f"{summarise('error', self.error)}, {summarise('edge', self.edge)}"
+        return f"Accuracy(method={self.method!r}, size={self.size}, {sizes})"
 
 
 class Distribution(eqx.Module):
@@ -58,6 +57,9 @@ class Distribution(eqx.Module):
     states: Array
     p: Array
     edge: Array
+
+    def __repr__(self) -> str:
+        return f"Distribution({len(self.p)} states, {summarise('mean', self.mean)})"
 
     @property
     def mean(self) -> Array:
@@ -106,6 +108,10 @@ class Gaussian(eqx.Module):
     mean: Array
     covariance: Array
 
+    def __repr__(self) -> str:
+        moments = summarise("mean", self.mean), summarise("covariance", self.covariance)
+        return f"Gaussian({', '.join(moments)})"
+
     @property
     def log_density(self) -> Callable[..., Array]:
         """ln P as a function `(x, t)`, for `log_density=`."""
@@ -134,6 +140,9 @@ class Density(eqx.Module):
     _has_modes: bool = eqx.field(static=True)
     error: Array
     edge: Array
+
+    def __repr__(self) -> str:
+        return f"Density(shape {self.p.shape}, {summarise('error', self.error)})"
 
     @property
     def axes(self) -> tuple[Array, ...]:

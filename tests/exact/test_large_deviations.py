@@ -46,9 +46,11 @@ def test_a_free_ring_is_gaussian():
 
 
 def test_autodiff_gives_the_cumulants():
-    first = jax.grad(lambda s: pp.exact.scgf(CYCLE, s))
-    assert first(0.0) == pytest.approx(-1.5 * np.log(4), rel=1e-10)
-    assert jax.grad(first)(0.0) == pytest.approx(2.5 * np.log(4) ** 2, rel=1e-10)
+    """On a chain whose eigenvectors change with s, as those of a symmetric one do not."""
+    first, h = jax.grad(lambda s: pp.exact.scgf(UNEVEN, s)), 1e-3
+    assert first(0.0) == pytest.approx(-float(pp.exact.entropy_production(UNEVEN)), rel=1e-10)
+    curvature = np.diff(pp.exact.scgf(UNEVEN, [-h, 0, h]), 2)[0] / h**2
+    assert jax.grad(first)(0.0) == pytest.approx(curvature, rel=1e-5)
 
 
 @pytest.mark.slow

@@ -13,6 +13,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from pathep._checks import default_int, describe
@@ -221,4 +222,4 @@ def summarise(name: str, value: Any) -> str:
     if isinstance(value, jax.core.Tracer) or jnp.size(value) > 9:
         return f"{name}=<array {jnp.shape(value)}>"
     rounded: Callable[[Any], Any] = lambda number: float(f"{number:.6g}")
-    return f"{name}={jax.tree.map(rounded, value.tolist())}"
+    return f"{name}={jax.tree.map(rounded, np.asarray(value).tolist())}"

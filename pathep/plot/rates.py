@@ -51,7 +51,8 @@ def entropy_production(
     ax = _axes.axes(ax)
     steps = lambda heights: np.repeat(np.where(np.isfinite(heights), heights, np.nan), 2)
     corners = np.repeat(edges, 2)[1:-1]
-    infinite = "" if np.isfinite(rate).all() else f" ({np.sum(~np.isfinite(rate))} bins not finite)"
+    missing = np.sum(~np.isfinite(rate))
+    infinite = f" ({missing} of {len(rate)} bins not finite)" if missing else ""
     (line,) = ax.plot(corners, steps(rate), lw=1.2, label=_axes.literal(label) + infinite)
     low, high = steps(rate) - 2 * steps(stderr), steps(rate) + 2 * steps(stderr)
     ax.fill_between(corners, low, high, color=line.get_color(), alpha=0.35, lw=0)

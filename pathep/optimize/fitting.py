@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from pathep import _checks
@@ -11,7 +12,7 @@ from pathep._checks import describe, warn
 from pathep.actions import action
 from pathep.estimate import with_error
 from pathep.models.base import Model
-from pathep.models.diffusion import Diffusion
+from pathep.models.diffusion import Langevin
 from pathep.models.lagrangian import Lagrangian
 from pathep.optimize import descent
 from pathep.optimize.likelihood import Curvature, Likelihood, Parameters
@@ -113,7 +114,7 @@ def fit(
     if result.converged:
         # Only at the very maximum is a flat direction's curvature zero.
         covariance = _covariance(descent.newton(likelihood, best.point).end, parameters)
-        if isinstance(model, Diffusion) and isinstance(path, Path):
+        if isinstance(model, Langevin) and isinstance(path, Path):
             _check_sampling(build, parameters, path, scheme, best, covariance)
     else:
         covariance = np.full((len(best.point),) * 2, np.nan)
@@ -196,14 +197,43 @@ def _check_sampling(
 
 
 def _every_other_frame(path: Path) -> Path:
+    if path.mode is not None and _is_uneven(path):
+        return _thinned_between_switches(path)
+    halved = lambda row: None if row is None else row[..., ::2]
     dt = path._dt
     if dt is not None:
         dt = 2 * dt if dt.ndim == 0 else dt[..., :-1:2] + dt[..., 1::2]
     return path._with(
         x=path.x[(slice(None),) * path._axis + (slice(None, None, 2),)],
-        _times=None if path._times is None else path._times[..., ::2],
+        _times=halved(path._times),
         _dt=dt,
         mask=None if path.mask is None else _both_steps_valid(path.mask),
+        mode=halved(path.mode),
+        _arrival=None,
+    )
+
+
+def _is_uneven(path: Path) -> bool:
+    """Whether the frames are not a camera's, and so may be at the very times of the switches."""
+    dt = np.asarray(path._durations())
+    dt = dt[dt > 0]
+    return bool(dt.size and dt.min() < np.median(dt) / 2)
+
+
+def _thinned_between_switches(path: Path) -> Path:
+    """A frame is dropped by moving it onto the one before. Those that mark a switch all stay."""
+    shape = (*path._batch, path._n_times)
+    valid = np.broadcast_to(True if path.mask is None else path.mask, shape)
+    mode, index = np.broadcast_to(np.asarray(path.mode), shape), np.arange(path._n_times)
+    dropped = (index % 2 == 1) & (index < index[-1]) & (mode == np.roll(mode, 1, -1))
+    dropped &= valid & np.roll(valid, 1, -1) & np.roll(valid, -1, -1)
+    source = index - dropped
+    dt = np.broadcast_to(path._durations(), dropped[..., 1:].shape)
+    handed_on = np.where(dropped[..., 1:], dt, 0)
+    return path._with(
+        x=jnp.take_along_axis(path.x, source.reshape(shape + (1,) * path._state_ndim), path._axis),
+        _times=jnp.take_along_axis(jnp.broadcast_to(path.t, shape), source, -1),
+        _dt=jnp.asarray(dt - handed_on + np.roll(handed_on, 1, -1)),
     )
 
 

@@ -160,6 +160,28 @@ def test_frames_too_far_apart_are_warned_of():
         fit(trap, {"k": 1.0, "D": 1.0}, pp.Path(trapped(k=30.0), DT))
 
 
+def test_frames_of_a_field_too_far_apart_are_warned_of():
+    sites = lambda p: pp.Field(lambda phi, t: -p["k"] * phi, p["D"], shape=(1, 4), spacing=1.0)
+    with pytest.warns(pp.AccuracyWarning, match="time step"):
+        fit(sites, {"k": 1.0, "D": 1.0}, pp.Path(trapped(k=30.0).transpose(1, 2, 0), DT))
+
+
+@pytest.mark.slow
+def test_frames_of_a_switching_diffusion_are_checked_without_moving_its_switches():
+    def swimmer(p):
+        drift = lambda x, mode, t: 20 * mode - 10 - p["k"] * x
+        return pp.SwitchingDiffusion(drift, p["D"], p["w"] * (1 - jnp.eye(2)))
+
+    def fitted(k):
+        truth = {"k": k, "D": 0.5, "w": 10.0}
+        options = {"key": jax.random.key(0), "duration": 20, "dt": DT, "n_paths": 4}
+        return fit(swimmer, truth, pp.simulate(swimmer(truth), (0.0, 0), **options))
+
+    assert fitted(0.5).converged
+    with pytest.warns(pp.AccuracyWarning, match="time step"):
+        fitted(30.0)
+
+
 @pytest.mark.slow
 def test_a_changed_closure_is_not_served_from_the_cache():
     setting = {"scale": 1.0}

@@ -103,7 +103,6 @@ def image(
     **style: Any,
 ) -> None:
     """`table[i, j]` in colour, at `across[i]` and `up[j]`."""
-    style = {"shading": "nearest", "rasterized": True} | style
-    mesh = ax.pcolormesh(across[0], up[0], table.T, **style)
+    mesh = ax.pcolormesh(across[0], up[0], table.T, shading="nearest", rasterized=True, **style)
     ax.figure.colorbar(mesh, ax=ax, label=label)
     ax.set(xlabel=across[1], ylabel=up[1])

@@ -156,15 +156,39 @@ class _Limit(NamedTuple):
     """Whether an eigenvalue is zero: some direction is conserved, or free."""
 
 
+def _eigenvalues(A: Array) -> tuple[Array, Array]:
+    """The eigenvalues, and how far rounding may have moved each.
+
+    A slow mode can be lost in the rounding of a fast one. It is then read from the inverse, unless
+    a change in the last digits of the entries makes A singular: ρ(|A⁻¹||A|) ≈ 1/ε.
+    """
+    values, eps = jnp.linalg.eigvals(A), 32 * jnp.finfo(A.dtype).eps
+    rounding = eps * abs(values).max()
+    lost = abs(values) <= rounding
+
+    def from_inverse() -> Array:
+        inverse = jnp.linalg.inv(A)
+        inverse = jnp.where(jnp.isfinite(inverse).all(), inverse, 0)
+        both = jnp.linalg.eigvals(jnp.stack([inverse, matmul(abs(inverse), abs(A))]))
+        largest, condition = both[0, abs(both[0]).argmax()], abs(both[1]).max()
+        return jnp.where((condition > 0) & (condition * eps < 1), 1 / largest, 0)
+
+    slowest = lax.cond(lost.any(), from_inverse, lambda: jnp.zeros_like(values[0]))
+    found = lost & (slowest != 0)
+    return jnp.where(found, slowest, values), jnp.where(found, eps * abs(slowest), rounding)
+
+
 @jax.jit
 def _limit(law: DiffusionLaw, first: Array) -> _Limit:
     zero = jnp.zeros((), law.dtype)
     coefficients = Coefficients.of(law, zero)
-    values = jnp.linalg.eigvals(lax.stop_gradient(coefficients.A))
-    rounding = 32 * jnp.finfo(law.dtype).eps * abs(values).max()
+    values, rounding = _eigenvalues(lax.stop_gradient(coefficients.A))
     decays, marginal = values.real < -rounding, abs(values) <= rounding
     slowest = jnp.where(decays, -values.real, jnp.inf).min()
-    span = _DECAY_TIMES / jnp.where(decays.any(), slowest, 1)
+    # A cascade relaxes one stage after another. With a marginal direction, in which rounding would
+    # build up over so long a time, `_settled` checks the shorter span instead.
+    stages = jnp.where(marginal.any(), 1, len(values)).astype(law.dtype)
+    span = _DECAY_TIMES * stages / jnp.where(decays.any(), slowest, 1)
     moments = _hold(coefficients, first, span)
     spectrum = values.real.max(), (decays | marginal).all(), marginal.any()
     return _Limit(span, moments, *_rates(law, moments, zero), *spectrum)
@@ -192,6 +216,18 @@ def _within(moments: Array) -> Array:
     width = jnp.sqrt(abs(jnp.diag(C)))
     uneven = np.sin(np.outer(np.arange(4), np.arange(1, len(m) + 1) ** 2)).astype(m.dtype)
     return m[None] + matmul(uneven / jnp.where(width > 0, width, 1)[None], C)
+
+
+def _unless_too_narrow(rate: Array, moments: Array, times: Array) -> Array:
+    """After t = 0 the rate is finite, unless a small variance has been lost in rounding."""
+    lost = ~jnp.isfinite(rate) & jnp.isfinite(moments).all(axis=(1, 2)) & (times > 0)
+    if (plain := known((lost, times))) is not None and plain[0].any():
+        raise ValueError(
+            f"t must be later than {plain[1][plain[0]].max():g}, or the start wider: the noise "
+            f"has reached some directions so weakly that their variance is lost in {rate.dtype}. "
+            "pp.exact.entropy_flow does not need it."
+        )
+    return nan_unless(~lost, rate)
 
 
 class LinearSolver(Solver):
@@ -248,6 +284,7 @@ class LinearSolver(Solver):
             moments = _history(self.law, self.first, times)
             value = _rates_in_time(self.law, moments, times)[1 if flow else 0]
             infinite = self._unreversed(moments, times)
+            value = value if flow else _unless_too_narrow(value, moments, times)
         self._check_finite(value, times)
         value = jnp.where(infinite, -jnp.inf if flow else jnp.inf, value)
         zero = np.zeros(value.shape)

@@ -170,3 +170,26 @@ def test_si_units_in_float32():
     with jax.enable_x64(False):
         rate = pp.exact.entropy_production(linear([[-2.0, 1.0], [1.0, -2.0]], [1e-13, 1e-12]))
     assert float(rate) == pytest.approx(2.025, rel=1e-5)
+
+
+def test_a_long_cascade_is_followed_until_its_last_stage_has_relaxed():
+    matrix = np.eye(60, k=-1) - np.eye(60)
+    steady = pp.exact.stationary(linear(matrix, np.ones(60)))
+    expected = solve_continuous_lyapunov(matrix, -2 * np.eye(60))
+    np.testing.assert_allclose(steady.covariance, expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("fast", [1e6, 1e9])
+def test_a_slow_mode_beside_a_fast_one_is_not_taken_for_a_free_one_in_float32(fast):
+    with jax.enable_x64(False):
+        rate = pp.exact.entropy_production(linear([[-fast, fast], [-1.0, -1.0]], [fast, 1.0]))
+    assert rate == pytest.approx(4 * fast / (fast + 1), rel=1e-4)
+
+
+def test_a_variance_lost_in_rounding_is_an_error_and_not_an_infinite_rate():
+    n = 10
+    springs, baths = 2 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1), np.eye(n)[0]
+    matrix = np.block([[0 * springs, np.eye(n)], [-springs, -np.diag(baths)]])
+    chain = linear(matrix, np.append(np.zeros(n), baths), parity=np.repeat([1, -1], n))
+    with pytest.raises(ValueError, match=r"t must be later than 0\.5"):
+        pp.exact.entropy_production(chain, x0=np.zeros(2 * n), t=0.5)

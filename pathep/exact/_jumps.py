@@ -21,6 +21,7 @@ from pathep.exact._reachable import (
     TooManyStates,
     lattice_basis,
     mean_velocity,
+    stable_points,
     within,
 )
 from pathep.exact._solver import USE_PATHS, Course, MasterSolver, probabilities, refuse_nan
@@ -135,6 +136,25 @@ class JumpSolver(MasterSolver):
             return self._solved(quantity, self._survey_box())
         return None
 
+    def _wells_beyond(self, space: JumpSpace, box: Box) -> np.ndarray:
+        """Where the mean velocity comes to rest outside a box. On a line the survey finds that."""
+        if len(self.basis) < 2 or not space.at_edge.any():
+            return self.seeds[:0]
+        wells = stable_points(self.law, self.channels.steps, self.basis, self.seeds[0])
+        return wells[~box.holds(wells)]
+
+    def _with_every_well(
+        self, quantity: Quantity, space: JumpSpace, outcome: Outcome
+    ) -> tuple[JumpSpace, Outcome]:
+        """The steady state again, if a well lies beyond a valley too deep for the edge to show."""
+        wells = self._wells_beyond(space, self._around(space.states, 0))
+        if len(wells) and outcome.edge.max() <= self.rtol:
+            try:
+                return self._grown(quantity, self._around(np.vstack([space.states, wells]), 4))
+            except TooManyStates:
+                _warn_of_well(wells[0])
+        return space, outcome
+
     def _fitted(self, quantity: Quantity) -> tuple[JumpSpace, Outcome, Any]:
         """The space to work on, the quantity on it, and its relative error."""
         steady = quantity.times is None
@@ -143,6 +163,8 @@ class JumpSolver(MasterSolver):
             if steady and (survey := self._survey(State())) is not None:
                 box = self._around(survey[0].states[survey[1].p[0] > _NEGLIGIBLE_STATE], 4)
             space, outcome = self._grown(quantity, box)
+            if steady:
+                space, outcome = self._with_every_well(quantity, space, outcome)
             return space, outcome, _doubt(space, outcome, quantity)
         box = self._given_box()
         space, outcome = self._solved(quantity, box)
@@ -151,6 +173,9 @@ class JumpSolver(MasterSolver):
             return space, outcome, doubt
         # An edge that lies between two wells holds little probability, whatever lies beyond it.
         wide = self._survey_box()
+        wells = self._wells_beyond(space, box)
+        for well in wells[~wide.holds(wells)][:1]:
+            _warn_of_well(well)
         if not box.holds(np.stack(wide)).all() and (survey := self._survey(quantity)) is not None:
             beyond = survey[1].p[:, ~box.holds(survey[0].states)].sum(axis=1)
             with np.errstate(invalid="ignore"):
@@ -225,6 +250,12 @@ class JumpSolver(MasterSolver):
         if not self.started and len(space.states) == 1 and not (space.targets == 0).any():
             raise ValueError("x0 must be given: no jump leaves the origin, the default. Got None.")
         if not doubt.max() > self.rtol:
+            frozen = np.flatnonzero(~np.asarray(space.states).any(axis=0))
+            if not self.started and len(space.states) > 1 and len(frozen):
+                raise ValueError(
+                    f"x0 must be given: from the origin, the default, count {frozen[0]} never "
+                    "leaves zero, so another start may have another steady state. Got None."
+                )
             return
         found = (
             f"the probability at or beyond its edge is {edge.max():.3g}, which puts the relative "
@@ -291,6 +322,13 @@ def _doubt(space: JumpSpace, outcome: Outcome, quantity: Quantity) -> Any:
         total = jumps.sum(axis=1)
         share = xp.maximum(share, matmul(jumps, space.rim()) / xp.where(total == 0, 1, total))
     return _ERROR_PER_EDGE * share
+
+
+def _warn_of_well(state: np.ndarray) -> None:
+    _checks.warn(
+        f"The mean velocity has a stable zero near n = {state}, outside the truncation, and that "
+        "well may hold most of the probability. Set max_count to take it in."
+    )
 
 
 def _runs_one_way(space: JumpSpace, quantity: Quantity) -> bool:

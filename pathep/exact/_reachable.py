@@ -14,6 +14,9 @@ from pathep.exact._space import Space
 from pathep.models.jumps import JumpLaw
 
 _LOOK_AHEAD = 2048
+_FARTHEST_WELL = 1e5
+_WELL_STARTS = 128
+_NEWTON_STEPS = 40
 
 
 class Box(NamedTuple):
@@ -181,3 +184,39 @@ def lattice_basis(steps: np.ndarray) -> np.ndarray:
 def mean_velocity(law: JumpLaw, steps: np.ndarray, states: np.ndarray) -> np.ndarray:
     """Σ_c steps[c] w_c(n) at each state; NaN where the rates are invalid."""
     return over_rows(_rates, (law, np.zeros((), law.dtype)), states.astype(default_int())) @ steps
+
+
+def stable_points(
+    law: JumpLaw, steps: np.ndarray, basis: np.ndarray, seed: np.ndarray
+) -> np.ndarray:
+    """Stable zeros of the mean velocity in the seed's sector, by Newton's method from afar."""
+    rank, dual = len(basis), np.linalg.pinv(basis)
+    valid = lambda states: law.is_state(states).all(axis=-1)
+    # Starts at every scale along each direction. Every other one lies on the positive side of all.
+    index = np.arange(16 * _WELL_STARTS)[:, None]
+    size, side = np.split(index * np.sqrt(np.pi + np.arange(2 * rank)) % 1, 2, axis=1)
+    signs = np.where((side < 0.5) & (index % 2 == 1), -1, 1)
+    states = seed + (signs * (_FARTHEST_WELL**size - 1)).astype(np.int64) @ basis
+    states = states[valid(states)][:_WELL_STARTS]
+    wells = [states[:0]]
+    for _ in range(_NEWTON_STEPS):
+        if not len(states):
+            break
+        signs = np.where(valid(states[:, None] + basis), 1, -1)[..., None]
+        near = np.concatenate([states[:, None], states[:, None] + signs * basis], axis=1)
+        v = mean_velocity(law, steps, near.reshape(-1, len(seed))).reshape(near.shape) @ dual
+        finite = np.isfinite(v).all(axis=(1, 2))
+        states, v, signs = states[finite], v[finite], signs[finite]
+        slopes = signs * (v[:, 1:] - v[:, :1])
+        move = -(v[:, :1] @ np.linalg.pinv(slopes))[:, 0]
+        arrived = (abs(move) <= 1).all(axis=1)
+        values = np.linalg.eigvals(slopes[arrived])
+        stable = (values.real < -1e-9 * abs(values).max(axis=1, keepdims=True)).all(axis=1)
+        wells.append(states[arrived][stable])
+        states, move = states[~arrived], np.clip(move[~arrived], -_FARTHEST_WELL, _FARTHEST_WELL)
+        for direction, length in zip(basis, move.T, strict=True):
+            lengths = np.round(length[:, None] * [1, 1 / 2, 1 / 8, 0]).astype(np.int64)
+            trials = states[:, None] + lengths[..., None] * direction
+            states = trials[np.arange(len(states)), valid(trials).argmax(axis=1)]
+        states = np.unique(states, axis=0)
+    return np.unique(np.concatenate(wells), axis=0)

@@ -151,3 +151,19 @@ def test_derivative_at_a_finite_time():
 def test_no_steady_state():
     with pytest.raises(ValueError, match="no steady state"):
         pp.exact.stationary(pp.catalogue.lattice_walk().model)
+
+
+def test_a_distant_well_is_found_with_two_species():
+    bistable = {"2 X <-> 3 X": (3, 0.6), "0 <-> X": (0.25, 2.6)}
+    alone = pp.exact.entropy_production(pp.ReactionNetwork(bistable, volume=150))
+    # Y is independent of X and in equilibrium, so it adds nothing.
+    both = pp.ReactionNetwork(bistable | {"0 <-> Y": (0.001, 1.0)}, volume=150)
+    assert pp.exact.entropy_production(both) == pytest.approx(float(alone), rel=1e-8)
+    with pytest.warns(pp.AccuracyWarning, match="stable zero near"):
+        pp.exact.entropy_production(both, max_count=[90, 12])
+
+
+def test_a_species_that_cannot_arise_from_nothing_needs_a_start():
+    reactions = {"0 <-> A": (2, 1), "A + X <-> 2 X": (1, 0.5), "X <-> 2 X": (0.1, 1)}
+    with pytest.raises(ValueError, match="count 1 never leaves zero"):
+        pp.exact.entropy_production(pp.ReactionNetwork(reactions))

@@ -26,6 +26,7 @@ from pathep.exact._reversal import unreversed
 from pathep.exact._solver import USE_PATHS, Course, MasterSolver, refuse_nan
 from pathep.exact.results import Accuracy, Density
 from pathep.models.base import replaced
+from pathep.models.smoothness import could_jump, jumps_along
 
 _DERIVATIVE_RTOL = 1e-7
 _ERROR_PER_EDGE = 10
@@ -61,7 +62,11 @@ class GridSolver(MasterSolver):
         plain = known((self.mesh, point))
         if point is not None and plain is not None and not plain[0].contains(plain[1][0]):
             raise ValueError(f"x0 must lie within bounds; got {plain[1][0]}.")
-        self.stencil = stencil_for(self._probe(Stencil.axial(len(self.mesh.points))))
+        probe = self._probe(Stencil.axial(len(self.mesh.points)))
+        self.stencil = stencil_for(probe)
+        self.mesh = replaced(
+            self.mesh, width=nan_unless(_has_gradient_of_D(probe), self.mesh.width)
+        )
 
     def _by_dim(self, table: Sequence[int]) -> int:
         return table[len(self.mesh.points) - 1]
@@ -222,6 +227,33 @@ class GridSolver(MasterSolver):
         if (plain := known(spaces[0])) is not None:
             plain.check_at(plain.time(0))
         return LogDensity([Course.of(space, until) for space in spaces], 10 * self.rtol)
+
+
+def _has_gradient_of_D(probe: GridSpace) -> Any:
+    """Whether the force has all of ∇·D. Autodiff misses the δ-function where D jumps."""
+    flow = probe.law.flow if probe.law.has_modes else probe.law
+    if flow.convention in (None, "isothermal"):
+        return True
+    flow = replaced(flow, given_drift=flow.given_diffusion)
+    if not could_jump(flow):
+        return True
+    flow, probe = known((flow, probe)) or jax.lax.stop_gradient((flow, probe))
+    (x, modes), axes = probe.rows(), np.eye(len(probe.mesh.points), dtype=int)
+    inside = np.stack([np.repeat(probe.mesh.neighbours(e)[1], probe.n_modes) for e in axes])
+    with eagerly():
+        dx = (axes * probe.mesh.spacing[None])[:, None] * inside[..., None]
+        x, dx = (
+            a.astype(flow.dtype).reshape(-1, *flow.shape)
+            for a in (namespace(x).broadcast_to(x, dx.shape), dx)
+        )
+        modes = np.tile(modes, len(axes)) if probe.law.has_modes else None
+        jumps = jumps_along(flow, x, dx, modes, np.zeros(len(x), flow.dtype))
+    if known(jumps):
+        raise ValueError(
+            f"diffusion must be continuous in x for a grid, with convention={flow.convention!r}; "
+            "got one that jumps, which puts a δ-function into the force. Smooth the jump."
+        )
+    return ~jumps if is_traced(jumps) else True
 
 
 def _work(level: Level, quantity: Quantity) -> float:

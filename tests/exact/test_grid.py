@@ -206,3 +206,15 @@ def test_si_units_in_float32():
 def test_bad_arguments(arguments, message):
     with pytest.raises(ValueError, match=message):
         pp.exact.entropy_production(swimmer(), **arguments)
+
+
+def test_a_jump_in_D_is_not_solved_as_if_it_were_isothermal():
+    def rate(hot, jumps=True):
+        shape = jnp.sign if jumps else jnp.tanh
+        D = lambda x, t: 2 + hot * shape(jnp.sin(x[0]))
+        torch = pp.Diffusion(lambda x, t: jnp.sin(x), D, convention="ito", period=2 * np.pi)
+        return pp.exact.entropy_production(torch)
+
+    with pytest.raises(ValueError, match="diffusion must be continuous"):
+        rate(0.5)
+    assert rate(0.5, jumps=False) > 0

@@ -246,8 +246,8 @@ def _has_gradient_of_D(probe: GridSpace) -> Any:
             a.astype(flow.dtype).reshape(-1, *flow.shape)
             for a in (namespace(x).broadcast_to(x, dx.shape), dx)
         )
-        modes = np.tile(modes, len(axes)) if probe.law.has_modes else None
-        jumps = jumps_along(flow, x, dx, modes, np.zeros(len(x), flow.dtype))
+        mode = jnp.tile(modes, len(axes)) if probe.law.has_modes else None
+        jumps = jumps_along(flow, x, dx, mode, np.zeros(len(x), flow.dtype))
     if known(jumps):
         raise ValueError(
             f"diffusion must be continuous in x for a grid, with convention={flow.convention!r}; "

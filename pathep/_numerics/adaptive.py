@@ -16,7 +16,6 @@ from jax import Array, lax
 from pathep._numerics.derivatives import with_derivative
 from pathep._numerics.exponential import propagator
 
-PANELS_PER_RUN = 256
 _FEWEST_PANELS = 32
 _MOST_PANELS = 1_000_000
 
@@ -68,7 +67,7 @@ def longest_panel(
     return span * jnp.minimum(shortest / (2 * n), 1 / _FEWEST_PANELS)
 
 
-def _march(
+def march(
     extend: Callable[[Array, Array, Array], tuple[Array, Array]],
     start: Array,
     span: Array,
@@ -124,7 +123,7 @@ def integral(rate: Any, start: Array, span: Array, longest: Array) -> Array:
             return total + area, error
 
         empty = jnp.where(span > 0, 0, span * rate(start))  # zero, with the right derivative
-        return _march(extend, start, span, longest, empty)[1]
+        return march(extend, start, span, longest, empty)[1]
 
     return with_derivative(integrate, integrate, forward=True)((rate, start, span, longest))
 
@@ -141,7 +140,7 @@ def time_to_reach(
         return jnp.stack([state[0] + area, state[0], h]), error
 
     zero = jnp.zeros(3, span.dtype)
-    covered, (total, before, h) = _march(
+    covered, (total, before, h) = march(
         advance, start, span, longest, zero, lambda s: s[0] >= target
     )
     t, wanted = start + (covered - h), target - before
@@ -186,6 +185,6 @@ def ordered_propagator(rates: Any, start: Array, span: Array, longest: Array) ->
             return product(total, fine), jnp.abs(fine - whole).max() / (9 * _tolerance(h.dtype))
 
         identity = jnp.eye(jax.eval_shape(rates, start).shape[0], dtype=span.dtype)
-        return _march(extend, start, span, longest, identity)[1]
+        return march(extend, start, span, longest, identity)[1]
 
     return with_derivative(integrate, integrate, forward=True)((rates, start, span, longest))

@@ -9,10 +9,13 @@ import numpy as np
 from jax import Array, lax
 
 from pathep._checks import default_float
-from pathep._numerics.adaptive import PANELS_PER_RUN, _march
+from pathep._numerics.adaptive import march
 from pathep._numerics.exponential import propagator
 from pathep.exact._arrays import matmul, namespace, nan_unless, repeat, sum_by, widened
 from pathep.exact._sparse import Matrix
+from pathep.models.base import Law, scan_protocol
+
+_FEWEST_PANELS = 256
 
 _MOST_JUMPS = 1e8
 _LARGEST_DENSE = 2000
@@ -110,9 +113,12 @@ def follow(
         return fine, distance(fine, states[1]) / (16 * tolerance)
 
     valid = (span >= 0) & (span < jnp.inf)
-    return nan_unless(valid, _march(extend, start, jnp.where(valid, span, 0), longest, state)[1])
+    return nan_unless(valid, march(extend, start, jnp.where(valid, span, 0), longest, state)[1])
 
 
-def longest_panel(end: Any) -> Array:
-    """As for the action of a path that lasts until `end`."""
-    return lax.stop_gradient(end) / PANELS_PER_RUN
+def longest_panel(law: Law, end: Any) -> Array:
+    """The longest step, on the way to `end`, that cannot pass over a pulse of the protocol."""
+    end = lax.stop_gradient(jnp.asarray(end))
+    if not law.time_dependent:
+        return end / _FEWEST_PANELS
+    return jnp.minimum(scan_protocol(law, jnp.stack([0 * end, end]))[2], end / _FEWEST_PANELS)

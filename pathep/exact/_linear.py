@@ -103,7 +103,7 @@ def _advance(law: DiffusionLaw, moments: Array, begin: Array, span: Array, longe
 @jax.jit
 def _history(law: DiffusionLaw, first: Array, times: Array) -> Array:
     def leg(carry: Any, t: Array) -> Any:
-        moments = _advance(law, carry[0], carry[1], t - carry[1], longest_panel(times[-1]))
+        moments = _advance(law, carry[0], carry[1], t - carry[1], longest_panel(law, times[-1]))
         return (moments, t), moments
 
     return lax.scan(leg, (first, jnp.zeros_like(times[0])), times)[1]
@@ -333,7 +333,8 @@ class _LogDensity(eqx.Module):
 @jax.jit
 def _log_density(density: _LogDensity, x: Array, t: Array) -> Array:
     law, times = density.law, density.times
-    last, longest = jnp.maximum((times <= t).sum() - 1, 0), longest_panel(jnp.maximum(t, times[-1]))
+    last = jnp.maximum((times <= t).sum() - 1, 0)
+    longest = longest_panel(law, jnp.maximum(t, times[-1]))
     moments = _advance(law, density.moments[last], times[last], t - times[last], longest)
     m, C = moments[0], moments[1:]
     value = log_normal(x.reshape(m.shape), m, C)

@@ -117,6 +117,6 @@ class Course(eqx.Module):
             return jax.tree.map(lambda a: a[0], self.space.history(t[None]))
         times, table, edges = self.checkpoints
         last = jnp.maximum((times <= t).sum() - 1, 0)
-        longest = longest_panel(jnp.maximum(t, times[-1]))
+        longest = longest_panel(self.space.law, jnp.maximum(t, times[-1]))
         p, edge = self.space.advance(table[last], times[last], t - times[last], longest)
         return p, jnp.maximum(edge, edges[last])

@@ -108,7 +108,7 @@ class Space(eqx.Module):
 def _history(args: tuple[Space, Any]) -> tuple[Any, Any]:
     space, times = args
     xp = namespace(args)
-    longest = longest_panel(times[-1]) if space.law.time_dependent else None
+    longest = longest_panel(space.law, times[-1]) if space.law.time_dependent else None
 
     def leg(carry: Any, t: Any) -> Any:
         p, before, worst = carry

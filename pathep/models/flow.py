@@ -74,6 +74,13 @@ class DiffusionLaw(ContinuousLaw):
         given = self.given_diffusion
         return (given.value if isinstance(given, Covariance) else given.output).shape != self.shape
 
+    def protocol(self, t: Array) -> Array:
+        def at(x: Array) -> Array:
+            f, D = self.given_drift(self.wrap(x), self.mode, t), self.diffusion(x, t)
+            return jnp.concatenate([f.ravel(), D.ravel()])
+
+        return jax.vmap(at)(self.probes())
+
     # Drawing a step
 
     @property

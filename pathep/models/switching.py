@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -46,6 +47,11 @@ class SwitchingLaw(ContinuousLaw):
 
     def rates(self, x: Array, mode: Array, t: Array) -> Array:
         return self.matrix(x, t)[mode]
+
+    def protocol(self, t: Array) -> Array:
+        flows = jax.vmap(lambda mode: self.in_mode(mode).protocol(t))(jnp.arange(self.n_modes))
+        rates = jax.vmap(self.matrix, (0, None))(self.probes(), t)
+        return jnp.concatenate([flows.ravel(), rates.ravel()])
 
     def mirror_mode(self, mode: Array) -> Array:
         return mode if self.mode_parity is None else jnp.asarray(self.mode_parity)[mode]

@@ -1,6 +1,6 @@
 """What makes the derivative of a mean over paths right, and the guards for where it is not.
 
-The guards take a `Job` and its starts with a flag in place of each leaf: whether it varies.
+Most guards take a `Job` and its starts with a flag in place of each leaf: whether it varies.
 """
 
 from collections.abc import Iterator
@@ -11,13 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pathep._checks import warn
+from pathep._checks import under_trace, warn
 from pathep._numerics.continuity import may_jump
 from pathep._numerics.programs import Program
-from pathep.ensemble.kernel import Job
+from pathep.ensemble.kernel import Job, Lane, start
+from pathep.ensemble.noise import of_step
 from pathep.ensemble.observers import Increment
 from pathep.models.jumps import JumpLaw
 from pathep.models.switching import SwitchingLaw
+
+_PILOT_PATHS = 64
+_MOST_PILOT_STEPS = 10_000
 
 
 def reweighted(totals: Any, surprise: Array) -> Any:
@@ -64,6 +68,51 @@ def odds_vary(job: Job, starts: Any) -> bool:
     rates = law.given_rates
     feels_position = isinstance(rates, Program) and rates.uses(0)
     return _any(rates) or (feels_position and _positions_vary(job, starts))
+
+
+def check_stretching(job: Job, starts: Any, n_paths: int, n_steps: int) -> None:
+    """Warn if the pathwise derivative of a diffusion rests on paths too rare to be in the sample.
+
+    A small displacement grows by a factor e^Λ along a path. If Λ scatters widely, and the drift
+    does pull paths apart in places, then ⟨e^Λ⟩ comes from the tail. For a normal Λ, n paths fail
+    to average it once ln ⟨e^2Λ⟩ = 2⟨Λ⟩ + 2 var Λ exceeds ln n. Only known values can be tried.
+    """
+    if under_trace(job, starts):
+        return
+    followed = min(n_steps, _MOST_PILOT_STEPS)
+    stretch, largest = np.asarray(_stretching(job, starts, np.int32(followed)))
+    mean, variance = np.array([stretch.mean(), stretch.var()]) * n_steps / followed
+    if largest.max() > 1 and min(2 * (mean + variance), variance) > np.log(n_paths):
+        warn(
+            "This gradient is not to be trusted: over so long a run it is carried by rare paths "
+            "that part from their neighbours, and a sample that misses them gives a wrong number. "
+            "Shorten burn_in + duration, or for a steady rate pass controls='auto'."
+        )
+
+
+@jax.jit
+def _stretching(job: Job, starts: Any, n_steps: Array) -> Array:
+    """For a few paths: Λ, and the most by which it has risen over any part of the way."""
+    walker, paths = job.walker, jnp.arange(_PILOT_PATHS, dtype=np.uint32)
+    lanes = start(job, paths, jax.tree.map(lambda a: a[paths % len(a)], starts))
+
+    def follow(lane: Lane) -> Array:
+        def step(k: Array, loop: tuple[Array, ...]) -> tuple[Array, ...]:
+            x, tangent, stretch, rise, largest = loop
+            dW = walker.root_dt * of_step(walker.normals(lane.path, k >> 1), k)
+            move = lambda x: x + walker.law.move(x, walker.time_of(k), walker.dt, dW, walker.method)
+            x, tangent = jax.jvp(move, (x,), (tangent,))
+            growth = jnp.log(jnp.linalg.norm(tangent.ravel()))
+            rise = jnp.maximum(rise + growth, 0)
+            return x, tangent / jnp.exp(growth), stretch + growth, rise, jnp.maximum(largest, rise)
+
+        x = lane.state.x.value
+        tangent = jnp.sin(jnp.arange(1, x.size + 1, dtype=x.dtype)).reshape(x.shape)
+        first = (x, tangent / jnp.linalg.norm(tangent.ravel()), *jnp.zeros(3, x.dtype))
+        end = lax.fori_loop(np.int32(0), n_steps, step, first)
+        return jnp.stack([end[2], end[4]])
+
+    return jax.vmap(follow, out_axes=1)(lanes)
 
 
 def check_smooth(job: Job, starts: Any) -> None:

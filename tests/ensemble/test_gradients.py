@@ -297,3 +297,13 @@ def test_stored_jump_paths_have_no_derivative():
 
     with pytest.raises(TypeError, match="simulate has no derivative"):
         traced_gradient(f)
+
+
+def test_a_run_too_long_for_a_pathwise_gradient_gives_a_warning():
+    def rate(v, duration):
+        ring = pp.Diffusion(lambda x, t: v + jnp.sin(x), 0.7, period=2 * np.pi)
+        return pp.medium_entropy(ring, 0, key=KEY, duration=duration, dt=0.05, n_paths=512).mean()
+
+    assert np.isfinite(jax.grad(rate)(1.0, 2))
+    with pytest.warns(pp.AccuracyWarning, match="carried by rare paths"):
+        jax.grad(rate)(1.0, 100)

@@ -1,5 +1,10 @@
 """Settings for the tests and for the examples in docstrings."""
 
+import os
+
+# The tests run a process a core, so more threads in each would only fight.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import jax
 import pytest
 from hypothesis import settings

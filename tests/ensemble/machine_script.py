@@ -12,7 +12,7 @@ import pathep as pp
 def results():
     options = {"key": jax.random.key(3), "duration": 1.0, "n_paths": 2501}
     ring = pp.Diffusion(lambda x, t: 2 + jnp.sin(x), 1.0)
-    walk = pp.JumpProcess([1, -1], lambda n, t: jnp.array([20.0, 1.0 + n[0] ** 2]))
+    walk = pp.JumpProcess([1, -1], lambda n, t: jnp.array([20.0, 1.0 + jnp.maximum(n[0], 0) ** 2]))
     path = pp.simulate(ring, 0, dt=0.05, **options)
     rate = pp.entropy_production(ring, 0, dt=0.005, bins=1, **options)
     return {

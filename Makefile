@@ -1,0 +1,49 @@
+# Each target installs what it needs into $(VENV). Only Python ≥ 3.11 and make are required.
+PYTHON ?= python3
+VENV ?= .venv
+TESTS ?=
+BIN = $(VENV)/bin
+PYTEST = $(BIN)/pytest -n auto --maxprocesses 8 --dist loadfile
+
+.PHONY: check test slow lint examples notebooks docs bench
+
+check: $(VENV)/.core
+	$(BIN)/pathep check
+
+test: $(VENV)/.dev
+	$(PYTEST) $(TESTS)
+
+slow: $(VENV)/.dev
+	$(PYTEST) -m slow $(TESTS)
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# dragged_trap.py needs a recording, so the tests run it on one that they make.
+examples: $(VENV)/.dev
+	mkdir -p build
+	$(BIN)/python examples/active_model_b.py build/active_model_b.png --quick
+	for name in active_brownian_particles cluster optimal_protocol schlogl; do \
+		$(BIN)/python examples/$$name.py --quick || exit 1; done
+
+notebooks: $(VENV)/.notebooks
+	$(BIN)/python notebooks/run.py
+
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build --strict
+
+bench: $(VENV)/.bench
+	for name in steps events accuracy scaling; do $(BIN)/python benchmarks/$$name.py || exit 1; done
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.core: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@

@@ -35,7 +35,8 @@ def mesh_of(devices: tuple[Any, ...]) -> Mesh:
 
 def placed(tree: Any, devices: tuple[Any, ...], spec: PartitionSpec) -> Any:
     """The arrays on these devices: `COPIED` to each, or `SPLIT` along their first axis."""
-    return jax.device_put(tree, NamedSharding(mesh_of(devices), spec))
+    where = devices[0] if len(devices) == 1 else NamedSharding(mesh_of(devices), spec)
+    return jax.device_put(tree, where)
 
 
 def n_threads() -> int:

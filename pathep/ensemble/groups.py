@@ -49,16 +49,17 @@ class _Kernels:
         def call(leaves: Any, paths: Any, *shared: Any) -> Any:
             return function(self.tree.unflatten(leaves), self.layout, paths, *shared, *static)
 
-        specs = (devices.COPIED, devices.SPLIT, *[devices.COPIED] * n_shared)
-        mesh = devices.mesh_of(self.here)
-        if len(self.here) > 1:
-            call = jax.shard_map(
-                call, mesh=mesh, in_specs=specs, out_specs=devices.SPLIT, check_vma=False
-            )
-        shardings = tuple(jax.sharding.NamedSharding(mesh, spec) for spec in specs)
         # XLA compiles the small loop of a lone path in one piece, and cannot keep a barrier there.
         jit = devices.tuned_jit if self.layout.width > 1 else jax.jit
-        return jit(call, in_shardings=shardings, out_shardings=shardings[1])
+        if len(self.here) == 1:
+            return jit(call)  # Shardings would make each call several times slower to start.
+        mesh = devices.mesh_of(self.here)
+        specs = (devices.COPIED, devices.SPLIT, *[devices.COPIED] * n_shared)
+        spread = jax.shard_map(
+            call, mesh=mesh, in_specs=specs, out_specs=devices.SPLIT, check_vma=False
+        )
+        shardings = tuple(jax.sharding.NamedSharding(mesh, spec) for spec in specs)
+        return jit(spread, in_shardings=shardings, out_shardings=shardings[1])
 
 
 @functools.lru_cache(maxsize=128)

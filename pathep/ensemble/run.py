@@ -98,7 +98,11 @@ class Run:
             return Layout.wide(size, -(-self.n_paths // n_devices), lane_bytes)
         long = not self.on_grid or self.marks(self.window)[1] >= 100_000
         few = self.n_paths == 1 or (long and 32 * self.n_paths <= Layout.cache_width(size))
-        return Layout.blocked(size, 1 if few else None)
+        if few:
+            return Layout.blocked(size, 1)
+        # A step of one coordinate is so quick that it takes more paths to pay for starting it.
+        light = size == 1 and self.job.walker.lockstep
+        return Layout.blocked(size, Layout.cache_width(size) * (2 if light else 1))
 
 
 def plan(

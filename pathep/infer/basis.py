@@ -91,6 +91,8 @@ def _search(frames: Frames, sampling: Sampling, varying: bool) -> _Choice | None
     affordable = len(frames.x) // (_STEPS_A_COEFFICIENT * frames.dim)
     widest = ladder(frames.periodic, min(_MOST_FUNCTIONS // r, affordable))
     offered = max(3, sum(size * r <= 32 for size in widest.sizes))
+    if offered < len(widest.sizes):
+        offered = max(offered, _scout(frames, sampling, widest) + 2)
     while True:
         basis = widest.up_to(min(offered, len(widest.sizes)))
         moments = _moments(frames, sampling, basis, varying)
@@ -116,6 +118,16 @@ def _search(frames: Frames, sampling: Sampling, varying: bool) -> _Choice | None
     return _Choice(basis, moments, field._replace(rate=rate), exhausted)
 
 
+def _scout(frames: Frames, sampling: Sampling, widest: Basis) -> int:
+    """The degree that a sample of the frames asks for, when all are on offer.
+
+    A fine pattern, such as a lattice of wells or vortices, leaves no trace in the degrees below
+    its own, so a search that only climbs would stop short of it.
+    """
+    problem = _moments(frames, sampling, widest, varying=False, most=SAMPLE // 2).constant
+    return (projection.choose(projection.held_out_scores(problem, list(widest.sizes))) or 0) + 1
+
+
 def _drift(
     frames: Frames, full: Sampling, thinned: Sampling | None, choice: _Choice
 ) -> tuple[float, float]:
@@ -130,7 +142,9 @@ def _drift(
     return np.nan, np.nan
 
 
-def _moments(frames: Frames, sampling: Sampling, basis: Basis, varying: bool) -> _Moments:
+def _moments(
+    frames: Frames, sampling: Sampling, basis: Basis, varying: bool, most: int | None = None
+) -> _Moments:
     """The means of the currents b ∘ dz, and what stands in for their variances."""
     stencil = sampling.stencil
 
@@ -152,13 +166,13 @@ def _moments(frames: Frames, sampling: Sampling, basis: Basis, varying: bool) ->
             squares.append(kicks @ kicks.T)
         return [means, squares]
 
-    counts, means, products = frames.sums(by_ends, (0, *stencil.lags))
+    counts, means, products = frames.sums(by_ends, (0, *stencil.lags), most)
     currents = mean_of(means, counts[:, 1:], stencil.velocity)
     constant = Projection(currents, mean_of(products, counts, np.ones(1)), sampling.diffusion)
     if not varying:
         return _Moments(constant, None)
     random_part = landscape.fluctuations(frames, stencil.lags)
-    counts, means, squares = frames.sums(by_midpoints, stencil.lags)
+    counts, means, squares = frames.sums(by_midpoints, stencil.lags, most)
     currents = mean_of(means, counts, stencil.velocity)
     gram = mean_of(squares, counts, stencil.diffusion)
     # Where the slope is a small part of the mean square it came from, it is mostly error, and

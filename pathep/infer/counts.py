@@ -12,6 +12,7 @@ from pathep.infer.frames import gather, periods
 from pathep.infer.result import Inference
 from pathep.paths import JumpPath, Path
 
+_FEW_LEVELS = 32
 _UNSEEN = 3.0
 """An event that was never seen has, with 95% confidence, an expected count below this."""
 
@@ -23,14 +24,18 @@ class _Pairs(NamedTuple):
     counts: np.ndarray  # (blocks, pairs, 2): n → m, then m → n
 
 
-def looks_discrete(path: Path) -> bool:
-    """Whole numbers that take few values or mostly stay put, unlike positions in pixels."""
+def looks_discrete(path: Path, period: Any) -> bool:
+    """A few levels, or whole numbers that mostly stay put, unlike positions in pixels."""
     x = np.asarray(path.x).reshape(-1, int(np.prod(path._state_shape)))[:100_000]
     if path.mask is not None:
         x = x[np.broadcast_to(path.mask, (*path._batch, path._n_times)).ravel()[: len(x)]]
-    if len(x) < 2 or not np.array_equal(x, np.rint(x)):
+    if len(x) < 2:
         return False
-    return np.mean((x[1:] == x[:-1]).all(axis=1)) > 0.5 or len(np.unique(x, axis=0)) <= 32
+    if np.array_equal(x, np.rint(x)) and np.mean((x[1:] == x[:-1]).all(axis=1)) > 0.5:
+        return True
+    period = periods(period, x.shape[1])
+    levels = lambda x: len(_label(x, period)[0])
+    return levels(x[:1000]) <= _FEW_LEVELS and 1 < levels(x) <= min(_FEW_LEVELS, len(x) // 2)
 
 
 def from_jumps(path: JumpPath, period: Any) -> Inference:
@@ -47,7 +52,24 @@ def from_jumps(path: JumpPath, period: Any) -> Inference:
     pairs = _count(label[:, :-1].ravel(), label[:, 1:].ravel(), block, len(states))
     rate = _rate(pairs, np.full(N_BLOCKS, duration / N_BLOCKS))
     occupation = np.bincount(label.ravel(), holds, len(states))
-    return _result(pairs, rate, (0.0, 0.0), states, occupation, period, [])
+    return _result(pairs, rate, (0.0, 0.0), states, occupation, period, _pooled(path, label))
+
+
+def _pooled(path: JumpPath, label: np.ndarray) -> list[str]:
+    """Whether the path tells apart jumps that the counts do not."""
+    if path.channel is None:
+        return []
+    channel = np.broadcast_to(path.channel, path.x[..., 1:, 0].shape).ravel()
+    jumps = (label[:, :-1] * (label.max() + 1) + label[:, 1:]).ravel()[channel >= 0]
+    _, first, kind = np.unique(jumps, return_index=True, return_inverse=True)
+    channel = channel[channel >= 0]
+    if np.array_equal(channel[first][kind], channel):
+        return []
+    return [
+        "several channels join the same two states, and their counts are pooled, so what is "
+        "produced by going out through one and back through another is missed. To count it, fit "
+        "the rates with pathep.optimize.fit."
+    ]
 
 
 def from_frames(path: Path, period: Any) -> Inference:

@@ -70,7 +70,7 @@ def entropy_production(
     if isinstance(path, JumpPath):
         _checks.choice("method, for a JumpPath,", method, ("auto", "counts"))
         result = counts.from_jumps(path, period)
-    elif method == "counts" or (method == "auto" and counts.looks_discrete(path)):
+    elif method == "counts" or (method == "auto" and counts.looks_discrete(path, period)):
         result = counts.from_frames(path, period)
     else:
         result = _continuous(path, period, _checks.random_key(key) if method == "neural" else None)

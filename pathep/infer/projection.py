@@ -78,7 +78,12 @@ def solve(projection: Projection, size: int) -> tuple[Rate, np.ndarray] | None:
     rates = np.sum(coefficients * currents, axis=(1, 2))
     left, right = whiteners[0]
     shifts = left @ gram[0] @ (coefficients[1:] - coefficients[0]) @ metric[0] @ right.T
-    return debias(rates[0], rates[1:], shifts.reshape(N_BLOCKS, -1)), coefficients[0]
+    rate = debias(rates[0], rates[1:], shifts.reshape(N_BLOCKS, -1))
+    # The noise that was subtracted is itself right only to first order in the relative variance of
+    # G, which is about the number of functions over the number of independent frames.
+    variance = np.sum((left @ (gram[1:] - gram[0]) @ left.T) ** 2) / size
+    stderr = float(np.hypot(rate.stderr, variance * (rates[0] - rate.value)))
+    return rate._replace(stderr=stderr), coefficients[0]
 
 
 def whitener(matrix: np.ndarray) -> np.ndarray:

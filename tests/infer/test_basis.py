@@ -141,3 +141,22 @@ def test_colloid_on_a_ring(stride):
     path = pp.read_paths(file, track="columns")
     result = estimate(path.x[:, ::stride], path.t[::stride], period=TURN)
     assert result.value == pytest.approx(14.1, rel=0.05)
+
+
+def test_a_fine_pattern_is_found_though_lower_degrees_show_none():
+    """A lattice of vortices keeps the density uniform, so σ = ⟨f²⟩/D = 4."""
+    rng = np.random.default_rng(0)
+    x = [rng.uniform(0, TURN, (100, 2))]
+    for _ in range(500):
+        s, c = np.sin(2 * x[-1]), np.cos(2 * x[-1])
+        x.append(x[-1] + 2 * s * c[:, ::-1] * [1, -1] * DT + 0.1 * rng.normal(size=(100, 2)))
+    result = estimate(np.stack(x, axis=1), period=TURN)
+    assert abs(result.value - 4) < 3 * result.stderr < 1.5
+
+
+def test_many_coordinates_in_a_short_record_keep_an_honest_error_bar():
+    from scipy.signal import lfilter
+
+    kicks = np.random.default_rng(0).normal(size=(10_500, 30))
+    result = estimate(lfilter([1], [1, -np.exp(-DT)], kicks, axis=0)[500:])
+    assert abs(result.value) < 2.5 * result.stderr

@@ -82,3 +82,18 @@ def test_positions_in_whole_pixels_are_not_states(beads):
 def test_jumps_need_counts():
     with pytest.raises(ValueError, match="for a JumpPath"):
         entropy_production(pp.JumpPath([0, 1], [0, 1, 2]), method="basis")
+
+
+def test_a_few_levels_are_counted_though_they_are_not_whole_numbers():
+    sites = np.random.default_rng(0).choice([0, 1, -1], 5000, p=[0.94, 0.05, 0.01]).cumsum()
+    expected = entropy_production(pp.Path(sites % 3, 1.0), method="counts").value
+    levels = entropy_production(pp.Path(np.array([0.2, 0.5, 0.8])[sites % 3], 1.0))
+    angles = entropy_production(pp.Path(sites * 2 * np.pi / 3, 1.0), period=2 * np.pi)
+    assert levels.value == angles.value == expected
+
+
+def test_pooled_channels_are_warned_of():
+    x, t = np.arange(200) % 2, np.arange(201.0)
+    assert not entropy_production(pp.JumpPath(x, t, channel=x[1:])).doubts
+    with pytest.warns(pp.AccuracyWarning, match="pooled"):
+        entropy_production(pp.JumpPath(x, t, channel=np.arange(199) % 4))

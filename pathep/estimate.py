@@ -16,6 +16,7 @@ class Estimate(eqx.Module):
     """A mean, its standard error, and its bias from the time step.
 
     The truth is `value − bias`, to within `stderr`. The bias is reported and not subtracted.
+    For measured data it is only a gauge: the drift of the value with the frame interval.
 
     Attributes:
         value: The mean: a scalar, or one entry a time bin or a cell.

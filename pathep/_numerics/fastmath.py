@@ -45,13 +45,19 @@ def sine_series(x: Array, n_terms: int) -> Array:
     return x + x * (x * x) * polynomial(x * x, tail)
 
 
-def log_of_positive(x: Array, n_terms: int = 11) -> Array:
-    """ln x for finite x > 0: with x = 2ᵉ m and m near 1, e ln 2 + 2 artanh((m − 1)/(m + 1))."""
-    if x.dtype != jnp.float64:
-        return jnp.log(x)
-    bits = lax.bitcast_convert_type(x, jnp.int64)
-    exponent = (bits - _SQRT_HALF_BITS) >> 52
+def log_of_positive(x: Array, n_terms: int) -> Array:
+    """ln x of a float64 x > 0: with x = 2ᵉ m and m near 1, e ln 2 + 2 artanh((m − 1)/(m + 1))."""
+    bits, exponent = _exponent(x)
     m = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    return _log_of_parts(m, exponent, n_terms)
+
+
+def _exponent(x: Array) -> tuple[Array, Array]:
+    bits = lax.bitcast_convert_type(x, jnp.int64)
+    return bits, (bits - _SQRT_HALF_BITS) >> 52
+
+
+def _log_of_parts(m: Array, exponent: Array, n_terms: int) -> Array:
     s = (m - 1) / (m + 1)
     e = exponent.astype(jnp.int32).astype(jnp.float64)
     tail = s * (s * s) * polynomial(s * s, [2 / (2 * k + 1) for k in range(1, n_terms)])
@@ -59,8 +65,12 @@ def log_of_positive(x: Array, n_terms: int = 11) -> Array:
 
 
 def _log(x: Array) -> Array:
+    """Here m is a product, not a change of bits, so that autodiff would get the right slope."""
+    power = lambda e: lax.bitcast_convert_type((e + 1023) << 52, jnp.float64)
+    _, exponent = _exponent(x)
+    m = x * power(-(exponent >> 1)) * power((exponent >> 1) - exponent)
     special = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, jnp.inf, jnp.nan))
-    return jnp.where((x > 0) & (x < jnp.inf), log_of_positive(x), special)
+    return jnp.where((x > 0) & (x < jnp.inf), _log_of_parts(m, exponent, 11), special)
 
 
 def _shifted_sine(x: Array, shift: float) -> Array:

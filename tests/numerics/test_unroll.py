@@ -46,5 +46,6 @@ def test_the_logarithm_keeps_its_accuracy_and_its_special_values():
     rng = np.random.default_rng(2)
     x = np.concatenate([10 ** rng.uniform(-300, 300, 9999), 1 + rng.normal(size=9999) * 1e-3])
     np.testing.assert_allclose(jax.jit(REPLACEMENTS["log"])(x), np.log(x), rtol=5e-16)
+    np.testing.assert_allclose(jax.grad(REPLACEMENTS["log"])(3e7), 1 / 3e7, rtol=1e-13)
     special = REPLACEMENTS["log"](jnp.array([0.0, 1.0, -1.0, np.inf, np.nan]))
     np.testing.assert_array_equal(special, [-np.inf, 0, np.nan, np.inf, np.nan])

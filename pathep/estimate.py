@@ -47,7 +47,7 @@ class Estimate(eqx.Module):
         if value.ndim == 0:
             return with_error(float(value), float(stderr))
         rows = [
-            f"{self._label(index)}: {with_error(value[index], stderr[index])}"
+            f"{self._label(index)}: {with_error(float(value[index]), float(stderr[index]))}"
             for index, _ in zip(np.ndindex(value.shape), range(_ROWS_SHOWN), strict=False)
         ]
         if value.size > _ROWS_SHOWN:

@@ -155,7 +155,13 @@ def time_to_reach(
 
     reached = total >= target
     guess = h * wanted / (total - before)
-    search = (zero[0], h, guess, jnp.where(reached, jnp.inf, zero[0]), jnp.zeros((), jnp.int32))
+    search: tuple[Array, ...] = (
+        zero[0],
+        h,
+        guess,
+        jnp.where(reached, jnp.inf, zero[0]),
+        jnp.zeros((), jnp.int32),
+    )
     guess = lax.while_loop(lambda s: (jnp.abs(s[3]) > slack) & (s[4] < 60), improve, search)[2]
     return jnp.where(reached, covered - h + guess, jnp.where(jnp.isnan(total), jnp.nan, jnp.inf))
 
@@ -180,7 +186,7 @@ def ordered_propagator(rates: Any, start: Array, span: Array, longest: Array) ->
             w = jax.vmap(rates)(t + h * _UNEVEN.astype(h.dtype))
             thirds = jnp.stack([w[np.array([0, 3, 5])], w[:3], w[np.array([2, 4, 5])]], axis=1)
             lengths = h * np.array([1, _CUT, 1 - _CUT], h.dtype)
-            whole, *halves = jax.vmap(magnus)(*thirds, lengths)
+            whole, *halves = jax.vmap(magnus)(thirds[0], thirds[1], thirds[2], lengths)
             fine = product(*halves)
             return product(total, fine), jnp.abs(fine - whole).max() / (9 * _tolerance(h.dtype))
 

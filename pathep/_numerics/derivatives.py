@@ -33,7 +33,7 @@ def jvp_where_varied(
 
     def of_varied(*values: Any) -> Any:
         new = dict(zip(varied, values, strict=True))
-        return smooth(tree.unflatten([new.get(i, leaf) for i, leaf in enumerate(leaves)]))
+        return smooth(jax.tree.unflatten(tree, [new.get(i, leaf) for i, leaf in enumerate(leaves)]))
 
     at, along = [leaves[i] for i in varied], [directions[i] for i in varied]
     return (_jvp_by_jacobian if forward and varied else jax.jvp)(of_varied, at, along)

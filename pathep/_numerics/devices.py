@@ -90,7 +90,7 @@ def tuned_jit(function: Callable[..., Any], **options: Any) -> Any:
     return jax.jit(function, compiler_options=settings, **options)
 
 
-_CPU_SETTINGS = {
+_CPU_SETTINGS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     # The first pass hands half of a microsecond's work to another core, which costs more than it
     # saves. The second drops the barriers that keep the random bits from being computed twice.

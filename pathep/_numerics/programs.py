@@ -149,7 +149,7 @@ class _Held:
 
     def __init__(self, held: Any):
         self.held = held
-        self.key: Hashable = (type(held), held)
+        self.key: Any = (type(held), held)
         try:
             hash(held)
         except TypeError:
@@ -198,7 +198,8 @@ def _fingerprint(jaxpr: core.Jaxpr, owner: Hashable) -> Hashable:
         if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
             if any(True for _ in getattr(value, "consts", ())):
                 return _Held(value)
-            return _fingerprint(getattr(value, "jaxpr", value), owner)
+            body: Any = getattr(value, "jaxpr", value)
+            return _fingerprint(body, owner)
         return tuple(map(setting, value)) if isinstance(value, tuple) else _Held(value)
 
     def settings(equation: core.JaxprEqn) -> Hashable:

@@ -82,10 +82,13 @@ def unrolled(function: Callable[..., Any], small: int = SMALL) -> Callable[..., 
 
 
 def _replay(jaxpr: core.Jaxpr, consts: Sequence[Any], args: Sequence[Any], small: int) -> list[Any]:
-    values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*consts, *args), strict=True))
+    values: dict[Any, Any] = dict(
+        zip((*jaxpr.constvars, *jaxpr.invars), (*consts, *args), strict=True)
+    )
 
     def read(var: Any) -> Any:
-        return np.asarray(var.val, var.aval.dtype) if isinstance(var, core.Literal) else values[var]
+        aval: Any = var.aval
+        return np.asarray(var.val, aval.dtype) if isinstance(var, core.Literal) else values[var]
 
     for equation in jaxpr.eqns:
         inputs = [read(var) for var in equation.invars]
@@ -220,7 +223,8 @@ def _pad(places: np.ndarray, filler: np.ndarray, config: Any) -> np.ndarray | No
 
 def _slice(places: np.ndarray, p: dict[str, Any]) -> np.ndarray:
     strides = p["strides"] or [1] * places.ndim
-    return places[(*map(slice, p["start_indices"], p["limit_indices"], strides), ...)]
+    window: Any = (*map(slice, p["start_indices"], p["limit_indices"], strides), ...)
+    return places[window]
 
 
 # Operations that only move entries, done with NumPy on the entries' places.

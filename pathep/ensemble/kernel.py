@@ -140,7 +140,7 @@ def advance(job: Job, layout: Layout, lanes: Lane, leg: Leg, most: Any, quorum: 
         n = _STEPS_BETWEEN_LOOKS if layout.tuned else layout.chunk
         return lax.fori_loop(0, n, lambda _, packed: step(packed)[0], loop[0]), loop[1] + n
 
-    return block.unpack(lax.while_loop(wanted, some_steps, (block.packed, np.int32(0)))[0])
+    return block.unpack(lax.while_loop(wanted, some_steps, (block.packed, jnp.int32(0)))[0])
 
 
 def sample(
@@ -244,7 +244,7 @@ class _Block:
     def _unpack(self, packed: list[Any]) -> Lane:
         pairs = zip(packed, self.shapes, strict=True)
         leaves = [jnp.stack(a).reshape(shape) if isinstance(a, tuple) else a for a, shape in pairs]
-        return self.tree.unflatten(leaves)
+        return jax.tree.unflatten(self.tree, leaves)
 
 
 def state_size(job: Job) -> int:

@@ -24,7 +24,7 @@ _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _U32 = np.uint32
 
 
-def threefry(key: tuple[Array, Array], counter: tuple[Array, Array]) -> tuple[Array, Array]:
+def threefry(key: tuple[Array, Array], counter: tuple[Any, Any]) -> tuple[Array, Array]:
     """Two random 32-bit words. The four inputs broadcast."""
     k0, k1, a, b = jnp.broadcast_arrays(*key, *counter)
     schedule = (k0, k1, k0 ^ k1 ^ _U32(0x1BD11BDA))

@@ -85,7 +85,8 @@ def _readings_jvp(shape: _Shape, primals: Any, tangents: Any) -> tuple[Reading, 
         )
     gradients.check_smooth(varied_job, varied_starts)
     if not (jumps or shape.states or varied_job.observer.folds > 1):
-        gradients.check_stretching(*primals[0], shape.n_paths, int(shape.marks[-1]))
+        job, starts = primals[0]
+        gradients.check_stretching(job, starts, shape.n_paths, int(shape.marks[-1]))
     smooth = functools.partial(_at_fixed_jumps if jumps else _pathwise, shape=shape)
     value, slope = jvp_where_varied(smooth, *primals, *tangents, forward=jumps)
     if gradients.odds_vary(varied_job, varied_starts):

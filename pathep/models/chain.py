@@ -86,20 +86,13 @@ class SampledChainLaw(Law):
     The reversed step, under the reversed protocol, has the rates in the opposite order in time.
     """
 
+    shape: tuple[int, ...] = eqx.field(static=True)
+    dtype: Any = eqx.field(static=True)
+    time_dependent: bool = eqx.field(static=True)
     chain: ChainLaw
     intervals: Array | None
     """The distinct lengths of the steps, if they are known and the rates are constant."""
     table: Array | None = None
-
-    shape = (1,)
-
-    @property
-    def dtype(self) -> Any:  # type: ignore[override]
-        return self.chain.dtype
-
-    @property
-    def time_dependent(self) -> bool:  # type: ignore[override]
-        return self.chain.time_dependent
 
     @property
     def state_dtype(self) -> Any:
@@ -205,12 +198,18 @@ class MarkovChain(Model):
         if isinstance(path, JumpPath):
             return chain
         if chain.time_dependent or is_traced(path._times, path._dt):
-            return SampledChainLaw(chain, None)
+            return SampledChainLaw(chain.shape, dtype, chain.time_dependent, chain, None)
         dt = np.diff(np.asarray(path.t)) if path._dt is None else np.asarray(path._dt)
         distinct = np.unique(np.where(dt > 0, dt, 0).astype(dtype))
         # A length that is a power of two spares a compilation for each new set of times.
         padding = 2 ** (len(distinct) - 1).bit_length() - len(distinct)
-        return SampledChainLaw(chain, jnp.asarray(np.pad(distinct, (0, padding), "edge")))
+        return SampledChainLaw(
+            chain.shape,
+            dtype,
+            chain.time_dependent,
+            chain,
+            jnp.asarray(np.pad(distinct, (0, padding), "edge")),
+        )
 
     def _summary(self) -> list[str]:
         return ["rates=<function>" if callable(self.rates) else f"{len(self.rates)} states"]

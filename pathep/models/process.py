@@ -75,7 +75,9 @@ class ProcessLaw(JumpLaw):
         return self.log_ratio(step), jnp.maximum(channel, 0)
 
     def why_infinite(self) -> str:
-        one_way = [self.channel_name(c) for c in np.flatnonzero(np.asarray(self.partners) < 0)]
+        one_way = [
+            self.channel_name(c) for c, back in enumerate(np.asarray(self.partners)) if back < 0
+        ]
         return f"there is no reverse of {', '.join(one_way)}" if one_way else super().why_infinite()
 
 
@@ -178,8 +180,11 @@ class JumpProcess(Model):
             # n (n − 1) (n − 2) overflows at n = 1292, so counts are floats where they can be.
             with contextlib.suppress(TypeError, ValueError):
                 rates = traced(dtype)
-        tables: Any = [table.astype(default_int()) for table in (self.steps, self.reverse)]
-        return ProcessLaw(shape, dtype, rates.uses(-1), rates, *tables, twins_among(self.steps))
+        steps: Any = self.steps.astype(default_int())
+        partners: Any = self.reverse.astype(default_int())
+        return ProcessLaw(
+            shape, dtype, rates.uses(-1), rates, steps, partners, twins_among(self.steps)
+        )
 
     def _summary(self) -> list[str]:
         return [f"{len(self.steps)} channels", f"dim {self.steps.shape[1]}"]

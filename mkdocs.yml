@@ -3,6 +3,9 @@ use_directory_urls: false
 theme:
   name: readthedocs
   highlightjs: false
+markdown_extensions:
+  - pycon
+  - pymdownx.superfences
 plugins:
   - search
   - mkdocstrings:

@@ -1,11 +1,9 @@
 site_name: pathep
 use_directory_urls: false
+exclude_docs: "*.py"
 theme:
   name: readthedocs
   highlightjs: false
-markdown_extensions:
-  - pycon
-  - pymdownx.superfences
 plugins:
   - search
   - mkdocstrings:
@@ -14,6 +12,7 @@ plugins:
           options:
             show_root_heading: true
             show_source: false
+            extensions: [docs/fence_examples.py]
             show_bases: false
             members_order: __all__
             docstring_options:

@@ -5,13 +5,16 @@ TESTS ?=
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/pytest -n auto --maxprocesses 8 --dist loadfile
 
-.PHONY: check test slow lint examples notebooks docs bench
+.PHONY: check test thorough slow lint examples notebooks docs bench
 
 check: $(VENV)/.core
 	$(BIN)/pathep check
 
 test: $(VENV)/.dev
 	$(PYTEST) $(TESTS)
+
+thorough: $(VENV)/.dev
+	$(PYTEST) -m 'thorough and not slow' $(TESTS)
 
 slow: $(VENV)/.dev
 	$(PYTEST) -m slow $(TESTS)

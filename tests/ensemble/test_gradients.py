@@ -299,6 +299,7 @@ def test_stored_jump_paths_have_no_derivative():
         traced_gradient(f)
 
 
+@pytest.mark.thorough
 def test_a_run_too_long_for_a_pathwise_gradient_gives_a_warning():
     def rate(v, duration):
         ring = pp.Diffusion(lambda x, t: v + jnp.sin(x), 0.7, period=2 * np.pi)

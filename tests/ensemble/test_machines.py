@@ -34,6 +34,7 @@ def assert_same(file, expected, n_devices):
 
 
 @pytest.mark.parametrize("n_devices", [2, 4])
+@pytest.mark.thorough
 def test_several_devices_give_the_same_paths(tmp_path, on_one_device, n_devices):
     subprocess.run([sys.executable, SCRIPT, tmp_path / "out.npz", str(n_devices)], check=True)
     assert_same(tmp_path / "out.npz", on_one_device, n_devices)
@@ -47,6 +48,7 @@ def host_name_is_loopback():
         return False
 
 
+@pytest.mark.thorough
 def test_two_processes_give_the_one_process_estimate(tmp_path, on_one_device):
     if not host_name_is_loopback():
         pytest.skip("the processes would listen beyond this machine")

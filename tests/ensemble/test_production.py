@@ -72,6 +72,7 @@ def test_bins_hold_the_mean_rate_in_each():
     assert medium.value.shape == (5,) and np.all(np.abs(medium.value - 4.5) < 4 * medium.stderr)
 
 
+@pytest.mark.thorough
 def test_a_sweep_under_vmap_gives_the_eager_estimates():
     def rate(v):
         model = pp.Diffusion(lambda x, t: v + jnp.sin(x), 1.0)
@@ -127,6 +128,7 @@ def test_a_progress_bar_is_shown_on_request(capsys):
 
 
 class TestControls:
+    @pytest.mark.thorough
     def test_harmonics_remove_the_noise_and_most_of_the_bias_on_the_ring(self):
         options = {"key": KEY, "duration": 10, "burn_in": 6, "dt": 0.02, "n_paths": 512}
         harmonics = lambda x: jnp.concatenate(
@@ -140,12 +142,14 @@ class TestControls:
         first_harmonic = lambda x: jnp.concatenate([jnp.cos(x), jnp.sin(x)])
         assert 0.9 <= coverage(3.603594, RING, 0, controls=first_harmonic, **options) <= 0.99
 
+    @pytest.mark.thorough
     def test_polynomials_on_the_quartic_gyrator(self):
         model = pp.Diffusion(lambda r, t: -r - r**3 + r[::-1] / 2, [1, 3])
         options = {"duration": 10, "burn_in": 2, "dt": 0.01, "n_paths": 1024, "bias_paths": 0}
         rate = pp.entropy_production(model, [0, 0], key=KEY, controls="auto", **options)
         assert abs(rate.value - 0.0602981) < 4 * rate.stderr < 6e-4
 
+    @pytest.mark.thorough
     def test_modes(self):
         """Run and tumble in a trap: αv²/(D(k + α)), with flip rate α/2."""
         model = pp.SwitchingDiffusion(lambda x, m, t: 1.5 * (1 - 2 * m) - x, 0.5, [[0, 1], [1, 0]])

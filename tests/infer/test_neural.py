@@ -14,6 +14,7 @@ def neural(x, seed=0, **options):
     )
 
 
+@pytest.mark.thorough
 def test_it_agrees_with_the_basis_through_a_camera(beads):
     """Blur shrinks the steps by a third, which uncorrected would add half to the rate."""
     x = beads.record([1, 30], N, 0, blur=True)
@@ -24,6 +25,7 @@ def test_it_agrees_with_the_basis_through_a_camera(beads):
     assert neural(x).value == result.value != neural(x, seed=1).value
 
 
+@pytest.mark.thorough
 def test_it_learns_what_no_linear_field_can():
     """Two wells side by side that turn in opposite senses: a fold of one that turns."""
     rng = np.random.default_rng(0)

@@ -219,6 +219,7 @@ class TestReach:
 
         assert 2 <= derivatives(11) == derivatives(1001) <= 8
 
+    @pytest.mark.thorough
     def test_too_short_is_an_error_or_under_a_trace_nan(self):
         model, path = relaxation(LINE, True, reach=1), random_path(3, 1, 64)
         with pytest.raises(ValueError, match="got 1, but a site feels one 2 sites away"):

@@ -122,6 +122,7 @@ def test_gradients_are_right_at_a_zero_rate(verb, path):
 
 
 @pytest.mark.parametrize("path", [PATH, pp.Path([0, 2, 1], [0, 0.3, 1.0])], ids=["jumps", "grid"])
+@pytest.mark.thorough
 def test_a_protocol_has_gradients(path):
     score = jax.jit(lambda a: pp.action(pp.MarkovChain(lambda t: W * jnp.exp(a * t)), path))
     check_grads(score, (0.4,), order=1, modes=["rev"], eps=1e-4)
@@ -205,6 +206,7 @@ def test_pulses_are_resolved_however_long_the_path(duration):
     assert abs(counts[0, -1, 0] - duration / 40) < 4 * np.sqrt(duration / 40)
 
 
+@pytest.mark.thorough
 def test_a_period_that_fits_the_frames_is_not_aliased():
     model = pp.MarkovChain(
         lambda t: W * jnp.array([[1 + 0.9 * jnp.sin(2 * np.pi * t)], [1.0], [1.0]])

@@ -189,6 +189,7 @@ def test_a_step_on_a_sphere_is_scored_with_the_pseudo_inverse():
 @pytest.mark.parametrize(
     "convention", ["ito", pytest.param("stratonovich", marks=pytest.mark.slow)]
 )
+@pytest.mark.thorough
 def test_metres_beside_an_angle_work_in_float32(convention):
     def entropy(unit, dtype):
         scale = np.array([unit, unit, 1], dtype)

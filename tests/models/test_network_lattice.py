@@ -40,6 +40,7 @@ def test_each_hop_carries_its_own_entropy_on_a_ring_of_any_size(sites):
     assert_allclose(pp.log_ratio(ring, path), 2 * np.log(4))
 
 
+@pytest.mark.thorough
 def test_thousands_of_channels_need_no_table_of_steps():
     lattice = LOCAL.on_lattice((20, 20), {"A": [(2.0, 1.0), (1.0, 1.0)], "B": 0.5})
     x0 = np.tile([3, 1], 400)

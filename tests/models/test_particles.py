@@ -23,6 +23,7 @@ def random_path(*shape):
 @pytest.mark.parametrize(
     ("n", "parity"), [(2, [1, 1]), pytest.param(9, [1, -1], marks=pytest.mark.slow)]
 )
+@pytest.mark.thorough
 def test_a_shaped_model_is_its_flattened_self(n, parity):
     D, path = np.linspace(0.5, 2, 2 * n).reshape(n, 2), random_path(3, 5, n, 2)
     shaped = pp.Diffusion(chain_force, D, shape=(n, 2), parity=parity)

@@ -11,6 +11,7 @@ from pathep.cli import main
 from pathep.plot.page import measure
 
 
+@pytest.mark.thorough
 def test_the_page_is_written_beside_the_table(tmp_path, capsys):
     file = tmp_path / "page.svg"
     assert main(["check", "three_state", "--json", "--plot", str(file)]) == 0

@@ -49,7 +49,7 @@ def entropy_production(
         An `Inference`: the rate per track in k_B per unit of `path.t`, its standard error, its
         drift with the frame interval as `bias`, and the local rate as the function `local`.
 
-    Example:
+    Examples:
         A particle driven round a ring at v = 2 with D = 0.5 produces v²/D = 8.
 
         >>> steps = 2 * 0.01 + np.sqrt(2 * 0.5 * 0.01) * np.random.default_rng(0).normal(size=10**5)

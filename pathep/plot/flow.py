@@ -50,7 +50,7 @@ def most_likely_path(
         labels: A name for each coordinate of the state.
         ax: The axes to draw on; by default those of a new figure.
 
-    Example:
+    Examples:
         >>> from matplotlib.figure import Figure
         >>> trap = pp.Diffusion(lambda x, t: -x, 1.0)
         >>> climb = pp.Path(np.exp(np.linspace(-3, 0, 50)), 3 / 49)

@@ -29,7 +29,7 @@ def entropy_histogram(entropy: Any, *, bins: int = 50, ax: Axes | None = None) -
         bins: About how many bins span the values. One of them is centred on zero.
         ax: The axes to draw on; by default those of a new figure.
 
-    Example:
+    Examples:
         >>> from matplotlib.figure import Figure
         >>> entropy = np.random.default_rng(0).normal(2, 2, 10_000)  # variance = 2 × mean
         >>> pp.plot.entropy_histogram(entropy, ax=Figure().add_subplot()).get_yscale()
@@ -68,7 +68,7 @@ def fluctuation_theorem(entropy: Any, *, bins: int = 12, ax: Axes | None = None)
         bins: How many bins span the negative values.
         ax: The axes to draw on; by default those of a new figure.
 
-    Example:
+    Examples:
         >>> from matplotlib.figure import Figure
         >>> entropy = np.random.default_rng(0).normal(2, 2, 10_000)
         >>> pp.plot.fluctuation_theorem(entropy, ax=Figure().add_subplot()).get_ylabel()

@@ -45,7 +45,7 @@ def local_entropy_production(
         labels: A name for each coordinate, or each axis of the grid.
         ax: The axes to draw on; by default those of a new figure.
 
-    Example:
+    Examples:
         >>> from matplotlib.figure import Figure
         >>> hops = np.random.default_rng(0).choice([1, -1], size=1000, p=[0.7, 0.3])
         >>> result = pp.infer.entropy_production(pp.JumpPath(hops.cumsum() % 3, np.arange(1001.0)))

@@ -37,7 +37,7 @@ def entropy_production(
         label: The estimate's name in the legend.
         ax: The axes to draw on; by default those of a new figure.
 
-    Example:
+    Examples:
         >>> from matplotlib.figure import Figure
         >>> estimate = pp.Estimate(np.array([1.7, 1.4]), np.array([0.1, 0.1]), t=[0.5, 1, 1.5])
         >>> ax = Figure().add_subplot()

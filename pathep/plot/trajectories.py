@@ -59,7 +59,7 @@ def paths(
         max_paths: How many paths of a batch to draw.
         ax: The axes to draw on; by default those of a new figure.
 
-    Example:
+    Examples:
         >>> from matplotlib.figure import Figure
         >>> path = pp.JumpPath([0, 1, 0], [0.0, 0.4, 1.1, 2.0])
         >>> pp.plot.paths(path, labels=["bound"], ax=Figure().add_subplot()).get_ylabel()

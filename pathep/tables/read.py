@@ -65,7 +65,7 @@ def read_paths(
         A `Path` with `x` of shape `(n_times, dim)` for one track and `(n_tracks, n_times, dim)`
         for several, in the order of their labels.
 
-    Example:
+    Examples:
         >>> import pandas as pd
         >>> spots = pd.DataFrame(
         ...     {"frame": [0, 1, 3, 0, 1], "particle": [7, 7, 7, 9, 9], "x": [1.0, 2, 4, 5, 6]}

@@ -75,7 +75,7 @@ def test_si_units_in_float32():
         optax.adam(0.05),
         pytest.param(optax.lbfgs(), marks=pytest.mark.slow),
         pytest.param(
-            optax.chain(optax.sgd(10.0, 0.9), optax.scale_by_backtracking_linesearch(30)),
+            optax.chain(optax.sgd(10.0), optax.scale_by_backtracking_linesearch(30)),
             marks=pytest.mark.slow,
         ),
     ],

@@ -11,17 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pathep._checks import under_trace, warn
+from pathep._checks import warn
 from pathep._numerics.continuity import may_jump
 from pathep._numerics.programs import Program
-from pathep.ensemble.kernel import Job, Lane, start
-from pathep.ensemble.noise import of_step
+from pathep.ensemble.kernel import Job
 from pathep.ensemble.observers import Increment
 from pathep.models.jumps import JumpLaw
 from pathep.models.switching import SwitchingLaw
-
-_PILOT_PATHS = 64
-_MOST_PILOT_STEPS = 10_000
 
 
 def reweighted(totals: Any, surprise: Array) -> Any:
@@ -29,8 +25,8 @@ def reweighted(totals: Any, surprise: Array) -> Any:
 
     Jumps do not move smoothly with a parameter; their probability p does. So the derivative of a
     mean is ⟨∂S + (S − b) ∂ ln p⟩ at fixed jumps, where `surprise` is −ln p up to the end of each
-    interval. The baseline b, the mean of the other paths, changes no mean and removes most of the
-    variance.
+    interval. A damped diffusion adds its own. The baseline b, the mean of the other paths, changes
+    no mean and removes most of the variance.
     """
     change = jnp.expm1(lax.stop_gradient(surprise) - surprise)
 
@@ -43,8 +39,8 @@ def reweighted(totals: Any, surprise: Array) -> Any:
     return jax.tree.map(reweigh, totals)
 
 
-def for_means_only(slopes: Array, folds: int) -> Array:
-    """The same tangents, whose transpose is NaN unless it weighs all the paths alike.
+def for_means_only(slopes: Array, folds: int, weighted: Any) -> Array:
+    """The same tangents. If `weighted`, their transpose is NaN unless it weighs all paths alike.
 
     With the likelihood ratio, only the mean of the tangents is a derivative: that of ⟨g(S)⟩ needs
     g(S) ∂ ln p, which no tangent of S can supply. A function of means weighs all paths alike, and
@@ -55,7 +51,7 @@ def for_means_only(slopes: Array, folds: int) -> Array:
     def if_alike(_: Any, weights: Array) -> Array:
         first, slack = weights[np.arange(len(weights)) % folds], 16 * jnp.finfo(weights.dtype).eps
         alike = (jnp.abs(weights - first) <= slack * jnp.abs(first)).all()
-        return weights * jnp.where(alike, 1, jnp.nan).astype(weights.dtype)
+        return weights * jnp.where(weighted & ~alike, jnp.nan, 1).astype(weights.dtype)
 
     return lax.custom_linear_solve(lambda a: a, slopes, lambda _, a: a, if_alike)
 
@@ -67,52 +63,7 @@ def odds_vary(job: Job, starts: Any) -> bool:
         return isinstance(law, JumpLaw) and _any(law)
     rates = law.given_rates
     feels_position = isinstance(rates, Program) and rates.uses(0)
-    return _any(rates) or (feels_position and _positions_vary(job, starts))
-
-
-def check_stretching(job: Job, starts: Any, n_paths: int, n_steps: int) -> None:
-    """Warn if the pathwise derivative of a diffusion rests on paths too rare to be in the sample.
-
-    A small displacement grows by a factor e^Λ along a path. If Λ scatters widely, and the drift
-    does pull paths apart in places, then ⟨e^Λ⟩ comes from the tail. For a normal Λ, n paths fail
-    to average it once ln ⟨e^2Λ⟩ = 2⟨Λ⟩ + 2 var Λ exceeds ln n. Only known values can be tried.
-    """
-    if under_trace(job, starts):
-        return
-    followed = min(n_steps, _MOST_PILOT_STEPS)
-    stretch, largest = np.asarray(_stretching(job, starts, np.int32(followed)))
-    mean, variance = np.array([stretch.mean(), stretch.var()]) * n_steps / followed
-    if largest.max() > 1 and min(2 * (mean + variance), variance) > np.log(n_paths):
-        warn(
-            "This gradient is not to be trusted: over so long a run it is carried by rare paths "
-            "that part from their neighbours, and a sample that misses them gives a wrong number. "
-            "Shorten burn_in + duration, or for a steady rate pass controls='auto'."
-        )
-
-
-@jax.jit
-def _stretching(job: Job, starts: Any, n_steps: Array) -> Array:
-    """For a few paths: Λ, and the most by which it has risen over any part of the way."""
-    walker, paths = job.walker, jnp.arange(_PILOT_PATHS, dtype=np.uint32)
-    lanes = start(job, paths, jax.tree.map(lambda a: a[paths % len(a)], starts))
-
-    def follow(lane: Lane) -> Array:
-        def step(k: Array, loop: tuple[Array, ...]) -> tuple[Array, ...]:
-            x, tangent, stretch, rise, largest = loop
-            dW = walker.root_dt * of_step(walker.normals(lane.path, k >> 1), k)
-            move = lambda x: x + walker.law.move(x, walker.time_of(k), walker.dt, dW, walker.method)
-            x, tangent = jax.jvp(move, (x,), (tangent,))
-            growth = jnp.log(jnp.linalg.norm(tangent.ravel()))
-            rise = jnp.maximum(rise + growth, 0)
-            return x, tangent / jnp.exp(growth), stretch + growth, rise, jnp.maximum(largest, rise)
-
-        x = lane.state.x.value
-        tangent = jnp.sin(jnp.arange(1, x.size + 1, dtype=x.dtype)).reshape(x.shape)
-        first = (x, tangent / jnp.linalg.norm(tangent.ravel()), *jnp.zeros(3, x.dtype))
-        end = lax.fori_loop(np.int32(0), n_steps, step, first)
-        return jnp.stack([end[2], end[4]])
-
-    return jax.vmap(follow, out_axes=1)(lanes)
+    return _any(rates) or (feels_position and positions_vary(job, starts))
 
 
 def check_smooth(job: Job, starts: Any) -> None:
@@ -123,7 +74,7 @@ def check_smooth(job: Job, starts: Any) -> None:
             "discrete choice with them, which has no derivative. Run each start on its own, and "
             "add up the means, weighted by the starts' probabilities."
         )
-    moving = _positions_vary(job, starts)
+    moving = positions_vary(job, starts)
     for name, program in _programs(job):
         # States are the arguments with an axis. Times have none.
         if may_jump(program, [moving and like.ndim > 0 for like in program.code.inputs]):
@@ -135,7 +86,7 @@ def check_smooth(job: Job, starts: Any) -> None:
             )
 
 
-def _positions_vary(job: Job, starts: Any) -> bool:
+def positions_vary(job: Job, starts: Any) -> bool:
     law = job.walker.law
     flow = law.flow if isinstance(law, SwitchingLaw) else law
     return not isinstance(law, JumpLaw) and _any((flow, job.draw_start, starts))

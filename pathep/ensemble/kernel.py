@@ -78,7 +78,7 @@ class Lane(NamedTuple):
     total: Any
     """The observer's pytree, with a `Sum` for each leaf."""
     surprise: Array | None = None
-    """−ln p of the discrete choices so far, kept only to be differentiated."""
+    """The sum of the steps' `Taken.surprise`, kept only to be differentiated."""
 
 
 class Reading(NamedTuple):

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from pathep._checks import is_traced, warn
 from pathep._numerics.derivatives import jvp_where_varied, varies
-from pathep.ensemble import gradients, kernel
+from pathep.ensemble import damping, gradients, kernel
 from pathep.ensemble.kernel import Job, Lane, Layout, Reading
 from pathep.ensemble.run import Run
 from pathep.ensemble.walkers import Leg
@@ -53,16 +54,16 @@ def _sampled(args: tuple[Job, Any], shape: _Shape) -> Reading:
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def _pathwise(args: tuple[Job, Any], shape: _Shape) -> Reading:
-    """The same paths, as smooth functions of the parameters at fixed noise."""
-    return _in_blocks(args, shape, lambda job, lanes: _checkpointed(job, lanes, shape.marks))
-
-
-@functools.partial(jax.jit, static_argnums=1)
-def _at_fixed_jumps(args: tuple[Job, Any], shape: _Shape) -> Reading:
-    """The same totals, with the likelihood ratio of the jumps in their derivative."""
-    plain = dataclasses.replace(shape.layout, tuned=False, chunk=2)
-    reading = _in_blocks(args, shape, _sampler(plain, shape.marks), scored=True)
+def _at_fixed_noise(args: tuple[Job, Any], shape: _Shape) -> Reading:
+    """The same paths, as smooth functions of the parameters, and totals with the likelihood ratio
+    of any jumps and damping in their derivative."""
+    if args[0].walker.lockstep:
+        sample: Any = functools.partial(_checkpointed, marks=shape.marks)
+    else:
+        sample = _sampler(dataclasses.replace(shape.layout, tuned=False, chunk=2), shape.marks)
+    reading = _in_blocks(args, shape, sample, scored=not shape.states)
+    if shape.states:
+        return reading
     return Reading(None, None, gradients.reweighted(reading.total, reading.surprise))
 
 
@@ -84,16 +85,34 @@ def _readings_jvp(shape: _Shape, primals: Any, tangents: Any) -> tuple[Reading, 
             "accumulate or of medium_entropy has one."
         )
     gradients.check_smooth(varied_job, varied_starts)
-    if not (jumps or shape.states or varied_job.observer.folds > 1):
-        job, starts = primals[0]
-        gradients.check_stretching(job, starts, shape.n_paths, int(shape.marks[-1]))
-    smooth = functools.partial(_at_fixed_jumps if jumps else _pathwise, shape=shape)
+    rate, enough = None, True
+    if gradients.positions_vary(varied_job, varied_starts) and not shape.states:
+        rate, enough = _damping(lax.stop_gradient(primals[0]), shape)
+
+    def smooth(args: tuple[Job, Any]) -> Reading:
+        job, starts = args
+        return _at_fixed_noise((job if rate is None else damping.damped(job, rate), starts), shape)
+
     value, slope = jvp_where_varied(smooth, *primals, *tangents, forward=jumps)
-    if gradients.odds_vary(varied_job, varied_starts):
-        slope = jax.tree.map(
-            lambda a: gradients.for_means_only(a, varied_job.observer.folds), slope
+    if shape.states:
+        return value, slope
+    weighted = gradients.odds_vary(varied_job, varied_starts) or (rate is not None and rate > 0)
+
+    def guarded(slopes: Array) -> Array:
+        slopes = slopes * jnp.where(enough, 1, jnp.nan).astype(slopes.dtype)
+        return gradients.for_means_only(slopes, varied_job.observer.folds, weighted)
+
+    return value, jax.tree.map(guarded, slope)
+
+
+def _damping(args: tuple[Job, Any], shape: _Shape) -> tuple[Array, Array]:
+    rate, enough = damping.choose(*args, shape.n_paths, shape.marks[-1])
+    if not is_traced(enough) and not enough:
+        warn(
+            "The gradient is NaN: paths part from their neighbours along directions that the noise "
+            "does not reach, so no sample can average it. Shorten burn_in + duration."
         )
-    return value, slope
+    return rate, enough
 
 
 def _in_blocks(

@@ -36,11 +36,11 @@ class Leg(NamedTuple):
 
 
 class Taken(NamedTuple):
-    """A step, whether it counts, and −ln of the probability of its discrete choices."""
+    """A step, whether it counts, and the part of its −ln p that a derivative needs."""
 
     step: Step
     live: Any
-    surprise: Callable[[], Array] | None
+    surprise: Callable[[], Any]
 
 
 class Walker(eqx.Module):
@@ -75,12 +75,29 @@ class OnGrid(Walker):
     level: Array
     """How many times the step has been halved, on the same Brownian path."""
     method: str = eqx.field(static=True)
+    damping: Array | None = None
+    """For derivatives: the rate γ at which the noise pulls a perturbed path back. See `move`."""
 
     def time_of(self, mark: Array) -> Array:
         return mark.astype(self.dt.dtype) * self.dt
 
     def normals(self, path: Array, pair: Array, axis: int = 0) -> Array:
         return self.streams.step_normals(path, pair, self.level, self.dt.dtype, axis)
+
+    def move(
+        self, law: DiffusionLaw, x: Array, t: Array, dt: Array, dW: Array
+    ) -> tuple[Array, Any]:
+        """The step that this noise makes, and the surprise of the damping.
+
+        Damping shifts the noise by u dt, where the kick of u is −γ δx, and δx is the change of x
+        with the parameters. That changes no value, and damps the derivative. By Girsanov's theorem
+        every mean is kept if the path is weighted by exp(−u·dW − u² dt/2).
+        """
+        if self.damping is None:
+            return law.move(x, t, dt, dW, self.method), 0.0
+        fixed_x, D = lax.stop_gradient((x, law.covariance(x, t)))
+        u = self.damping * D.noise_behind(fixed_x - x, jnp.zeros_like(dW))
+        return law.move(x, t, dt, dW + u * dt, self.method), jnp.sum(u * (dW + u * dt / 2))
 
     def stable(self, law: DiffusionLaw, x: Array, t: Array) -> Array:
         """False for a path that has overflowed, or that is overshooting its way there.
@@ -119,12 +136,13 @@ class Diffusing(OnGrid):
     def step(self, state: State, k: Array, pair_of_normals: Array) -> tuple[State, Taken]:
         x, t, broke_at = state.x.value, self.time_of(k), state.broke_at
         dW = self.root_dt * noise.of_step(pair_of_normals, k)
-        dx = self.law.move(x, t, self.dt, dW, self.method)
+        dx, surprise = self.move(self.law, x, t, self.dt, dW)
         if broke_at is not None:
             broke_at = jnp.where(jnp.isfinite(dx).all(), broke_at, jnp.minimum(broke_at, t))
             dx = jnp.where(broke_at == jnp.inf, dx, 0)
         moved = state.x.plus(dx)
-        return self.State(moved, broke_at), Taken(Step(x, moved.value, dx, t, self.dt), True, None)
+        step = Step(x, moved.value, dx, t, self.dt)
+        return self.State(moved, broke_at), Taken(step, True, lambda: surprise)
 
     def healthy(self, state: State, mark: Array) -> Array:
         stable = self.stable(self.law, state.x.value, self.time_of(mark))
@@ -179,7 +197,7 @@ class Switching(OnGrid):
         W_left = self.root_dt * noise.of_step(self.normals(path, state.k >> 1), state.k) - state.W
         bridge = jnp.sqrt(dt * (1 - dt / left)) * self.streams.bridge_normal(path, event, law.dtype)
         dW = jnp.where(fires, dt / left * W_left + bridge, W_left)
-        dx = law.in_mode(mode).move(x, t, dt, dW, self.method)
+        dx, surprise = self.move(law.in_mode(mode), x, t, dt, dW)
         moved = state.x.plus(dx)
 
         words = self.streams.event_words(path, event)
@@ -187,7 +205,7 @@ class Switching(OnGrid):
         switches = fires & (rates.sum() > 0)
         new_mode = jnp.where(switches, choose(rates, words[1]).astype(mode.dtype), mode)
         chance = jnp.where(switches, rates[new_mode], 1) / jnp.where(switches, rates.sum(), 1)
-        surprise = escape * dt + minus_log(jnp.where(fires, escape, 1) * chance)
+        surprise += escape * dt + minus_log(jnp.where(fires, escape, 1) * chance)
 
         fresh = Sum.of(noise.exponential(words[0], law.dtype))
         after = self.State(

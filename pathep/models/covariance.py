@@ -47,6 +47,11 @@ class Covariance(eqx.Module):
         """√(2D) dW."""
         return self.mix(math.sqrt(2) * self.root * dW)
 
+    def noise_behind(self, v: Array, like: Array) -> Array:
+        """The least dW, of the shape of `like`, whose kick is v, as far as noise can make it."""
+        whiten = lambda u: self.inverse_root * self.unmix(u)
+        return jax.grad(lambda dW: jnp.sum(whiten(self.kick(dW)) * whiten(v)) / 2)(like)
+
     def squares(self, u: Array) -> Array:
         """The terms of uᵀD⁻¹u, one a coordinate."""
         return (self.inverse_root * self.unmix(u)) ** 2

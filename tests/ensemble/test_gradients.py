@@ -126,6 +126,86 @@ def test_memory_grows_as_the_square_root_of_the_steps():
     assert memory(10**6) <= 10.5 * memory(10**4)
 
 
+# Diffusions whose paths part from their neighbours: damping
+
+
+def tilted_ring(v):
+    return pp.Diffusion(lambda x, t: v + jnp.sin(x), 0.7, period=2 * np.pi)
+
+
+def ring_entropy(v, key=KEY, duration=100, n_paths=512):
+    options = {"duration": duration, "burn_in": 6, "dt": 0.05, "n_paths": n_paths}
+    return pp.medium_entropy(tilted_ring(v), 0.0, key=key, **options) / duration
+
+
+def test_a_long_run_round_a_ring():
+    """At fixed noise alone, most keys give about half of this."""
+    steady = lambda v: pp.catalogue.ring_potential(v, 0.7, jnp.cos, 2 * np.pi).entropy_production()
+    f = lambda v, key: ring_entropy(v, key).mean()
+    assert_mean_gradient(f, 1.0, jax.grad(steady)(1.0), precision=0.025)
+
+
+def double_well(kind, tilt):
+    """Models whose first coordinate has the Boltzmann law of x⁴/4 − x²/2 − tilt·x at T = 0.2."""
+    force = lambda x: tilt + x - x**3
+    if kind == "inertial":
+        drift = lambda x, t: jnp.array([x[1], force(x[0]) - x[1]])
+        return pp.Diffusion(drift, [0, 0.2], parity=[1, -1]), [-1.0, 0.0]
+    if kind == "modes":
+        return pp.SwitchingDiffusion(lambda x, m, t: force(x), 0.2, [[0, 1], [2, 0]]), (-1.0, 0)
+    mobility = lambda x: 1 + 0.3 * jnp.tanh(x)
+    drift, D = lambda x, t: mobility(x) * force(x), lambda x, t: 0.2 * mobility(x)
+    return pp.Diffusion(drift, D, convention="isothermal"), -1.0
+
+
+@pytest.mark.parametrize("kind", ["inertial", "modes", "multiplicative"])
+@pytest.mark.thorough
+def test_the_susceptibility_of_a_double_well(kind):
+    def f(tilt, key):
+        position = lambda x, x_next, t, dt: jax.tree.leaves(x)[0][0] * dt
+        options = {"key": key, "burn_in": 60, "duration": 40, "dt": 0.04, "n_paths": 256}
+        return pp.accumulate(*double_well(kind, tilt), position, **options).mean() / 40
+
+    x = np.linspace(-3, 3, 601)
+    variance = np.average(x**2, weights=np.exp((x**2 / 2 - x**4 / 4) / 0.2))
+    assert_mean_gradient(f, 0.0, variance / 0.2, precision=0.04)
+
+
+@pytest.mark.slow
+def test_a_second_derivative_of_a_long_run():
+    steady = lambda v: pp.catalogue.ring_potential(v, 0.7, jnp.cos, 2 * np.pi).entropy_production()
+    f = lambda v, key: ring_entropy(v, key, duration=30, n_paths=8192).mean()
+    assert_mean_gradient(f, 1.0, jax.hessian(steady)(1.0), precision=0.08, derivative=jax.hessian)
+
+
+@pytest.mark.thorough
+def test_only_means_have_a_gradient_once_a_run_is_damped():
+    def spread(v, duration):
+        options = {"key": KEY, "duration": duration, "dt": 0.05, "n_paths": 64}
+        return pp.medium_entropy(tilted_ring(v), 0.0, **options).var()
+
+    difference = (spread(1 + 1e-6, 2) - spread(1 - 1e-6, 2)) / 2e-6
+    np.testing.assert_allclose(jax.grad(spread)(1.0, 2), difference, rtol=1e-6)
+    assert np.isnan(jax.grad(spread)(1.0, 100))
+
+
+@pytest.mark.thorough
+def test_chaos_that_the_noise_does_not_reach_has_no_gradient():
+    def height(rho):
+        def drift(state, t):
+            x, y, z, _ = state
+            return jnp.array([10 * (y - x), x * (rho - z) - y, x * y - 8 / 3 * z, 0])
+
+        x0 = lambda key: 10 * jax.random.normal(key, (4,))
+        options = {"key": KEY, "duration": 100, "dt": 0.01, "n_paths": 16}
+        model = pp.Diffusion(drift, [0, 0, 0, 1])
+        return pp.accumulate(model, x0, lambda x, y, t, dt: x[2] * dt, **options).mean()
+
+    with pytest.warns(pp.AccuracyWarning, match="noise does not reach"):
+        assert np.isnan(jax.grad(height)(28.0))
+    assert np.isnan(jax.jit(jax.grad(height))(28.0))
+
+
 # Jumps: the likelihood ratio
 
 
@@ -297,14 +377,3 @@ def test_stored_jump_paths_have_no_derivative():
 
     with pytest.raises(TypeError, match="simulate has no derivative"):
         traced_gradient(f)
-
-
-@pytest.mark.thorough
-def test_a_run_too_long_for_a_pathwise_gradient_gives_a_warning():
-    def rate(v, duration):
-        ring = pp.Diffusion(lambda x, t: v + jnp.sin(x), 0.7, period=2 * np.pi)
-        return pp.medium_entropy(ring, 0, key=KEY, duration=duration, dt=0.05, n_paths=512).mean()
-
-    assert np.isfinite(jax.grad(rate)(1.0, 2))
-    with pytest.warns(pp.AccuracyWarning, match="carried by rare paths"):
-        jax.grad(rate)(1.0, 100)

@@ -3,16 +3,19 @@
 σ = (1/T) Σ_{n<m} (N_nm − N_mn) ln(N_nm / N_mn)
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from pathep.infer import stationarity
 from pathep.infer.blocks import N_BLOCKS, Rate, debias, drift
-from pathep.infer.frames import gather, periods
+from pathep.infer.frames import MIN_STEPS, Frames, gather, periods
 from pathep.infer.result import Inference
 from pathep.paths import JumpPath, Path
 
 _FEW_LEVELS = 32
+_FEW_COUNTS = 30
 _UNSEEN = 3.0
 """An event that was never seen has, with 95% confidence, an expected count below this."""
 
@@ -52,7 +55,20 @@ def from_jumps(path: JumpPath, period: Any) -> Inference:
     pairs = _count(label[:, :-1].ravel(), label[:, 1:].ravel(), block, len(states))
     rate = _rate(pairs, np.full(N_BLOCKS, duration / N_BLOCKS))
     occupation = np.bincount(label.ravel(), holds, len(states))
-    return _result(pairs, rate, (0.0, 0.0), states, occupation, period, _pooled(path, label))
+    doubts, held = _pooled(path, label), holds.reshape(label.shape) > 0
+    if np.sum(held[:, 1:] & held[:, :-1]) >= MIN_STEPS:
+        visits = gather(Path(label[..., None], 1.0, mask=held), None)
+        doubts += _unsteady(visits, states[visits.x[:, 0]])
+    return _result(pairs, rate, (0.0, 0.0), states, occupation, period, doubts)
+
+
+def _unsteady(frames: Frames, x: np.ndarray) -> list[str]:
+    """Whether the states `x` of these frames, already wrapped, differ between early and late."""
+    if not np.ptp(x, axis=0).any():
+        return []
+    x, ones = x.astype(float), np.ones(x.shape[1])
+    plain = dataclasses.replace(frames, x=x, period=np.inf * ones, centre=x.mean(0), scale=ones)
+    return stationarity.doubts(plain)
 
 
 def _pooled(path: JumpPath, label: np.ndarray) -> list[str]:
@@ -96,7 +112,7 @@ def from_frames(path: Path, period: Any) -> Inference:
     pairs, rate = at_lag(1)
     bias = drift(rate, at_lag(2)[1] if frames.spans(2) else None)
     occupation = np.bincount(label, (frames.ahead > 0) * frames.dt, len(states))
-    doubts = frames.doubts
+    doubts = frames.doubts + _unsteady(frames, states[label])
     if (moving := pairs.counts.sum() * frames.dt / occupation.sum()) > 0.4:
         doubts.append(
             f"sampling is too coarse: the state changes in {moving:.0%} of the steps, so jumps "
@@ -146,14 +162,29 @@ def _entropies(counts: np.ndarray) -> np.ndarray:
     return (more - fewer) * np.log(more / fewer)
 
 
+def _shifts(counts: np.ndarray) -> np.ndarray:
+    """For each block and pair, a number whose square is what its noise adds to the entropy.
+
+    To second order that is ½ (N + N′) (δN/N − δN′/N′)². With few counts the expansion fails, and
+    the noise of N − N′ is priced as it is at equilibrium, where directions are tosses of a coin.
+    """
+    from scipy.special import comb
+
+    total = counts.sum(axis=0)
+    n, both = total.sum(axis=-1), total.all(axis=-1, keepdims=True)
+    weights = np.sqrt(n / 2)[:, None] * both / np.maximum(total, 1)
+    for tosses in np.unique(n[n <= _FEW_COUNTS]):
+        heads = np.arange(tosses + 1)
+        by_chance = comb(tosses, heads) @ _entropies(np.c_[heads, tosses - heads]) / 2.0**tosses
+        weights[n == tosses] = np.sqrt(by_chance / tosses)
+    return (counts * weights) @ np.array([1, -1])
+
+
 def _rate(pairs: _Pairs, durations: np.ndarray) -> Rate:
     total, duration = pairs.counts.sum(axis=0), durations.sum()
     rest = np.array([_entropies(total - part).sum() for part in pairs.counts])
     rest /= duration - durations
-    # To second order a pair's entropy changes by ½ (N + N′) (δN/N − δN′/N′)².
-    both = total.all(axis=-1)
-    shares = pairs.counts[:, both] / total[both]
-    shifts = np.sqrt(total[both].sum(axis=-1) / (2 * duration)) * (shares[..., 0] - shares[..., 1])
+    shifts = _shifts(pairs.counts) / np.sqrt(duration) * N_BLOCKS / (N_BLOCKS - 1)
     rate = debias(_entropies(total).sum() / duration, rest, shifts)
     # No record resolves less than about one k_B over its length.
     return rate._replace(stderr=max(rate.stderr, float(1 / duration)))

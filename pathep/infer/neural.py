@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pathep.infer import network
+from pathep.estimate import with_error
+from pathep.infer import basis, network
 from pathep.infer.basis import Fit
 from pathep.infer.blocks import N_BLOCKS, Rate, drift, jackknife_error, mean_of
 from pathep.infer.camera import Sampling
@@ -18,6 +19,7 @@ from pathep.infer.functions import ladder
 from pathep.infer.network import Parameters, Steps
 
 _FOLDS = 8
+_TOLERATED_SHORTFALL = 0.1
 _BLOCKS_A_FOLD = N_BLOCKS // _FOLDS
 
 _field = jax.jit(network.field)
@@ -64,17 +66,29 @@ def fit(frames: Frames, full: Sampling, thinned: Sampling | None, key: jax.Array
         return np.sum((force @ full.diffusion.whole) * force, axis=-1)
 
     change = drift(rate, score(thinned)[0] if thinned else None)
-    return Fit(rate, change, local, f"{_FOLDS} networks, each scored on frames new to it", [])
+    description = f"{_FOLDS} networks, each scored on frames new to it"
+    return Fit(rate, change, local, description, _outdone(rate, basis.fit(frames, full, None).rate))
+
+
+def _outdone(rate: Rate, other: Rate) -> list[str]:
+    """Both methods bound the rate from below, so the lower one has missed part of the current."""
+    margin = max(3 * np.hypot(rate.stderr, other.stderr), _TOLERATED_SHORTFALL * other.value)
+    if other.value - rate.value <= margin:
+        return []
+    return [
+        'the networks have missed part of the current: method="basis" finds '
+        f"{with_error(other.value, other.stderr)}."
+    ]
 
 
 def _embedding(frames: Frames) -> Callable[[np.ndarray], np.ndarray]:
     """Positions, with an angle as its cosine and sine, whitened: (dim, n) to (features, n)."""
-    basis = ladder(frames.periodic, 0)
-    sample = basis(frames.reduce(frames.x[frames.sample(50_000)]))[1:]
+    features = ladder(frames.periodic, 0)
+    sample = features(frames.reduce(frames.x[frames.sample(50_000)]))[1:]
     mean = sample.mean(axis=1, keepdims=True)
     variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(sample)))
     whiten = axes / np.sqrt(np.maximum(variances, 1e-10 * variances.max())) @ axes.T
-    return lambda z: whiten @ (basis(z)[1:] - mean)
+    return lambda z: whiten @ (features(z)[1:] - mean)
 
 
 def _train(

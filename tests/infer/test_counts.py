@@ -97,3 +97,29 @@ def test_pooled_channels_are_warned_of():
     assert not entropy_production(pp.JumpPath(x, t, channel=x[1:])).doubts
     with pytest.warns(pp.AccuracyWarning, match="pooled"):
         entropy_production(pp.JumpPath(x, t, channel=np.arange(199) % 4))
+
+
+@pytest.mark.filterwarnings("ignore:.*never seen in reverse")
+@pytest.mark.parametrize("n_jumps", [500, 2000, 10_000])
+def test_sparse_counts_at_equilibrium_scatter_about_zero(n_jumps):
+    """30 states that all connect have 435 pairs, each seen a few times or not at all."""
+
+    def record(seed):
+        rng = np.random.default_rng(seed)
+        times = np.r_[0, rng.exponential(size=n_jumps).cumsum()]
+        return pp.JumpPath(rng.integers(1, 30, n_jumps).cumsum() % 30, times)
+
+    results = [entropy_production(record(seed)) for seed in range(60)]
+    values, errors = np.transpose([(r.value, r.stderr) for r in results])
+    assert np.mean(abs(values) < 1.96 * errors) >= 0.9
+    # At one count a pair, the balance of each state makes directions less random than a coin's.
+    if n_jumps > 4 * 435:
+        assert abs(values.mean()) < 4 * values.std() / np.sqrt(len(values))
+
+
+def test_states_that_change_along_the_record_are_warned_of():
+    rng = np.random.default_rng(0)
+    x = np.r_[rng.integers(1, 3, 2000).cumsum() % 3, rng.integers(1, 5, 2000).cumsum() % 5]
+    for path in (pp.JumpPath(x, np.arange(4001.0)), pp.Path(np.repeat(x, 5), 0.1)):
+        with pytest.warns(pp.AccuracyWarning, match="not stationary"):
+            entropy_production(path)

@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -52,8 +53,17 @@ def test_no_network_sees_the_frames_it_scores(beads, monkeypatch):
 
     monkeypatch.setattr(network, "train", train)
     path = pp.Path(beads.record([1, 10], 10_003, 0), 0.01)
-    entropy_production(path, method="neural", key=jax.random.key(0))
+    with pytest.warns(pp.AccuracyWarning, match="missed part of the current"):
+        entropy_production(path, method="neural", key=jax.random.key(0))
     edges = pp.infer.frames.gather(path, None).edges[::4]
     assert len(seen) == 8
     for rows, first, end in zip(seen, edges[:-1], edges[1:], strict=True):
         assert not np.any((first <= rows) & (rows < end))
+
+
+@pytest.mark.thorough
+def test_a_pattern_too_fine_for_the_networks_is_warned_of():
+    motor = pp.Diffusion(lambda x, t: 8 + 39 * jnp.sin(26 * x), 1.0, period=2 * np.pi)
+    path = pp.simulate(motor, 0.0, key=jax.random.key(0), duration=60, dt=2e-5, save_every=5)
+    with pytest.warns(pp.AccuracyWarning, match="missed part of the current"):
+        entropy_production(path, method="neural", period=2 * np.pi, key=jax.random.key(1))

@@ -89,6 +89,7 @@ def log_ratio(
     """
     law, path = law_and_path(model, path)
     check_resolve(law, resolve, log_density, (None, "time", "space", "channel"))
+    law.check_log_ratio(path)
     density = None if log_density is None else law.of_state("log_density", log_density)
     return _evaluate(_Score(None, resolve, devices.on_cpu()), law, density, path)
 

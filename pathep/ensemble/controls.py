@@ -23,7 +23,7 @@ from pathep.ensemble.observers import Entropy
 from pathep.ensemble.run import Run
 from pathep.ensemble.statistics import Moments
 from pathep.models.base import Law, Step, real_result
-from pathep.models.smoothness import could_jump, jumps_along
+from pathep.models.smoothness import could_jump, jumps_between
 
 _FOLDS = 4
 _PATHS_A_CONTROL = 4
@@ -99,11 +99,7 @@ def _coefficients_jump(run: Run) -> Any:
     if not run.on_grid or not could_jump(flow):
         return False
     x, mode, *_ = features.pilot_states(run)
-    xp, pieces = x.__array_namespace__(), 16
-    dx = xp.repeat(xp.roll(x, 1, axis=0) - x, pieces, axis=0) / pieces
-    along = np.tile(np.arange(pieces, dtype=x.dtype), len(x)).reshape(-1, *[1] * (x.ndim - 1))
-    x, mode = jax.tree.map(lambda a: xp.repeat(a, pieces, axis=0), (x, mode))
-    found = jumps_along(flow, x + along * dx, dx, mode, np.zeros(len(x), x.dtype))
+    found = jumps_between(flow, x, mode, 0.0)
     return found if run.traced else bool(found)
 
 

@@ -17,6 +17,7 @@ import numpy as np
 from pathep._numerics import devices
 from pathep.ensemble import kernel
 from pathep.ensemble.groups import Engine, Group
+from pathep.ensemble.observers import Entropy
 from pathep.ensemble.run import Run
 
 _BLOCKS_REPACKED_TOGETHER = 16
@@ -75,6 +76,9 @@ def sweep(
                     begun = sum(g.count * g.clock.mean() for g, _ in flying) / run.window[1]
                     bar.update(max(failures.seen + begun * processes - bar.n, 0))
                 results = _from_all(group, future.result(), processes)
+                if not failures.seen and group.healthy.all():
+                    scored = isinstance(run.job.observer, Entropy)
+                    run.law.check_visited(group.ends, run.window[1], scored)
                 flying.popleft()
                 launch(1)
                 for healthy, result in results:
@@ -147,8 +151,9 @@ class _Failures:
         among = f"{self.seen}" if self.seen == run.n_paths else f"the first {self.seen}"
         if not run.on_grid:
             raise ValueError(
-                f"{self.failed} of {among} paths failed: x0 must give {run.law.states}, and a path "
-                "can make at most 2³² jumps."
+                f"{self.failed} of {among} paths failed: x0 must give {run.law.states}. If it "
+                "does, they blew up, with jumps that come too fast to reach the end within 2³² of "
+                "them. Bound the rates, or shorten duration."
             )
         raise ValueError(
             f"{self.failed} of {among} paths blew up at dt = {run.dt:g}. Try a smaller dt. If that "

@@ -19,6 +19,7 @@ from pathep.ensemble.run import Run
 from pathep.ensemble.walkers import Leg
 
 _SECONDS_A_SLICE = 0.15
+_PATHS_LOOKED_AT = 32
 
 
 class Stopped(Exception):
@@ -132,10 +133,14 @@ class Group:
         self.healthy = np.ones(self.count, bool)
 
     def start(self) -> None:
+        firsts = range(self.first, self.first + self.size, self.engine.width)
+        self.blocks = [self._started(first) for first in firsts]
+
+    def _started(self, first: int) -> Lane:
         engine = self.engine
-        paths = np.minimum(self.first + np.arange(self.size), engine.run.n_paths - 1)
-        for block in paths.astype(np.uint32).reshape(-1, engine.width):
-            self.blocks.append(engine.call(_start, (block, engine.run.starts(block))))
+        paths = np.minimum(first + np.arange(engine.width), engine.run.n_paths - 1)
+        block = paths.astype(np.uint32)
+        return engine.call(_start, (block, engine.run.starts(block)))
 
     def reach(self, mark: Any) -> None:
         if self.engine.run.job.walker.lockstep:
@@ -206,6 +211,12 @@ class Group:
         readings = [collect() for collect in self.readings[0 if states else 1 :]]
         self.readings.clear()
         return jax.tree.map(lambda *a: np.stack(a, axis=1), *readings)
+
+    def ends(self) -> tuple[Any, Any]:
+        """The states `(x, mode)` in which a few of the paths began, and those that they are in."""
+        blocks = self._started(self.first), self.blocks[0]
+        few = lambda a: np.asarray(a)[:_PATHS_LOOKED_AT]
+        return _joined([jax.tree.map(few, (b.state.x.value, b.state.mode)) for b in blocks])
 
     def total_so_far(self) -> tuple[Any, np.ndarray] | None:
         """For a stopped group: each path's total since the first mark, and over how long."""

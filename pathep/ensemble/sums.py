@@ -32,8 +32,9 @@ def accumulate(
 
     The other arguments are those of `simulate`, and the same key gives the same paths.
 
-    If the model jumps or switches, only the mean over the paths has a derivative in its rates. For
-    any other function of them `jax.grad` gives NaN, and forward mode a wrong number.
+    If the model jumps or switches, or its paths part from their neighbours at barriers, only the
+    mean over the paths has a derivative. For any other function of them `jax.grad` gives NaN, and
+    forward mode a wrong number.
 
     Args:
         increment: Gets one step, which starts at `t`, and returns an array or a pytree of arrays.
@@ -69,8 +70,8 @@ def medium_entropy(
     """S_m = ln p[x]/p[x^R] of each path, shape `(n_paths,)`, with no path stored.
 
     With the same key it is `log_ratio(model, simulate(...))`, to rounding. The arguments are those
-    of `simulate`, and `resolve` is `"space"` or `"channel"`, as for `log_ratio`. For a model
-    that jumps or switches, only the mean has a derivative: see `accumulate`.
+    of `simulate`, and `resolve` is `"space"` or `"channel"`, as for `log_ratio`. For
+    derivatives, see `accumulate`.
 
     >>> pushed = pp.Diffusion(lambda x, t: 2.0, 1.0)
     >>> S = pp.medium_entropy(pushed, 0.0, key=jax.random.key(0), duration=1, dt=0.1, n_paths=10**5)

@@ -85,7 +85,7 @@ def _readings_jvp(shape: _Shape, primals: Any, tangents: Any) -> tuple[Reading, 
             "accumulate or of medium_entropy has one."
         )
     gradients.check_smooth(varied_job, varied_starts)
-    rate, enough = None, True
+    rate, enough = None, jnp.array(True)
     if gradients.positions_vary(varied_job, varied_starts) and not shape.states:
         rate, enough = _damping(lax.stop_gradient(primals[0]), shape)
 
@@ -146,19 +146,20 @@ def _spoiled_unless(healthy: Array, a: Array) -> Array:
 def _checkpointed(job: Job, lanes: Lane, marks: np.ndarray) -> tuple[Lane, Reading]:
     """`kernel.sample` for reverse mode, which keeps about √n of n states and redoes the rest."""
 
-    def one(lane: Lane, k: Array) -> Lane:
-        return kernel.take_step(job, lane, k, job.walker.normals(lane.path, k >> 1))[0]
-
     def cover(lanes: Lane, leg: Leg, longest: int) -> Lane:
-        def step(lanes: Lane, k: Array) -> tuple[Lane, None]:
-            go = lambda lanes: jax.vmap(one, (0, None))(lanes, k)
-            return lax.cond(k < leg.until, go, lambda lanes: lanes, lanes), None
-
         inner = math.isqrt(longest - 1) + 1
+
+        def step(lanes: Lane, drawn: tuple[Array, Array]) -> tuple[Lane, None]:
+            one = lambda lane, normals: kernel.take_step(job, lane, drawn[0], normals)[0]
+            go = lambda lanes: jax.vmap(one)(lanes, drawn[1])
+            return lax.cond(drawn[0] < leg.until, go, lambda lanes: lanes, lanes), None
 
         @jax.checkpoint
         def stretch(lanes: Lane, first: Array) -> tuple[Lane, None]:
-            return lax.scan(step, lanes, first + jnp.arange(inner, dtype=np.int32))[0], None
+            steps = first + jnp.arange(inner, dtype=np.int32)
+            pairs = (first >> 1) + jnp.arange(inner // 2 + 1, dtype=np.int32)
+            normals = job.walker.normals(lanes.path[None], pairs[:, None], 2)
+            return lax.scan(step, lanes, (steps, normals[(steps >> 1) - pairs[0]]))[0], None
 
         firsts = leg.since + jnp.arange(0, longest, inner, dtype=np.int32)
         return lax.scan(stretch, lanes, firsts)[0]

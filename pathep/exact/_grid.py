@@ -26,7 +26,7 @@ from pathep.exact._reversal import unreversed
 from pathep.exact._solver import USE_PATHS, Course, MasterSolver, refuse_nan
 from pathep.exact.results import Accuracy, Density
 from pathep.models.base import replaced
-from pathep.models.smoothness import could_jump, jumps_along
+from pathep.models.smoothness import could_jump, jumps_along, only_diffusion
 
 _DERIVATIVE_RTOL = 1e-7
 _ERROR_PER_EDGE = 10
@@ -234,7 +234,7 @@ def _has_gradient_of_D(probe: GridSpace) -> Any:
     flow = probe.law.flow if probe.law.has_modes else probe.law
     if flow.convention in (None, "isothermal"):
         return True
-    flow = replaced(flow, given_drift=flow.given_diffusion)
+    flow = only_diffusion(flow)
     if not could_jump(flow):
         return True
     flow, probe = known((flow, probe)) or jax.lax.stop_gradient((flow, probe))

@@ -69,6 +69,12 @@ class Law(eqx.Module):
     def check_midpoints(self, path: Any) -> None:
         """Warn if the midpoint scheme does not suit this batch of paths."""
 
+    def check_log_ratio(self, path: Any) -> None:
+        """Warn if the log-ratio of this batch of paths would be wrong."""
+
+    def check_visited(self, states: Callable[[], tuple[Any, Any]], t: float, scored: bool) -> None:
+        """Warn if steps among these states `(x, mode)` are drawn wrongly, or `scored` wrongly."""
+
     def protocol(self, t: Array) -> Array:
         """Numbers that change in time whenever the model does."""
         raise NotImplementedError

@@ -16,7 +16,7 @@ from pathep.models import covariance
 from pathep.models.base import Step
 from pathep.models.continuous import ContinuousLaw, over_time
 from pathep.models.covariance import Covariance
-from pathep.models.smoothness import warn_of_jumps
+from pathep.models.smoothness import jumps_between, jumps_on, warn_of_jumps_in_D
 
 
 class DiffusionLaw(ContinuousLaw):
@@ -132,7 +132,18 @@ class DiffusionLaw(ContinuousLaw):
         return self.kinetic(x, v, t) + self.jacobian(x, t)
 
     def check_midpoints(self, path: Any) -> None:
-        warn_of_jumps(self, path)
+        if jumps_on(self, path):
+            _checks.warn(
+                "The drift or D jumps along the path, and the midpoint action lacks the δ-function "
+                "that this puts into ∇·f, so it is not normalised. Use scheme='ito', or smooth it."
+            )
+
+    def check_log_ratio(self, path: Any) -> None:
+        warn_of_jumps_in_D(self, "isothermal", lambda law: jumps_on(law, path))
+
+    def check_visited(self, states: Callable[[], tuple[Any, Any]], t: float, scored: bool) -> None:
+        jumps = lambda law: jumps_between(law, *states(), t)
+        warn_of_jumps_in_D(self, None if scored else "ito", jumps)
 
     def action(self, step: Step, scheme: str) -> Array:
         def midpoint(dt: Array) -> Array:

@@ -2,9 +2,12 @@
 
 Its derivative then holds a δ-function that autodiff does not see, so whatever needs ∇·f is wrong
 however small the time step is: the midpoint action, and the conditional mean of the log-ratio.
+So is whatever needs ∇·D: a step, unless the drift is Itô's, and a log-ratio, unless the drift is
+isothermal.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -20,6 +23,7 @@ from pathep.models.base import replaced
 from pathep.paths import Path
 
 _ENTRIES_LOOKED_AT = 2**13
+_PIECES = 16
 
 
 def could_jump(flow: Any) -> bool:
@@ -64,16 +68,42 @@ def jumps_along(flow: Any, x: Array, dx: Array, mode: Array | None, t: Any) -> A
     return (gaps > 1e-3 * jnp.nanmean(sizes, axis=0, keepdims=True)).any()
 
 
-def warn_of_jumps(flow: Any, path: Path) -> None:
-    """Look at steps from all over a batch of paths."""
-    if not could_jump(flow) or under_trace(flow, path) or not path.x.is_fully_addressable:
+def only_diffusion(flow: Any) -> Any:
+    """The law with D, which must be a function, in place of its drift. Nothing else can jump."""
+    return replaced(flow, given_drift=flow.given_diffusion)
+
+
+def jumps_between(flow: Any, x: Any, mode: Any, t: Any) -> Array:
+    """Whether a coefficient jumps anywhere on the way from each of these states to the next."""
+    xp = x.__array_namespace__()
+    dx = xp.repeat(xp.roll(x, 1, axis=0) - x, _PIECES, axis=0) / _PIECES
+    along = np.tile(np.arange(_PIECES, dtype=x.dtype), len(x)).reshape(-1, *[1] * (x.ndim - 1))
+    x, mode = jax.tree.map(lambda a: xp.repeat(a, _PIECES, axis=0), (x, mode))
+    return jumps_along(flow, x + along * dx, dx, mode, np.full(len(x), t, x.dtype))
+
+
+def warn_of_jumps_in_D(flow: Any, exempt: str | None, jumps: Callable[[Any], Any]) -> None:
+    """`jumps(law)` looks for them. In the `exempt` convention the caller needs no ∇·D."""
+    if flow.convention in (None, exempt) or not could_jump(only_diffusion(flow)):
         return
+    if jumps(only_diffusion(flow)):
+        warn(
+            "diffusion jumps as x changes, and autodiff does not see the δ-function that this puts "
+            "into ∇·D, so the result is wrong however small dt is. Smooth the jump, as with "
+            "jax.nn.sigmoid, over more than the length of a step."
+        )
+
+
+def jumps_on(flow: Any, path: Path) -> bool:
+    """Look at steps from all over a batch of paths, if their values are known."""
+    if not could_jump(flow) or under_trace(flow, path) or not path.x.is_fully_addressable:
+        return False
     frames = (*path._batch, path._n_times)
     rows = lambda a: np.broadcast_to(np.asarray(a), frames).reshape(-1)
     valid = rows(True if path.mask is None else path.mask).reshape(-1, path._n_times)
     usable = np.flatnonzero(np.pad(valid[:, 1:] & valid[:, :-1], [(0, 0), (0, 1)]))
     if not len(usable):
-        return
+        return False
     n = max(_ENTRIES_LOOKED_AT // math.prod(flow.shape), 1)
     picked = usable[np.linspace(0, len(usable) - 1, n).astype(int)]
     x = np.asarray(path.x).reshape(-1, *flow.shape)
@@ -81,8 +111,4 @@ def warn_of_jumps(flow: Any, path: Path) -> None:
     dx, t = x[picked + 1] - x[picked], rows(path.t)[picked].astype(flow.dtype)
     if flow.ring is not None and not path._unwrapped:
         dx -= np.asarray(flow.ring.period) * np.round(dx * np.asarray(flow.ring.inverse))
-    if jumps_along(flow, x[picked], dx, mode, t):
-        warn(
-            "The drift or D jumps along the path, and the midpoint action lacks the δ-function "
-            "that this puts into ∇·f, so it is not normalised. Use scheme='ito', or smooth it."
-        )
+    return bool(jumps_along(flow, x[picked], dx, mode, t))

@@ -84,6 +84,12 @@ class SwitchingLaw(ContinuousLaw):
     def check_midpoints(self, path: Any) -> None:
         self.flow.check_midpoints(path)
 
+    def check_log_ratio(self, path: Any) -> None:
+        self.flow.check_log_ratio(path)
+
+    def check_visited(self, states: Callable[[], tuple[Any, Any]], t: float, scored: bool) -> None:
+        self.flow.check_visited(states, t, scored)
+
     def action(self, step: Step, scheme: str) -> Array:
         moving = self.in_mode(step.mode).action(step, scheme)
         return moving + self.waiting_cost(step) + self._switches_cost(step)

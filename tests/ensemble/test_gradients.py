@@ -138,6 +138,7 @@ def ring_entropy(v, key=KEY, duration=100, n_paths=512):
     return pp.medium_entropy(tilted_ring(v), 0.0, key=key, **options) / duration
 
 
+@pytest.mark.thorough
 def test_a_long_run_round_a_ring():
     """At fixed noise alone, most keys give about half of this."""
     steady = lambda v: pp.catalogue.ring_potential(v, 0.7, jnp.cos, 2 * np.pi).entropy_production()

@@ -93,3 +93,39 @@ def test_more_than_fits_in_memory_is_refused(model, x0, dt):
 def test_keeping_every_event_is_refused_under_a_trace():
     with pytest.raises(TypeError, match="depends on the draw"):
         jax.jit(lambda key: pp.simulate(FLIP, 0, key=key, duration=1.0))(GOOD["key"])
+
+
+def test_a_jump_process_that_explodes_is_an_error_and_does_not_hang():
+    model = pp.JumpProcess([[1]], lambda n, t: 1.0 * n**2)
+    options = {"key": GOOD["key"], "duration": 50, "n_paths": 2}
+    count = lambda: pp.accumulate(model, 1, lambda n, n_next, t, dt: n_next - n, **options)
+    with pytest.raises(ValueError, match=r"2 of 2 paths failed.*blew up"):
+        count()
+    assert np.isnan(jax.jit(count)()).all()
+
+
+def test_a_burst_that_dies_down_is_no_explosion():
+    """At its first pace it would need 1e12 jumps."""
+    model = pp.JumpProcess([[-1]], lambda n, t: 1.0 * n)
+    options = {"key": GOOD["key"], "duration": 1e6, "n_paths": 1}
+    assert pp.accumulate(model, 10**6, lambda n, m, t, dt: m - n, **options).item() == -(10**6)
+
+
+@pytest.mark.parametrize(
+    ("convention", "wrong"),
+    [("ito", {"log_ratio", "medium_entropy"}), ("isothermal", {"simulate", "medium_entropy"})],
+)
+def test_a_diffusion_that_jumps_is_warned_of_wherever_its_gradient_is_needed(convention, wrong):
+    hot_and_cold = lambda x, t: jnp.where(x > 0.3, 2.0, 1.0)
+    model = pp.Diffusion(lambda x, t: -x, hot_and_cold, convention=convention)
+    calls = {
+        "simulate": lambda: pp.simulate(model, 0.0, **GOOD),
+        "medium_entropy": lambda: pp.medium_entropy(model, 0.0, **GOOD),
+        "log_ratio": lambda: pp.log_ratio(model, pp.Path([0.0, 0.2, 0.5], 0.1)),
+    }
+    for name, call in calls.items():
+        if name in wrong:
+            with pytest.warns(pp.AccuracyWarning, match="diffusion jumps"):
+                call()
+        else:
+            call()

@@ -54,7 +54,10 @@ def _principal(matrix: Matrix, alive: Array) -> tuple[Array, Array, Array]:
     """The eigenvalue and its right and left vectors, both 1 where their product is largest."""
     dtype = matrix.value.dtype
     like = (shaped((), dtype), shaped(alive.shape, dtype), shaped(alive.shape, dtype))
-    return tuple(jnp.asarray(part, dtype) for part in on_host(_perron, like, matrix, alive))  # type: ignore[return-value]
+    parts = on_host(_perron, like, matrix, alive)
+    # JAX drops the rule below where it splits a scan. This zero then makes the derivative NaN.
+    zero = 0 * jnp.sqrt(jnp.sum(matrix.value - lax.stop_gradient(matrix.value)))
+    return jax.tree.map(lambda part: zero + jnp.asarray(part, dtype), parts)
 
 
 @_principal.defjvp

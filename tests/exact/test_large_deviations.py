@@ -95,3 +95,11 @@ def test_refusals():
         pp.exact.scgf(pp.Diffusion(lambda x, t: -x, 1.0), 0.3)
     with pytest.raises(ValueError, match="s must be finite"):
         pp.exact.scgf(CYCLE, np.inf)
+
+
+def test_a_second_derivative_through_a_scan_is_right_or_nan():
+    direct = lambda s: pp.exact.scgf(CYCLE, s)
+    looped = lambda s: jax.lax.map(direct, s[None])[0]
+    exact, s = jax.jit(jax.hessian(direct))(0.3), jnp.array(0.3)
+    curvature = jax.jit(jax.hessian(looped))(s)
+    assert np.isnan(curvature) or curvature == pytest.approx(exact)

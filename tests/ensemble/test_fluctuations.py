@@ -15,6 +15,7 @@ def average_of_exp(entropy):
     return weights.mean(), weights.std() / np.sqrt(len(weights))
 
 
+@pytest.mark.thorough
 def test_the_integral_theorem_on_a_driven_chain():
     """It holds for any normalised density at the end, and the true one at the start."""
     W, p = np.array([[0, 2.0, 0.6], [0.7, 0, 1.1], [1.9, 0.8, 0]]), jnp.array([0.5, 0.3, 0.2])

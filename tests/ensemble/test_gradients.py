@@ -113,6 +113,7 @@ def test_the_pathwise_gradient_is_that_of_the_estimate_itself():
     np.testing.assert_allclose(jax.jit(jax.jacrev(f))(p), differences, rtol=1e-6, atol=1e-8)
 
 
+@pytest.mark.thorough
 def test_memory_grows_as_the_square_root_of_the_steps():
     def memory(steps):
         def f(k):

@@ -39,6 +39,7 @@ def test_it_learns_what_no_linear_field_can():
     assert neural(tracks).value == pytest.approx(2 * 3**2, rel=0.25)
 
 
+@pytest.mark.thorough
 def test_equilibrium(beads):
     result = neural(beads.record([1, 1], N, 0))
     assert abs(result.value) < 1.96 * result.stderr < 0.15

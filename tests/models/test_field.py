@@ -60,6 +60,7 @@ def test_their_total_rate_to_three_digits():
 
 
 @pytest.mark.parametrize("conserved", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.thorough
 def test_models_A_and_B_give_the_medium_only_the_free_energy_that_they_lose(conserved):
     lattice = pp.Lattice((6, 5), (1.0, 1.5))
     model = relaxation(lattice, conserved)
@@ -89,6 +90,7 @@ def model_C(phi, t):
 @pytest.mark.parametrize(
     "conserved", [pytest.param((False, False), marks=pytest.mark.slow), (True, False)]
 )
+@pytest.mark.thorough
 def test_the_action_is_that_of_the_dense_matrices(conserved):
     D, n, path = np.array([0.7, 1.9]), 28, random_path(2, 2, 7, 4)
     minus_laplacian = -np.asarray(PLANE.laplacian(np.eye(n).reshape(n, 7, 4))).reshape(n, n)

@@ -150,6 +150,7 @@ def test_a_tiny_propagator_keeps_its_digits_and_an_empty_one_is_impossible():
     assert pp.action(conveyor, pp.Path([1, 0], 1e-3)) == np.inf
 
 
+@pytest.mark.thorough
 def test_a_protocol_on_a_grid_uses_the_time_ordered_propagator():
     rates = lambda t: W * jnp.array([[1 + t], [jnp.where(t < 1.1, 1.0, 3.0)], [1.0]])
 

@@ -57,6 +57,7 @@ def test_large_counts_do_not_overflow_in_float32():
             pp.action(pp.ReactionNetwork({"7 X -> 0": 1.0}, volume=1e9), pp.JumpPath([9], [0, 1]))
 
 
+@pytest.mark.thorough
 def test_the_same_key_gives_the_paths_of_the_jump_process_written_by_hand():
     def rates(n, t):
         x = n[0]

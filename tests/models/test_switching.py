@@ -28,6 +28,7 @@ def test_the_action_is_the_modes_plus_each_steps_own():
 
 
 @given(st.integers(0, 10**6))
+@pytest.mark.thorough
 def test_reversal_is_exact_with_switches_at_any_frame_and_beside_gaps(seed):
     rng = np.random.default_rng(seed)
     x, t = rng.normal(size=(5, 9, 1)), rng.uniform(0.05, 0.2, 9).cumsum()

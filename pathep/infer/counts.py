@@ -15,7 +15,8 @@ from pathep.infer.result import Inference
 from pathep.paths import JumpPath, Path
 
 _FEW_LEVELS = 32
-_FEW_COUNTS = 30
+_BY_CHANCE = 12
+"""More jumps than this do not all go one way by chance."""
 _UNSEEN = 3.0
 """An event that was never seen has, with 95% confidence, an expected count below this."""
 
@@ -55,18 +56,26 @@ def from_jumps(path: JumpPath, period: Any) -> Inference:
     pairs = _count(label[:, :-1].ravel(), label[:, 1:].ravel(), block, len(states))
     rate = _rate(pairs, np.full(N_BLOCKS, duration / N_BLOCKS))
     occupation = np.bincount(label.ravel(), holds, len(states))
-    doubts, held = _pooled(path, label), holds.reshape(label.shape) > 0
-    if np.sum(held[:, 1:] & held[:, :-1]) >= MIN_STEPS:
-        visits = gather(Path(label[..., None], 1.0, mask=held), None)
-        doubts += _unsteady(visits, states[visits.x[:, 0]])
+    doubts = _pooled(path, label)
+    if label.size - len(label) >= MIN_STEPS:
+        frames = gather(_sampled(label, holds), None)
+        doubts += _unsteady(frames, states[frames.x[:, 0]])
     return _result(pairs, rate, (0.0, 0.0), states, occupation, period, doubts)
+
+
+def _sampled(label: np.ndarray, holds: np.ndarray) -> Path:
+    """Each track's labels at as many even times, since visits do not follow the steady state."""
+    ends, n = np.cumsum(holds), label.shape[1]
+    borders = np.r_[0, ends[n - 1 :: n]]
+    times = borders[:-1, None] + np.diff(borders)[:, None] * (np.arange(n) + 0.5) / n
+    return Path(label.ravel()[np.searchsorted(ends, times).clip(max=len(ends) - 1), None], 1.0)
 
 
 def _unsteady(frames: Frames, x: np.ndarray) -> list[str]:
     """Whether the states `x` of these frames, already wrapped, differ between early and late."""
+    x, ones = x.astype(float), np.ones(x.shape[1])
     if not np.ptp(x, axis=0).any():
         return []
-    x, ones = x.astype(float), np.ones(x.shape[1])
     plain = dataclasses.replace(frames, x=x, period=np.inf * ones, centre=x.mean(0), scale=ones)
     return stationarity.doubts(plain)
 
@@ -155,36 +164,37 @@ def _count(source: np.ndarray, target: np.ndarray, block: np.ndarray, n_states: 
 
 
 def _entropies(counts: np.ndarray) -> np.ndarray:
-    """(N − N′) ln(N / N′) of each pair, with a count of zero at the most that it could be."""
-    more, fewer = counts.max(axis=-1), counts.min(axis=-1)
-    fewer = np.where(fewer > 0, fewer, _UNSEEN)
-    more = np.maximum(more, fewer)
-    return (more - fewer) * np.log(more / fewer)
+    """(N − N′) ln(N / N′) of each pair, in a form that holds up at small counts.
 
-
-def _shifts(counts: np.ndarray) -> np.ndarray:
-    """For each block and pair, a number whose square is what its noise adds to the entropy.
-
-    To second order that is ½ (N + N′) (δN/N − δN′/N′)². With few counts the expansion fails, and
-    the noise of N − N′ is priced as it is at equilibrium, where directions are tosses of a coin.
+    For Poisson counts of means μ and μ′, N [ψ(N) − ψ(N′ + 1)] + N′ [ψ(N′) − ψ(N + 1)] falls short
+    of (μ − μ′) ln(μ / μ′) by terms of order e^(−μ), and not at all at equilibrium. Their noise is
+    put back, for `debias` to take out as much as the record shows. Where many jumps have no
+    reverse, the count of zero is the most that it could be.
     """
-    from scipy.special import comb
+    from scipy.special import digamma
 
-    total = counts.sum(axis=0)
-    n, both = total.sum(axis=-1), total.all(axis=-1, keepdims=True)
-    weights = np.sqrt(n / 2)[:, None] * both / np.maximum(total, 1)
-    for tosses in np.unique(n[n <= _FEW_COUNTS]):
-        heads = np.arange(tosses + 1)
-        by_chance = comb(tosses, heads) @ _entropies(np.c_[heads, tosses - heads]) / 2.0**tosses
-        weights[n == tosses] = np.sqrt(by_chance / tosses)
-    return (counts * weights) @ np.array([1, -1])
+    logs = digamma(np.maximum(counts, 1)) - digamma(counts[..., ::-1] + 1)
+    both_ways = np.sum(counts * (logs + _weights(counts) ** 2), axis=-1)
+    n = np.maximum(counts.sum(axis=-1), 1)
+    return np.where(_one_way(counts), (n - _UNSEEN) * np.log(n / _UNSEEN), both_ways)
+
+
+def _one_way(counts: np.ndarray) -> np.ndarray:
+    return ~counts.all(axis=-1) & (counts.sum(axis=-1) > _BY_CHANCE)
+
+
+def _weights(counts: np.ndarray) -> np.ndarray:
+    """To second order, noise adds (w δN − w′ δN′)² to a pair's entropy."""
+    seen = (counts > 0) & ~_one_way(counts)[..., None]
+    return seen * np.sqrt(counts.sum(axis=-1, keepdims=True) / 2) / np.maximum(counts, 1)
 
 
 def _rate(pairs: _Pairs, durations: np.ndarray) -> Rate:
     total, duration = pairs.counts.sum(axis=0), durations.sum()
     rest = np.array([_entropies(total - part).sum() for part in pairs.counts])
     rest /= duration - durations
-    shifts = _shifts(pairs.counts) / np.sqrt(duration) * N_BLOCKS / (N_BLOCKS - 1)
+    shifts = (pairs.counts * _weights(total)) @ np.array([1, -1]) / np.sqrt(duration)
+    shifts *= N_BLOCKS / (N_BLOCKS - 1)
     rate = debias(_entropies(total).sum() / duration, rest, shifts)
     # No record resolves less than about one k_B over its length.
     return rate._replace(stderr=max(rate.stderr, float(1 / duration)))
@@ -211,9 +221,9 @@ def _result(
         listed = "; ".join(f"{show(a)} → {show(b)}, {n} seen" for a, b, n in one_way[:3])
         doubts.append(
             f"{len(one_way)} of {len(total)} transitions were never seen in reverse ({listed}"
-            f"{'; …' * (len(one_way) > 3)}). Each reverse is counted as {_UNSEEN:g}, the most that "
-            "the data allow at 95%, so the result is a lower bound and the true rate may be "
-            "infinite. See .one_way."
+            f"{'; …' * (len(one_way) > 3)}). So the result is a lower bound, and the true rate may "
+            f"be infinite. The reverse of one seen over {_BY_CHANCE} times is counted as "
+            f"{_UNSEEN:g}, the most that the data allow at 95%. See .one_way."
         )
     produced = np.bincount(pairs.ends.ravel(), np.repeat(_entropies(total) / 2, 2), len(states))
     rates = dict(zip(names, produced / np.where(occupation > 0, occupation, np.nan), strict=True))

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 
@@ -112,9 +113,26 @@ def test_sparse_counts_at_equilibrium_scatter_about_zero(n_jumps):
     results = [entropy_production(record(seed)) for seed in range(60)]
     values, errors = np.transpose([(r.value, r.stderr) for r in results])
     assert np.mean(abs(values) < 1.96 * errors) >= 0.9
-    # At one count a pair, the balance of each state makes directions less random than a coin's.
-    if n_jumps > 4 * 435:
-        assert abs(values.mean()) < 4 * values.std() / np.sqrt(len(values))
+    assert abs(values.mean()) < 4 * values.std() / np.sqrt(len(values))
+
+
+@pytest.mark.filterwarnings("ignore:.*never seen in reverse")
+def test_a_driven_ring_with_few_counts_a_pair():
+    paths = (pp.JumpPath(x % 300, t) for x, t in (cycle(0.7, 0.3, 7200, s) for s in range(60)))
+    values, errors = np.transpose([(r.value, r.stderr) for r in map(entropy_production, paths)])
+    assert np.mean(abs(values - 0.4 * np.log(7 / 3)) < 1.96 * errors) >= 0.9
+
+
+def test_short_stationary_tracks_with_uneven_holds_pass_as_stationary():
+    chain = pp.MarkovChain([[0, 0.2, 0.1], [3, 0, 5], [1, 0.5, 0]])
+    starts = np.random.default_rng(0).choice(3, (500, 1), p=np.asarray(pp.exact.stationary(chain)))
+    paths = pp.simulate(chain, starts, key=jax.random.key(0), duration=10, n_paths=500)
+    assert not entropy_production(paths).doubts
+
+
+def test_states_may_be_true_and_false():
+    frames = np.repeat(np.random.default_rng(0).random(2000) < 0.5, 5)
+    assert entropy_production(pp.Path(frames, 0.1)).consistent_with_zero
 
 
 def test_states_that_change_along_the_record_are_warned_of():

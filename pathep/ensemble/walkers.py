@@ -260,7 +260,9 @@ class Jumping(Walker):
         """From that jump to the next: inf if there is none, NaN if a rate is invalid."""
         channel: Array
         paused: Array
-        lap_began: Array
+        lap: Array
+        """The time since the number of jumps was last a multiple of `_JUMPS_A_LAP`."""
+        last_lap: Array
         mode: None = None
 
     def time_of(self, mark: Array) -> Array:
@@ -275,7 +277,7 @@ class Jumping(Walker):
         )
         wait, channel = self._next_jump(path, state, t, jumps, True)
         wait = jnp.where(law.is_state(x).all(), wait, jnp.nan)
-        return self.State(Sum.of(state), Sum.of(t), jumps, wait, channel, jnp.array(False), t)
+        return self.State(Sum.of(state), Sum.of(t), jumps, wait, channel, jnp.array(False), t, t)
 
     def _next_jump(
         self, path: Array, x: Array, t: Array, jumps: Array, needed: Any
@@ -311,22 +313,26 @@ class Jumping(Walker):
         wait, channel = self._next_jump(path, x_next, t.value, jumps, fires)
         if law.time_dependent:
             wait, channel = either(fires, (wait, channel), (state.wait, state.channel))
+        lap = state.lap + jnp.where(fires, state.wait, 0)
         lapped = fires & (jumps % _JUMPS_A_LAP == 0)
-        explodes = lapped & self._explodes(jumps, t.value, t.value - state.lap_began)
+        explodes = lapped & self._explodes(jumps, t.value, lap, state.last_lap)
         wait = jnp.where(jnp.isnan(state.wait) | explodes, jnp.nan, wait)
-        lap_began = jnp.where(lapped, t.value, state.lap_began)
-        after = self.State(Sum.of(x_next), t, jumps, wait, channel, ~fires, lap_began)
+        laps = jnp.where(lapped, 0, lap), jnp.where(lapped, lap, state.last_lap)
+        after = self.State(Sum.of(x_next), t, jumps, wait, channel, ~fires, *laps)
 
         hold = jnp.where(fires, state.wait, left) - jnp.maximum(state.t.short_of(leg.since), 0)
         start = jnp.maximum(state.t.value, leg.since)
         step = Step(x, x_next, x_next - x, start, hold, jnp.where(fires, state.channel, NO_JUMP))
         return after, Taken(step, ~state.paused, lambda: law.action(step, "ito"))
 
-    def _explodes(self, jumps: Array, t: Array, lap: Array) -> Array:
-        """Whether a lap was far faster than the path's mean pace, and too fast to reach the end."""
+    def _explodes(self, jumps: Array, t: Array, lap: Array, last_lap: Array) -> Array:
+        """Whether a path gains speed, far above its mean pace and too fast to reach the end.
+
+        The first laps are not judged, since they may hold a quiet time before a burst.
+        """
         laps = (jumps // _JUMPS_A_LAP).astype(np.int32).astype(t.dtype)
-        endless = lap * (2**32 // _JUMPS_A_LAP) < self.end - t
-        return endless & (lap * laps * _EXPLOSIVE_SPEED_UP < t)
+        gaining = (laps > 3) & (lap < 0.95 * last_lap) & (lap * laps * _EXPLOSIVE_SPEED_UP < t)
+        return gaining & (lap * (2**32 // _JUMPS_A_LAP) < self.end - t)
 
     def resume(self, state: State) -> State:
         return state._replace(paused=jnp.zeros_like(state.paused))

@@ -139,10 +139,10 @@ class DiffusionLaw(ContinuousLaw):
             )
 
     def check_log_ratio(self, path: Any) -> None:
-        warn_of_jumps_in_D(self, "isothermal", lambda law: jumps_on(law, path))
+        warn_of_jumps_in_D(self, "isothermal", lambda: jumps_on(self, path, divergence=True))
 
     def check_visited(self, states: Callable[[], tuple[Any, Any]], t: float, scored: bool) -> None:
-        jumps = lambda law: jumps_between(law, *states(), t)
+        jumps = lambda: jumps_between(self, *states(), t, divergence=True)
         warn_of_jumps_in_D(self, None if scored else "ito", jumps)
 
     def action(self, step: Step, scheme: str) -> Array:

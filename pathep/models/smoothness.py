@@ -24,6 +24,7 @@ from pathep.paths import Path
 
 _ENTRIES_LOOKED_AT = 2**13
 _PIECES = 16
+_AXES_TRIED = 4
 
 
 def could_jump(flow: Any) -> bool:
@@ -34,24 +35,37 @@ def could_jump(flow: Any) -> bool:
 
 
 @eqx.filter_jit
-def jumps_along(flow: Any, x: Array, dx: Array, mode: Array | None, t: Any) -> Array:
+def jumps_along(
+    flow: Any, x: Array, dx: Array, mode: Array | None, t: Any, *, divergence: bool = False
+) -> Array:
     """Whether a coefficient jumps on any of the segments from x to x + dx.
 
     Each is halved many times, keeping the half that its own slope explains less well. Whatever
-    change is then left over is a jump.
+    change is then left over is a jump. With `divergence`, only jumps of Dᵢⱼ along xⱼ count, and
+    each segment is tried along a few of the axes.
     """
+    size = math.prod(flow.shape)
+    if divergence:
+        x, dx, mode, t = jax.tree.map(
+            lambda a: jnp.repeat(a, min(size, _AXES_TRIED), axis=0), (x, dx, mode, t)
+        )
+    axes = jnp.arange(len(x)) % size
     halvings = 30 if flow.dtype == np.float64 else 14
 
-    def follow(x: Array, dx: Array, mode: Array | None, t: Array) -> tuple[Any, Any]:
-        law = replaced(flow, mode=mode)
+    def follow(x: Array, dx: Array, mode: Array | None, t: Array, j: Array) -> tuple[Any, Any]:
+        law, x = replaced(flow, mode=mode), flow.wrap(x)
+        axis = (jnp.arange(size) == j).reshape(flow.shape)
 
         def at(s: Array) -> Array:
+            if divergence:
+                D = law.diffusion(x + s * dx * axis, t)
+                return D.ravel()[j, None] if D.shape == flow.shape else D[:, j]
             y = x + s * dx
             f, D = law.given_drift(law.wrap(y), mode, t), law.diffusion(y, t)
             return jnp.concatenate([f.ravel(), D.ravel()])
 
         zero, one = jnp.zeros_like(t), jnp.ones_like(t)
-        size = jnp.abs(at(zero)) + jnp.abs(at(one))
+        scale = jnp.abs(at(zero)) + jnp.abs(at(one))
 
         def unexplained(start: Array, length: Array) -> Array:
             slope = jax.jvp(at, (start + length / 2,), (length,))[1]
@@ -60,12 +74,16 @@ def jumps_along(flow: Any, x: Array, dx: Array, mode: Array | None, t: Any) -> A
         def halve(_: int, piece: tuple[Array, Array]) -> tuple[Array, Array]:
             starts, length = piece[0] + jnp.stack([zero, piece[1] / 2]), piece[1] / 2
             gaps = jax.vmap(unexplained, (0, None))(starts, length)
-            return starts[(gaps / jnp.where(size > 0, size, 1)[None]).max(axis=1).argmax()], length
+            return starts[
+                (gaps / jnp.where(scale > 0, scale, 1)[None]).max(axis=1).argmax()
+            ], length
 
-        return unexplained(*lax.fori_loop(0, halvings, halve, (zero, one))), size
+        return unexplained(*lax.fori_loop(0, halvings, halve, (zero, one))), scale
 
-    gaps, sizes = jax.vmap(follow)(x, dx, mode, t)
-    return (gaps > 1e-3 * jnp.nanmean(sizes, axis=0, keepdims=True)).any()
+    gaps, scales = jax.vmap(follow)(x, dx, mode, t, axes)
+    # Along different axes the entries differ, and may be in different units.
+    typical = scales if divergence else jnp.nanmean(scales, axis=0, keepdims=True)
+    return (gaps > 1e-3 * typical).any()
 
 
 def only_diffusion(flow: Any) -> Any:
@@ -73,20 +91,27 @@ def only_diffusion(flow: Any) -> Any:
     return replaced(flow, given_drift=flow.given_diffusion)
 
 
-def jumps_between(flow: Any, x: Any, mode: Any, t: Any) -> Array:
+def jumps_between(flow: Any, x: Any, mode: Any, t: Any, *, divergence: bool = False) -> Array:
     """Whether a coefficient jumps anywhere on the way from each of these states to the next."""
     xp = x.__array_namespace__()
-    dx = xp.repeat(xp.roll(x, 1, axis=0) - x, _PIECES, axis=0) / _PIECES
+    dx = xp.repeat(_short_way(flow, xp.roll(x, 1, axis=0) - x), _PIECES, axis=0) / _PIECES
     along = np.tile(np.arange(_PIECES, dtype=x.dtype), len(x)).reshape(-1, *[1] * (x.ndim - 1))
     x, mode = jax.tree.map(lambda a: xp.repeat(a, _PIECES, axis=0), (x, mode))
-    return jumps_along(flow, x + along * dx, dx, mode, np.full(len(x), t, x.dtype))
+    times = np.full(len(x), t, x.dtype)
+    return jumps_along(flow, x + along * dx, dx, mode, times, divergence=divergence)
 
 
-def warn_of_jumps_in_D(flow: Any, exempt: str | None, jumps: Callable[[Any], Any]) -> None:
-    """`jumps(law)` looks for them. In the `exempt` convention the caller needs no ∇·D."""
+def _short_way(flow: Any, dx: Any) -> Any:
+    if flow.ring is None:
+        return dx
+    return dx - flow.ring.period[None] * (dx * flow.ring.inverse[None]).round()
+
+
+def warn_of_jumps_in_D(flow: Any, exempt: str | None, jumps: Callable[[], Any]) -> None:
+    """`jumps()` looks for them. In the `exempt` convention the caller needs no ∇·D."""
     if flow.convention in (None, exempt) or not could_jump(only_diffusion(flow)):
         return
-    if jumps(only_diffusion(flow)):
+    if jumps():
         warn(
             "diffusion jumps as x changes, and autodiff does not see the δ-function that this puts "
             "into ∇·D, so the result is wrong however small dt is. Smooth the jump, as with "
@@ -94,7 +119,7 @@ def warn_of_jumps_in_D(flow: Any, exempt: str | None, jumps: Callable[[Any], Any
         )
 
 
-def jumps_on(flow: Any, path: Path) -> bool:
+def jumps_on(flow: Any, path: Path, *, divergence: bool = False) -> bool:
     """Look at steps from all over a batch of paths, if their values are known."""
     if not could_jump(flow) or under_trace(flow, path) or not path.x.is_fully_addressable:
         return False
@@ -109,6 +134,5 @@ def jumps_on(flow: Any, path: Path) -> bool:
     x = np.asarray(path.x).reshape(-1, *flow.shape)
     mode = None if path.mode is None else rows(path.mode)[picked]
     dx, t = x[picked + 1] - x[picked], rows(path.t)[picked].astype(flow.dtype)
-    if flow.ring is not None and not path._unwrapped:
-        dx -= np.asarray(flow.ring.period) * np.round(dx * np.asarray(flow.ring.inverse))
-    return bool(jumps_along(flow, x[picked], dx, mode, t))
+    dx = dx if path._unwrapped else _short_way(flow, dx)
+    return bool(jumps_along(flow, x[picked], dx, mode, t, divergence=divergence))

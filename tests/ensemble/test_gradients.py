@@ -147,6 +147,45 @@ def test_a_long_run_round_a_ring():
     assert_mean_gradient(f, 1.0, jax.grad(steady)(1.0), precision=0.025)
 
 
+@pytest.mark.thorough
+def test_a_free_coordinate_does_not_hide_the_ring_nor_does_a_lone_path():
+    steady = lambda v: pp.catalogue.ring_potential(v, 0.7, jnp.cos, 2 * np.pi).entropy_production()
+
+    def f(v, key, n_paths):
+        model = pp.Diffusion(lambda x, t: jnp.array([v + jnp.sin(x[0]), 0]), 0.7)
+        options = {"key": key, "duration": 100, "burn_in": 6, "dt": 0.05, "n_paths": n_paths}
+        return pp.medium_entropy(model, [0.0, 0.0], **options) / 100
+
+    mean = lambda v, key: f(v, key, 256).mean()
+    assert_mean_gradient(mean, 1.0, jax.grad(steady)(1.0), precision=0.04, keys=8)
+    # A damped derivative is not that of the path at fixed noise.
+    lone = jax.jit(lambda v: f(v, KEY, 1)[0])
+    assert abs(jax.jacfwd(lone)(1.0) - (lone(1 + 1e-7) - lone(1 - 1e-7)) / 2e-7) > 0.01
+
+
+def van_der_pol(mu):
+    drift = lambda x, t: jnp.array([x[1], mu * (1 - x[0] ** 2) * x[1] - x[0]])
+    return pp.Diffusion(drift, 1e-4), lambda key: 2 * jax.random.normal(key, (2,)), 10
+
+
+def fast_oscillator(k):
+    """Its velocity is ten thousand times its position."""
+    drift = lambda x, t: jnp.array([x[1], -1e8 * (k * x[0] + x[0] ** 3) - 1e4 * x[1]])
+    return pp.Diffusion(drift, [0, 1e12]), [0.0, 0.0], 1e-3
+
+
+@pytest.mark.parametrize("system", [van_der_pol, fast_oscillator])
+@pytest.mark.thorough
+def test_neither_weak_noise_nor_mixed_units_bring_on_damping(system):
+    @jax.jit
+    def f(p):
+        model, x0, duration = system(p)
+        options = {"key": KEY, "duration": duration, "dt": duration / 1000, "n_paths": 32}
+        return pp.accumulate(model, x0, lambda x, y, t, dt: x[0] ** 2 * dt, **options).mean()
+
+    np.testing.assert_allclose(jax.jacfwd(f)(2.0), (f(2 + 1e-6) - f(2 - 1e-6)) / 2e-6, rtol=1e-5)
+
+
 def double_well(kind, tilt):
     """Models whose first coordinate has the Boltzmann law of x⁴/4 − x²/2 − tilt·x at T = 0.2."""
     force = lambda x: tilt + x - x**3

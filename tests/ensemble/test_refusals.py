@@ -105,10 +105,27 @@ def test_a_jump_process_that_explodes_is_an_error_and_does_not_hang():
 
 
 def test_a_burst_that_dies_down_is_no_explosion():
-    """At its first pace it would need 1e12 jumps."""
-    model = pp.JumpProcess([[-1]], lambda n, t: 1.0 * n)
+    """After a long wait, two million molecules decay, at a pace that could never last."""
+    model = pp.JumpProcess(
+        [[1, 0], [0, -1]], lambda n, t: jnp.array([1e-4 * (n[0] == 0), n.prod()])
+    )
     options = {"key": GOOD["key"], "duration": 1e6, "n_paths": 1}
-    assert pp.accumulate(model, 10**6, lambda n, m, t, dt: m - n, **options).item() == -(10**6)
+    change = pp.accumulate(model, [0, 2 * 10**6], lambda n, m, t, dt: m - n, **options)
+    assert change.tolist() == [[1, -2 * 10**6]]
+
+
+def test_a_temperature_step_does_not_enter_the_divergence_of_an_inertial_particle():
+    drift = lambda x, t: jnp.array([x[1], -x[0] - x[1]])
+    D = lambda x, t: jnp.array([0, jnp.where(x[0] > 0.1, 2.0, 1.0)])
+    model = pp.Diffusion(drift, D, convention="isothermal", parity=[1, -1])
+    assert pp.simulate(model, [0, 0], **GOOD).x[..., 0].max() > 0.1
+
+
+def test_a_smooth_diffusion_far_round_a_ring_does_not_jump():
+    D = lambda x, t: 1 + 0.8 * jnp.sin(2 * np.pi * x)
+    model = pp.Diffusion(lambda x, t: 5.0, D, convention="isothermal", period=1.0)
+    x0 = np.linspace(0, 5000, 10, dtype=np.float32)[:, None]
+    assert pp.simulate(model, x0, **GOOD | {"dt": 0.01}).x.dtype == np.float32
 
 
 @pytest.mark.parametrize(

@@ -49,7 +49,8 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--records", type=int, default=12)
     parser.add_argument("--frames", type=int, default=1_000_000)
-    parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
+    quick = [name for name in CASES if name.startswith("two")]  # On five the peer takes minutes.
+    parser.add_argument("--cases", nargs="+", choices=CASES, default=quick)
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     logging.getLogger("SFI").setLevel(logging.ERROR)

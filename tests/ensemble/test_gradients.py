@@ -107,6 +107,7 @@ def trap_rates(p, key=KEY):
     return pp.entropy_production(model, x0, key=key, log_density=log_density, **options).value
 
 
+@pytest.mark.thorough
 def test_the_pathwise_gradient_is_that_of_the_estimate_itself():
     p, f = jnp.array([1.5, 0.6, 0.8, 0.4]), jax.jit(trap_rates)
     differences = np.array([f(p + h) - f(p - h) for h in 1e-6 * np.eye(4)]).T / 2e-6

@@ -119,6 +119,7 @@ def test_more_cells_follow_weaker_noise_under_a_trace():
 
 
 @pytest.mark.parametrize(("D", "t"), [(0.7, 0.05), slow(0.05, 0.4), slow(0.02, 3.0)])
+@pytest.mark.thorough
 def test_switching_in_time_against_collocation(D, t):
     v, w = [1.2, -0.9, 0.28], [[0, 2.11, 0], [0.94, 0, 2.44], [0, 0.6, 0]]
     drifts = [lambda x, v=speed: v + 0 * x for speed in v]

@@ -159,6 +159,7 @@ def test_the_ends_of_time(name):
 
 
 @every_system
+@pytest.mark.thorough
 def test_the_rates_add_up_to_the_change_of_the_shannon_entropy(name):
     system = build(name)
     states, weight = states_and_weight(name)

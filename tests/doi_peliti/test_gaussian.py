@@ -18,6 +18,7 @@ NETWORK = pp.ReactionNetwork(
 
 
 @pytest.mark.parametrize("poisson", [False, True])
+@pytest.mark.thorough
 def test_against_the_dense_inverse_of_the_action_s_hessian(poisson):
     t, start = 0.3 + 0.05 * np.arange(8), np.array([5, 2])
     options = {"dt": 0.05, "start": start, "t0": 0.3}

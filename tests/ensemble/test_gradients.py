@@ -339,6 +339,7 @@ def test_float32():
 
 
 @pytest.mark.parametrize("g", [jnp.var, lambda S: jnp.exp(-S).mean(), lambda S: S[0]])
+@pytest.mark.thorough
 def test_only_means_over_jump_paths_have_a_gradient(g):
     assert np.isnan(jax.grad(lambda rate: g(occupation(rate)))(1.5))
 

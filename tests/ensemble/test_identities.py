@@ -23,6 +23,7 @@ def test_streaming_equals_the_log_ratio_of_the_stored_paths(case):
     same(rate.value @ np.diff(rate.t), entropy.mean())
 
 
+@pytest.mark.thorough
 def test_a_path_is_the_same_in_any_batch_and_under_jit(case, monkeypatch):
     model, x0, options = case
     run = lambda n, **changes: pp.medium_entropy(model, x0, n_paths=n, **options | changes)
@@ -36,6 +37,7 @@ def test_a_path_is_the_same_in_any_batch_and_under_jit(case, monkeypatch):
     same(run(1100), entropy)
 
 
+@pytest.mark.thorough
 def test_the_wide_batch_of_an_accelerator_gives_the_same_paths(case, monkeypatch):
     model, x0, options = case
     entropy = pp.medium_entropy(model, x0, n_paths=1100, **options)
@@ -44,6 +46,7 @@ def test_the_wide_batch_of_an_accelerator_gives_the_same_paths(case, monkeypatch
 
 
 @pytest.mark.parametrize("name", ["diffusion", "switching", "process"])
+@pytest.mark.thorough
 def test_thinning_and_burn_in_only_choose_frames(cases, name):
     model, x0, dt = cases[name]
     options = {"key": jax.random.key(0), "dt": dt or 0.05, "n_paths": 40}
@@ -67,6 +70,7 @@ def test_a_sampled_jump_path_is_the_full_one_read_on_the_grid(cases):
     np.testing.assert_array_equal(grid.x, full.x[np.searchsorted(full.t[1:-1], grid.t)])
 
 
+@pytest.mark.thorough
 def test_accumulate_sees_every_step_and_the_last_hold(case):
     model, x0, options = case
     position = (lambda x: x[0]) if isinstance(x0, tuple) else (lambda x: x)

@@ -137,6 +137,7 @@ class TestControls:
         rate = pp.entropy_production(RING, 0, controls=harmonics, **options)
         assert abs(rate.value - 3.603594) < 4 * rate.stderr < 4e-4
 
+    @pytest.mark.thorough
     def test_the_interval_covers_the_truth(self):
         options = {"duration": 4, "burn_in": 6, "dt": 0.02, "n_paths": 128}
         first_harmonic = lambda x: jnp.concatenate([jnp.cos(x), jnp.sin(x)])
@@ -157,6 +158,7 @@ class TestControls:
         rate = pp.entropy_production(model, (0, 0), key=KEY, controls="auto", **options)
         assert abs(rate.value - 3) < 4 * rate.stderr < 1e-8
 
+    @pytest.mark.thorough
     def test_jumps(self, cases):
         options = {"key": KEY, "duration": 20, "burn_in": 10, "n_paths": 256, "controls": "auto"}
         rate = pp.entropy_production(cases["process"][0], 1, **options)

@@ -132,6 +132,7 @@ def test_a_smooth_diffusion_far_round_a_ring_does_not_jump():
     ("convention", "wrong"),
     [("ito", {"log_ratio", "medium_entropy"}), ("isothermal", {"simulate", "medium_entropy"})],
 )
+@pytest.mark.thorough
 def test_a_diffusion_that_jumps_is_warned_of_wherever_its_gradient_is_needed(convention, wrong):
     hot_and_cold = lambda x, t: jnp.where(x > 0.3, 2.0, 1.0)
     model = pp.Diffusion(lambda x, t: -x, hot_and_cold, convention=convention)

@@ -44,6 +44,7 @@ def test_the_solvers_import_neither_other_route():
         pytest.param("run_and_tumble", marks=slow),
     ],
 )
+@pytest.mark.thorough
 def test_the_catalogue(name):
     system, t = getattr(pp.catalogue, name)(), np.array([0.01, 0.4, 1.5, np.inf])
     production = pp.exact.entropy_production(system.model, x0=system.x0, t=t)
@@ -55,6 +56,7 @@ def test_the_catalogue(name):
 @pytest.mark.parametrize(
     ("options", "n_paths"), [({}, 4096), pytest.param({"mode_parity": [1, 0]}, 8192, marks=slow)]
 )
+@pytest.mark.thorough
 def test_switching_rates_that_depend_on_position(options, n_paths):
     model = motor(**options)
     paths = pp.entropy_production(

@@ -91,6 +91,7 @@ def test_the_midpoint_kernel_is_normalised_to_second_order():
 
 
 @pytest.mark.parametrize("convention", CONVENTIONS)
+@pytest.mark.thorough
 def test_the_ring_produces_entropy_at_the_rate_of_its_convention(convention):
     rate = pp.entropy_production(
         ring(convention), 0.0, key=KEY, duration=40, burn_in=4, dt=0.004, n_paths=512, bias_paths=0

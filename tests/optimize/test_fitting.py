@@ -94,6 +94,7 @@ def test_a_fit_that_stops_early_warns_and_gives_no_error_bar():
     assert "not converged" in repr(result)
 
 
+@pytest.mark.thorough
 def test_the_error_bars_cover_the_truth():
     z = []
     for seed in range(60):

@@ -15,12 +15,22 @@ import numpy as np
 from jax import Array
 
 from pathep import _checks
+from pathep._cpu.unroll import unrolled_for
 from pathep._numerics import devices
+from pathep._numerics.arrays import replaced
 from pathep._numerics.batches import map_batch
 from pathep._numerics.derivatives import with_derivative
-from pathep._numerics.unroll import unrolled_for
 from pathep.models.base import Law, Model, StateFunction, Step, require_model
-from pathep.paths import JumpPath, Path
+from pathep.paths import (
+    JumpPath,
+    Path,
+    common_step,
+    extent,
+    is_unwrapped,
+    precision,
+    split,
+    with_state_ndim,
+)
 
 
 def action(model: Model, path: Path | JumpPath, *, scheme: str = "midpoint") -> Array:
@@ -115,19 +125,20 @@ def law_and_path(model: Model, path: Any) -> tuple[Law, Any]:
             f"path must be a pp.Path(x, t) or a pp.JumpPath(x, t); got {_checks.describe(path)}."
         )
     if isinstance(path, Path):
-        path = path._with_state_ndim(model._state_ndim)
+        path = with_state_ndim(path, model._state_ndim)
         _warn_if_transposed(model, path)
-    # Times that were given in full precision keep it, whatever that of the positions.
-    numbers = [path.x] if path._times is None else [path.x, path._times]
-    dtype = max(map(_checks.float_for, numbers), key=lambda dtype: dtype.itemsize)
-    law = model._law_for(path, dtype)
+    law = model._law_for(path, precision(path))
     return law.over_times(path.t) if law.time_dependent else law, law.prepare(path)
 
 
 def _warn_if_transposed(model: Model, path: Path) -> None:
     """With a scalar step, and a drift that takes any dimension, nothing else would tell."""
-    n_times, state = path._n_times, path._state_shape
-    unchecked = path._times is None and getattr(model, "shape", None) is None
+    _, n_times, state = extent(path)
+    unchecked = (
+        common_step(path) is not None
+        and not is_unwrapped(path)
+        and getattr(model, "shape", None) is None
+    )
     if unchecked and n_times <= 6 and state[0] >= 100 * n_times:
         _checks.warn(
             f"path.x is read as {n_times} frames of {state[0]} coordinates. If it is "
@@ -146,7 +157,7 @@ class _Score:
     def __call__(self, shared: tuple[Law, Any, Any], own: dict[str, Array]) -> Array:
         law, density, common = shared
         fast = functools.partial(self.of_path, tuned=self.tuned)
-        return with_derivative(fast, self.of_path)((law, density, common._with(**own)))
+        return with_derivative(fast, self.of_path)((law, density, replaced(common, **own)))
 
     def of_path(self, args: tuple[Law, StateFunction | None, Any], tuned: bool = False) -> Array:
         law, density, path = args
@@ -214,11 +225,11 @@ def _system_entropy(
 
 
 def _evaluate(score: _Score, law: Law, density: StateFunction | None, path: Any) -> Array:
-    common, own = path._split()
+    common, own = split(path)
     result = map_batch(score, (law, density, common), own)
     if not _checks.is_traced(result) and result.is_fully_addressable:
         _explain(score, law, common, own, np.asarray(result))
-    return result.reshape(path._batch + result.shape[1:])
+    return result.reshape(extent(path).batch + result.shape[1:])
 
 
 def _explain(score: _Score, law: Law, common: Any, own: Any, result: np.ndarray) -> None:
@@ -228,7 +239,7 @@ def _explain(score: _Score, law: Law, common: Any, own: Any, result: np.ndarray)
     suspect = undefined if undefined.any() or score.scheme else (flat == np.inf).any(axis=1)
     if not suspect.any():
         return
-    path = common._with(**{name: rows[int(np.argmax(suspect))] for name, rows in own.items()})
+    path = replaced(common, **{name: rows[int(np.argmax(suspect))] for name, rows in own.items()})
     law = law.over_path(path)
     steps, valid = law.steps(path)
     counted = np.ones(len(steps.dt), bool) if valid is None else np.asarray(valid)

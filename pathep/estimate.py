@@ -2,12 +2,13 @@
 
 import html
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
 import numpy as np
 
-from pathep._checks import is_traced
+from pathep._checks import is_traced, namespace
 
 _ROWS_SHOWN = 12
 
@@ -28,6 +29,8 @@ class Estimate(eqx.Module):
 
     >>> pp.Estimate(3.60359, 0.0052)
     3.604 ± 0.005
+    >>> pp.Estimate(np.array([1.0, 2.0]), np.array([0.3, 0.4]))[1]
+    2.0 ± 0.4
     """
 
     value: Any
@@ -39,6 +42,29 @@ class Estimate(eqx.Module):
 
     def __float__(self) -> float:
         return float(self.value)
+
+    def __getitem__(self, index: Any) -> "Estimate":
+        """Some of the bins or shares. `t` follows, or is None if the bins are not consecutive."""
+        shape, t = np.shape(self.value), self.t
+        value, stderr, bias, bias_stderr = (
+            namespace(a, index).broadcast_to(a, shape)[index]
+            for a in (self.value, self.stderr, self.bias, self.bias_stderr)
+        )
+        if self._is_binned:
+            chosen = [] if is_traced(index) else np.indices(shape)[0][index].ravel().tolist()
+            bins = list(dict.fromkeys(chosen))
+            consecutive = bins and bins == list(range(bins[0], bins[-1] + 1))
+            t = t[bins[0] : bins[-1] + 2] if consecutive else None
+        return Estimate(value, stderr, bias, t, bias_stderr, interrupted=self.interrupted)
+
+    def __iter__(self) -> Iterator["Estimate"]:
+        if not np.ndim(self.value):
+            raise TypeError("An estimate of one number has no entries. Use .value and .stderr.")
+        return (self[i] for i in range(len(self.value)))
+
+    @property
+    def _is_binned(self) -> bool:
+        return np.ndim(self.value) > 0 and np.shape(self.t) == (len(self.value) + 1,)
 
     def __repr__(self) -> str:
         if is_traced(self.value, self.stderr):
@@ -58,7 +84,7 @@ class Estimate(eqx.Module):
         return f"<pre>{html.escape(repr(self))}</pre>"
 
     def _label(self, index: tuple[int, ...]) -> str:
-        if np.shape(self.t) == (np.shape(self.value)[0] + 1,) and len(index) == 1:
+        if self._is_binned and len(index) == 1:
             return f"t = {self.t[index[0]]:g} to {self.t[index[0] + 1]:g}"
         return str(list(index))
 

@@ -1,7 +1,9 @@
 """Paths: states at given times, and states held between jumps."""
 
+import abc
 import math
-from typing import Any, Self
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -10,17 +12,24 @@ import numpy as np
 from jax import Array
 
 from pathep import _checks
-from pathep._checks import first_index, is_traced, real_array, whole_numbers
+from pathep._checks import is_traced, namespace, real_array, whole_numbers
+from pathep._checks.frames import check_frames, check_times
+from pathep._numerics.arrays import replaced
 
 NO_JUMP = -1
 """The channel of a hold that ends in no jump: the last one, or padding."""
 
-_TOLERATED_ROUNDING = 0.01
-"""How much of a typical increment may be lost in a cast to float32."""
+
+class Extent(NamedTuple):
+    """How the axes of a path's `x` are read: `(*batch, n_times, *state)`."""
+
+    batch: tuple[int, ...]
+    n_times: int
+    state: tuple[int, ...]
 
 
 class _Record(eqx.Module):
-    """What both kinds of path share. Actions see a path only through this."""
+    """What both kinds of path share. Users pickle paths, so the fields keep their names."""
 
     x: Array
     _times: Array | None
@@ -28,67 +37,37 @@ class _Record(eqx.Module):
     _dt: Array | None
     _state_ndim: int = eqx.field(static=True)
 
-    @classmethod
-    def _of(cls, **fields: Any) -> Self:
-        """A path from fields that are known to be valid."""
-        path = object.__new__(cls)
-        for name, value in fields.items():
-            object.__setattr__(path, name, value)
-        return path
-
-    def _with(self, **changes: Any) -> Self:
-        return self._of(**(vars(self) | changes))
-
-    @property
-    def _axis(self) -> int:
-        return self.x.ndim - 1 - self._state_ndim
-
-    @property
-    def _batch(self) -> tuple[int, ...]:
-        return self.x.shape[: self._axis]
-
-    @property
-    def _state_shape(self) -> tuple[int, ...]:
-        return self.x.shape[self._axis + 1 :]
-
-    @property
-    def _n_times(self) -> int:
-        return self.x.shape[self._axis]
-
     @property
     def t(self) -> Array:
         """The times: shared, or a row a path."""
         if self._times is not None:
             return self._times
         assert self._dt is not None
-        return jnp.arange(self._n_times, dtype=self._dt.dtype) * self._dt
+        return jnp.arange(extent(self).n_times, dtype=self._dt.dtype) * self._dt
 
-    def _durations(self) -> Array:
-        """The length of each step, with shape `(n_steps,)` or `(*batch, n_steps)`."""
-        if self._dt is None:
-            return jnp.diff(self.t, axis=-1)
-        return self._dt if self._dt.ndim else jnp.broadcast_to(self._dt, (self._n_times - 1,))
+    def __getitem__(self, index: Any) -> Self:
+        """Some of the paths, or a slice of their times: `x` is indexed as if it had no state."""
+        batch, n_times, _ = extent(self)
+        rows, frames = _split_index(index, len(batch))
+        numbers = np.arange(math.prod(batch)).reshape(batch)
+        picked = namespace(rows).asarray(numbers)[rows]
+        common, own = split(self)
+        chosen = replaced(common, **{name: array[picked] for name, array in own.items()})
+        return chosen if frames == slice(None) else chosen._during(range(n_times)[frames])
 
-    def _backwards(self, **changes: Any) -> Self:
-        """The same states in the opposite order, on the times −t[::-1]."""
-        dt = self._dt if self._dt is None or self._dt.ndim == 0 else self._dt[..., ::-1]
-        x = jnp.flip(self.x, self._axis)
-        return self._with(x=x, _times=-self.t[..., ::-1], _dt=dt, **changes)
+    def __iter__(self) -> Iterator[Self]:
+        if not (batch := extent(self).batch):
+            raise TypeError("One path has no batch to go through. path.x has its frames.")
+        return (self[i] for i in range(batch[0]))
 
-    def _split(self) -> tuple[Self, dict[str, Array]]:
-        """What the paths share, and what each has of its own, with one batch axis."""
-        rank, n = len(self._batch), math.prod(self._batch)
-        own = {
-            name: array.reshape(n, *array.shape[rank:])
-            for name, array in vars(self).items()
-            if hasattr(array, "shape") and (name == "x" or array.ndim == rank + 1 > 1)
-        }
-        return self._with(**dict.fromkeys(own)), own
+    @abc.abstractmethod
+    def _during(self, frames: range) -> Self: ...
 
     def _summary(self, unit: str) -> str:
-        parts = [f"{self._n_times} {unit}", f"state {self._state_shape}", str(self.x.dtype)]
-        if self._batch:
-            parts.insert(0, f"batch {self._batch}")
+        batch, n_times, state = extent(self)
+        parts = [f"{n_times} {unit}", f"state {state}", str(self.x.dtype)]
+        if batch:
+            parts.insert(0, f"batch {batch}")
         if not is_traced(self) and self.x.size:
             t = np.asarray(self.t)
             parts.append(f"t from {np.nanmin(t):g} to {np.nanmax(t):g}")
@@ -108,6 +87,8 @@ class Path(_Record):
 
     >>> pp.Path([0.0, 0.3, 0.1], 0.5)
     Path(3 frames, state (1,), float64, t from 0 to 1)
+
+    An index picks paths from a batch and then slices their times, as in `paths[3, 100::2]`.
     """
 
     mode: Array | None
@@ -131,7 +112,7 @@ class Path(_Record):
             )
         if not is_traced(mask):
             valid = np.broadcast_to(True if mask is None else mask, x.shape[: axis + 1])
-            _check_frames(x, t, valid, masked=mask is not None)
+            check_frames(x, t, valid, masked=mask is not None)
             if mode is not None and not is_traced(mode):
                 mode = whole_numbers("mode", mode if mask is None else np.where(mask, mode, 0))
         self.x = jnp.array(x) if isinstance(x, np.ndarray) else x
@@ -145,35 +126,29 @@ class Path(_Record):
     def __repr__(self) -> str:
         return self._summary("frames")
 
-    def _with_state_ndim(self, ndim: int) -> Self:
-        """The same path, with its last `ndim` axes read as one state."""
-        if ndim == self._state_ndim:
-            return self
-        rows = {"t": self._times, "mode": self.mode, "mask": self.mask}
-        axis = self.x.ndim - 1 - ndim
-        if not _fits(self.x.shape, axis, rows) or self.x.shape[axis] < 2:
-            raise ValueError(
-                f"path.x must be (*batch, n_times, *state), with {ndim} state axes for this model; "
-                f"got shape {self.x.shape}, with time along axis {self._axis}."
+    def _during(self, frames: range) -> Self:
+        if len(frames) < 2 or frames.step < 0:
+            raise IndexError(
+                f"A slice of a path must keep two frames or more, in order; got {frames}. "
+                "pp.reverse runs a path backwards, and path.x has the single frames."
             )
-        return self._with(_state_ndim=ndim)
-
-    def _arrivals(self) -> Array:
-        """The mode in which each frame is reached."""
-        assert self.mode is not None
-        if self._arrival is not None:
-            return self._arrival
-        before = jnp.concatenate([self.mode[..., :1], self.mode[..., :-1]], axis=-1)
-        if self.mask is None:
-            return before
-        return jnp.where(jnp.roll(self.mask, 1, axis=-1), before, self.mode)
-
-    def _reversed(self) -> Self:
-        mask = None if self.mask is None else self.mask[..., ::-1]
-        if self.mode is None:
-            return self._backwards(mask=mask)
-        mode, arrival = self._arrivals()[..., ::-1], self.mode[..., ::-1]
-        return self._backwards(mask=mask, mode=mode, _arrival=arrival)
+        kept = slice(frames.start, frames.stop, frames.step)
+        of_row = lambda row: None if row is None else row[..., kept]
+        dt = self._dt
+        if dt is not None and dt.ndim:
+            spanned = dt[..., frames[0] : frames[-1]]
+            dt = spanned.reshape(*dt.shape[:-1], -1, frames.step).sum(axis=-1)
+        elif dt is not None:
+            dt = dt * frames.step
+        return replaced(
+            self,
+            x=self.x[(slice(None),) * len(extent(self).batch) + (kept,)],
+            _times=of_row(self.t if frames.start else self._times),
+            _dt=dt,
+            mode=of_row(self.mode),
+            mask=of_row(self.mask),
+            _arrival=of_row(self._arrival) if (frames.start, frames.step) == (0, 1) else None,
+        )
 
 
 class JumpPath(_Record):
@@ -186,7 +161,7 @@ class JumpPath(_Record):
             make the same step.
 
     Paths of unequal length form a batch when padded with their last state, their last time and
-    channel −1.
+    channel −1. An index picks paths from a batch, and then slices their holds.
 
     >>> pp.JumpPath([0, 1, 0], [0.0, 0.4, 1.1, 2.0])
     JumpPath(3 holds, state (1,), int64, t from 0 to 2)
@@ -211,7 +186,7 @@ class JumpPath(_Record):
                     f"got {channel.shape}."
                 )
         if not is_traced(t):
-            _check_times(t, np.ones(t.shape, bool))
+            check_times(t, np.ones(t.shape, bool))
         self.x = jnp.asarray(x)
         self._times, self._dt = _clock(t)
         self._state_ndim = 1
@@ -219,6 +194,134 @@ class JumpPath(_Record):
 
     def __repr__(self) -> str:
         return self._summary("holds")
+
+    def _during(self, frames: range) -> Self:
+        if not frames or frames.step != 1:
+            raise IndexError(
+                f"A slice of a JumpPath must keep consecutive holds; got {frames}. To thin one, "
+                "simulate with dt, the time between samples."
+            )
+        cut = lambda row, more: row[..., frames.start : frames.stop + more]
+        return replaced(
+            self,
+            x=self.x[..., frames.start : frames.stop, :],
+            _times=cut(self.t, 1),
+            _dt=None if self._dt is None else cut(self._dt, 0),
+            channel=None if self.channel is None else cut(self.channel, -1),
+        )
+
+
+AnyPath = TypeVar("AnyPath", bound=_Record)
+
+
+def extent(path: _Record) -> Extent:
+    shape, axis = path.x.shape, path.x.ndim - 1 - path._state_ndim
+    return Extent(shape[:axis], shape[axis], shape[axis + 1 :])
+
+
+def precision(path: _Record) -> np.dtype:
+    """Times that were given in full precision keep it, whatever that of the positions."""
+    numbers = [path.x] if path._times is None else [path.x, path._times]
+    return max(map(_checks.float_for, numbers), key=lambda dtype: dtype.itemsize)
+
+
+def common_step(path: _Record) -> Any:
+    """The time between frames, if one was given for them all."""
+    return path._dt if path._dt is not None and path._dt.ndim == 0 else None
+
+
+def durations(path: _Record) -> Any:
+    """The length of each step, with shape `(n_steps,)` or `(*batch, n_steps)`."""
+    xp = namespace(path._times, path._dt)
+    if path._dt is None:
+        return xp.diff(xp.asarray(path.t), axis=-1)
+    dt = xp.asarray(path._dt)
+    return dt if dt.ndim else xp.broadcast_to(dt, (extent(path).n_times - 1,))
+
+
+def is_unwrapped(path: Path) -> bool:
+    return path._unwrapped
+
+
+def arrivals(path: Path) -> Array:
+    """The mode in which each frame is reached."""
+    assert path.mode is not None
+    if path._arrival is not None:
+        return path._arrival
+    before = jnp.concatenate([path.mode[..., :1], path.mode[..., :-1]], axis=-1)
+    if path.mask is None:
+        return before
+    return jnp.where(jnp.roll(path.mask, 1, axis=-1), before, path.mode)
+
+
+def split(path: AnyPath) -> tuple[AnyPath, dict[str, Array]]:
+    """What the paths share, and what each has of its own, with one batch axis."""
+    rank, n = len(extent(path).batch), math.prod(extent(path).batch)
+    own = {
+        name: array.reshape(n, *array.shape[rank:])
+        for name, array in vars(path).items()
+        if hasattr(array, "shape") and (name == "x" or array.ndim == rank + 1 > 1)
+    }
+    return replaced(path, **dict.fromkeys(own)), own
+
+
+def backwards(path: AnyPath, mirror_mode: Callable[[Array], Array] = lambda m: m) -> AnyPath:
+    """The same states in the opposite order, on the times −t[::-1]."""
+    flip = lambda row: row if row is None or row.ndim == 0 else row[..., ::-1]
+    rows = {name: flip(row) for name, row in vars(path).items() if name in _ROWS}
+    if isinstance(path, Path) and path.mode is not None:
+        rows["mode"], rows["_arrival"] = map(mirror_mode, map(flip, (arrivals(path), path.mode)))
+    return replaced(path, x=jnp.flip(path.x, len(extent(path).batch)), _times=-flip(path.t), **rows)
+
+
+_ROWS = ("_dt", "mask", "channel")
+
+
+def with_state_ndim(path: Path, ndim: int) -> Path:
+    """The same path, with its last `ndim` axes read as one state."""
+    if ndim == path._state_ndim:
+        return path
+    rows = {"t": path._times, "mode": path.mode, "mask": path.mask}
+    axis = path.x.ndim - 1 - ndim
+    if not _fits(path.x.shape, axis, rows) or path.x.shape[axis] < 2:
+        raise ValueError(
+            f"path.x must be (*batch, n_times, *state), with {ndim} state axes for this model; "
+            f"got shape {path.x.shape}, with time along axis {len(extent(path).batch)}."
+        )
+    return replaced(path, _state_ndim=ndim)
+
+
+def retimed(path: Path, t: Any, dt: Any) -> Path:
+    """The same frames at these times, with steps of these lengths."""
+    return replaced(path, _times=jnp.asarray(t), _dt=jnp.asarray(dt))
+
+
+def assembled(
+    kind: type[AnyPath], x: Any, t: Any, dt: Any, state_ndim: int, **rows: Any
+) -> AnyPath:
+    """A path of the package's own making, which is valid, and on a ring is unwrapped."""
+    arrays = jax.tree.map(jnp.asarray, {"x": x, "_times": t, "_dt": dt, **rows})
+    defaults = {"mode": None, "mask": None, "_arrival": None, "_unwrapped": True}
+    fields = (defaults if kind is Path else {}) | arrays
+    return replaced(object.__new__(kind), _state_ndim=state_ndim, **fields)
+
+
+def _split_index(index: Any, rank: int) -> tuple[tuple[Any, ...], slice]:
+    """The part of an index that runs over a batch of this rank, and the slice of the times."""
+    items = index if isinstance(index, tuple) else (index,)
+    items = tuple(np.asarray(item) if isinstance(item, list) else item for item in items)
+    is_mask = lambda item: getattr(item, "dtype", None) == np.bool_
+    axes = sum(
+        item.ndim if is_mask(item) else item is not None and item is not ... for item in items
+    )
+    if axes <= rank and not any(item is ... for item in items[:-1]):
+        return items, slice(None)
+    if not isinstance(items[-1], slice):
+        raise IndexError(
+            f"After its {rank} batch axes a path takes only a slice of its times, such as 100:200; "
+            f"got {index!r}. path.x has the single frames."
+        )
+    return items[:-1], items[-1]
 
 
 def _states(x: Any) -> Any:
@@ -267,65 +370,3 @@ def _time_axis(shape: tuple[int, ...], rows: dict[str, Any]) -> int:
         f"{name} must have one entry a frame: shape {shape[:-1]} for x of shape {shape}, read as "
         f"(*batch, n_times, dim); got {rows[name].shape}.{hint}"
     )
-
-
-def _check_frames(x: Any, t: Any, valid: np.ndarray, masked: bool) -> None:
-    if not is_traced(t):
-        if t.ndim == 0:
-            _checks.positive("t, as a step,", t)
-        elif t.ndim == 1 and not masked:
-            _check_times(t, np.ones(t.shape, bool))
-        else:
-            _check_times(np.broadcast_to(t, valid.shape), valid)
-    if is_traced(x):
-        return
-    frames = np.asarray(x).reshape(*valid.shape, -1 if x.size else 0)
-    if not np.isfinite(frames).all():
-        bad = valid & ~np.isfinite(frames).all(axis=-1)
-        if bad.any():
-            raise ValueError(
-                f"x must be finite; got NaN or inf in {bad.sum()} frames, first at index "
-                f"{first_index(bad)}. Mark missing frames with mask=."
-            )
-    _check_precision("x", frames, valid)
-    if not is_traced(t) and t.ndim and (np.diff(t) == 0).any():
-        moves = (frames[..., 1:, :] != frames[..., :-1, :]).any(axis=-1)
-        bad = (np.diff(t) == 0) & moves & valid[..., 1:] & valid[..., :-1]
-        if bad.any():
-            raise ValueError(
-                f"t must increase; got two different states at one time, at index "
-                f"{first_index(bad)}. Mask one, or if the times are rounded pass their step as t."
-            )
-
-
-def _check_times(t: np.ndarray, valid: np.ndarray) -> None:
-    bad = valid & ~np.isfinite(t)
-    if bad.any():
-        raise ValueError(f"t must be finite; got {t[bad][0]} at index {first_index(bad)}.")
-    latest = np.maximum.accumulate(np.where(valid, t, -np.inf), axis=-1)
-    bad = valid & (t < latest)
-    if bad.any():
-        raise ValueError(
-            f"t must increase; it goes backwards at index {first_index(bad)}, from "
-            f"{latest[bad][0]} to {t[bad][0]}."
-        )
-    _check_precision("t", t[..., None], valid)
-
-
-def _check_precision(name: str, frames: np.ndarray, valid: np.ndarray) -> None:
-    """Refuse 64-bit frames whose increments would not survive the cast to 32 bits."""
-    if frames.dtype.itemsize <= 4 or _checks.default_float() == np.float64:
-        return
-    if name == "x" and frames.dtype.kind != "f":
-        whole_numbers(name, frames)
-        return
-    steps = valid[..., 1:] & valid[..., :-1]
-    with np.errstate(invalid="ignore", over="ignore"):
-        exact = np.diff(frames.astype(np.float64), axis=-2)[steps]
-        lost = np.diff(frames.astype(np.float32), axis=-2)[steps] - exact
-    if not (np.abs(lost).sum(axis=0) <= _TOLERATED_ROUNDING * np.abs(exact).sum(axis=0)).all():
-        raise ValueError(
-            f"{name} loses its increments in float32: its values reach "
-            f"{np.abs(frames[valid]).max():.3g}, and a typical step is {np.abs(exact).mean():.3g}. "
-            f"Call {_checks.X64_SWITCH} first, or subtract the offset."
-        )

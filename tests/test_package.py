@@ -22,7 +22,10 @@ LAYERS = [
     {"ensemble", "exact", "doi_peliti"},
     {"actions"},
     {"models"},
+    {"diagnostics"},
     {"paths", "estimate", "lattice"},
+    {"_cpu"},
+    {"_tracing"},
     {"_numerics"},
     {"_checks"},
 ]

@@ -1,3 +1,6 @@
+import pathlib
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -65,3 +68,42 @@ def test_input_that_float32_would_flatten_names_the_switch():
             pp.Path(1e5 + wiggle, 0.1)
         with pytest.raises(ValueError, match=r"t loses its increments.*jax_enable_x64"):
             pp.Path(wiggle, 1.7e9 + np.arange(100.0))
+
+
+def test_an_index_picks_paths_and_then_slices_their_times():
+    x, t = np.arange(48.0).reshape(3, 8, 2) ** 1.5, np.cumsum(np.arange(24).reshape(3, 8), axis=1)
+    mode = np.arange(24).reshape(3, 8) % 3
+    paths = pp.Path(x, t, mode=mode, mask=mode < 3)
+    flags = np.array([True, False, True])
+    for index in [1, -1, np.s_[1:], [2, 0], flags, np.s_[1, 2:], np.s_[..., 1::3], np.s_[None]]:
+        part = paths[index]
+        for got, whole in [(part.t, t), (part.mode, mode), (part.x[..., 1], x[..., 1])]:
+            np.testing.assert_array_equal(got, whole[index])
+    assert [path.x.shape for path in paths] == [(8, 2)] * 3
+    np.testing.assert_array_equal(jax.jit(lambda paths, i: paths[i].x)(paths, 2), x[2])
+    for index in [3, np.s_[0, 1], np.s_[0, :1], np.s_[0, ::-1]]:
+        with pytest.raises(IndexError):
+            paths[index]
+
+
+def test_the_slices_of_a_path_keep_their_times_and_share_its_action():
+    trap, path = pp.Diffusion(lambda x, t: t - x, 0.5), pp.Path(np.sin(np.arange(9.0)), 0.25)
+    whole = pp.action(trap, path[:5]) + pp.action(trap, path[4:])
+    np.testing.assert_allclose(whole, pp.action(trap, path))
+    thinned = pp.Path(path.x[1::2], path.t[1::2])
+    np.testing.assert_allclose(pp.action(trap, path[1::2]), pp.action(trap, thinned))
+    jumps = pp.JumpPath([[[0], [1], [2], [1]]], [0, 1, 3, 4, 7], channel=[[1, 2, 1]])[0, 1:3]
+    assert (jumps.x.tolist(), jumps.t.tolist()) == ([[1], [2]], [1, 3, 4])
+    assert jumps.channel.tolist() == [2]
+
+
+def test_what_the_first_release_pickled_still_opens():
+    with open(pathlib.Path(__file__).with_name("released.pickle"), "rb") as file:
+        old = pickle.load(file)
+    push = pp.Diffusion(lambda x, t: 3.0, 0.5)
+    np.testing.assert_allclose(pp.log_ratio(push, old["path"][1:]), 0.6)
+    np.testing.assert_allclose(pp.log_ratio(pp.MarkovChain([[0, 2], [1, 0]]), old["jumps"]), 0)
+    modes = pp.SwitchingDiffusion(lambda x, m, t: 1.0 * m - x, 0.5, [[0, 1], [2, 0]])
+    forward = pp.Path([0.0, 0.3, 0.1, 0.4], [0, 0.5, 0.7, 1.5], mode=[0, 1, 1, 0])
+    np.testing.assert_allclose(pp.log_ratio(modes, old["reversed"]), -pp.log_ratio(modes, forward))
+    assert repr(old["estimate"][1]) == "2.0 ± 0.2" and old["estimate"].interrupted

@@ -5,9 +5,9 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from pathep.catalogue import _arguments
-from pathep.catalogue._logs import finite, log_normal
-from pathep.catalogue._solution import Scales, Solution, timescale
+from pathep.catalogue import arguments
+from pathep.catalogue.logs import finite, log_normal
+from pathep.catalogue.solution import Scales, Solution, timescale
 from pathep.catalogue.system import System
 from pathep.models.diffusion import Diffusion
 
@@ -53,10 +53,10 @@ def _linear_drift(v: Array, k: Array, x: Array, t: Array) -> Array:
 
 def _gaussian_system(name: str, v: ArrayLike, k: ArrayLike, D: ArrayLike, x0: ArrayLike) -> System:
     law = Gaussian(
-        _arguments.real("v", v),
-        _arguments.rate("k", k),
-        _arguments.positive("D", D),
-        _arguments.real("x0", x0),
+        arguments.real("v", v),
+        arguments.rate("k", k),
+        arguments.positive("D", D),
+        arguments.real("x0", x0),
     )
     return System(name, Diffusion(Partial(_linear_drift, law.v, law.k), law.D), law.x0[None], law)
 

@@ -8,10 +8,10 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from pathep._checks import count
-from pathep.catalogue import _arguments
-from pathep.catalogue._logs import finite, log
-from pathep.catalogue._master import chain_rates, log_probabilities, look_up
-from pathep.catalogue._solution import Scales, Solution, timescale
+from pathep.catalogue import arguments
+from pathep.catalogue.logs import finite, log
+from pathep.catalogue.master import chain_rates, log_probabilities, look_up
+from pathep.catalogue.solution import Scales, Solution, timescale
 from pathep.catalogue.system import System
 from pathep.models.chain import MarkovChain
 
@@ -87,9 +87,9 @@ def draw(p0: Array, key: Array) -> Array:
 
 def two_state_chain(alpha: ArrayLike, beta: ArrayLike, p: ArrayLike) -> Relaxation:
     """The solution of `two_state`, after its arguments are checked."""
-    alpha, beta = _arguments.rate("alpha", alpha), _arguments.rate("beta", beta)
-    p = _arguments.probability("p", p)
-    xp = _arguments.numpy_for(alpha, beta, p)
+    alpha, beta = arguments.rate("alpha", alpha), arguments.rate("beta", beta)
+    p = arguments.probability("p", p)
+    xp = arguments.numpy_for(alpha, beta, p)
     return Relaxation(xp.array([[0, alpha], [beta, 0]]), xp.array([p, 1 - p]))
 
 
@@ -118,7 +118,7 @@ def complete_graph(d: int = 5, alpha: ArrayLike = 0.47, p0: ArrayLike | None = N
     0.1974
     """
     d = count("d", d, minimum=2)
-    w = _arguments.rate("alpha", alpha) * (1 - np.eye(d))
-    chain = Relaxation(w, _arguments.distribution("p0", p0, d))
+    w = arguments.rate("alpha", alpha) * (1 - np.eye(d))
+    chain = Relaxation(w, arguments.distribution("p0", p0, d))
     x0 = np.zeros(1, int) if p0 is None else Partial(draw, chain.p0)
     return System("complete_graph", MarkovChain(w), x0, chain)

@@ -12,10 +12,10 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from pathep._checks import count, describe
-from pathep.catalogue import _arguments
-from pathep.catalogue._logs import times
-from pathep.catalogue._solution import Scales, Solution, timescale
+from pathep.catalogue import arguments
 from pathep.catalogue.chains import Chain, pick, two_state_chain
+from pathep.catalogue.logs import times
+from pathep.catalogue.solution import Scales, Solution, timescale
 from pathep.catalogue.system import System
 from pathep.models.process import JumpProcess
 
@@ -121,10 +121,10 @@ def distinguishable(
         raise ValueError(
             f"p0 must list {len(rates)} distributions, one a particle; got {describe(p0)}."
         )
-    matrices = [_arguments.rate_matrix(w, where=f" for particle {i}") for i, w in enumerate(rates)]
+    matrices = [arguments.rate_matrix(w, where=f" for particle {i}") for i, w in enumerate(rates)]
     sizes = [len(w) for w in matrices]
-    starts = [_arguments.distribution(f"p0[{i}]", starts[i], d) for i, d in enumerate(sizes)]
-    xp = _arguments.numpy_for(matrices, starts)
+    starts = [arguments.distribution(f"p0[{i}]", starts[i], d) for i, d in enumerate(sizes)]
+    xp = arguments.numpy_for(matrices, starts)
     stack = lambda arrays: xp.stack([xp.pad(a, (0, max(sizes) - len(a))) for a in arrays])
     particles = Chain(stack(matrices), stack(starts))
 
@@ -198,6 +198,6 @@ def indistinguishable(
     >>> print(f"{pp.catalogue.indistinguishable(10, cycle).entropy_production():.3f}")
     6.931
     """
-    w = _arguments.rate_matrix(rates)
-    particle = Chain(w, _arguments.distribution("p0", p0, len(w)))
+    w = arguments.rate_matrix(rates)
+    particle = Chain(w, arguments.distribution("p0", p0, len(w)))
     return _occupation_system("indistinguishable", n, particle)

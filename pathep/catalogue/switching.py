@@ -9,11 +9,11 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from pathep.catalogue import _arguments, _mode_densities
-from pathep.catalogue._logs import log_normal
-from pathep.catalogue._master import chain_rates, look_up
-from pathep.catalogue._solution import Scales, Solution, timescale
+from pathep.catalogue import arguments, mode_densities
 from pathep.catalogue.chains import Chain
+from pathep.catalogue.logs import log_normal
+from pathep.catalogue.master import chain_rates, look_up
+from pathep.catalogue.solution import Scales, Solution, timescale
 from pathep.catalogue.system import System
 from pathep.models.switching import SwitchingDiffusion
 
@@ -24,7 +24,7 @@ class Switching(Solution):
     """Pᵢ(x, t) = pᵢ(t) ρᵢ(x, t): the probability of a mode, times the density within it."""
 
     modes: Chain
-    space: _mode_densities.ModeDensities
+    space: mode_densities.ModeDensities
 
     def entropy_rates(self, t: Array) -> tuple[Array, Array]:
         v, w, D = self.space.v, self.modes.w, self.space.D
@@ -68,9 +68,9 @@ def _velocity(v: Array, x: Array, mode: Array, t: Array) -> Array:
 
 
 def _switching_system(name: str, v: Array, w: Array, D: ArrayLike, length: ArrayLike) -> System:
-    D, length = _arguments.positive("D", D), _arguments.positive("length", length)
-    modes = Chain(w, _arguments.distribution("p0", None, len(w)))
-    solution = Switching(modes, _mode_densities.mode_densities(v, w, D, length))
+    D, length = arguments.positive("D", D), arguments.positive("length", length)
+    modes = Chain(w, arguments.distribution("p0", None, len(w)))
+    solution = Switching(modes, mode_densities.mode_densities(v, w, D, length))
     model = SwitchingDiffusion(Partial(_velocity, v), D, w, period=length)
     return System(name, model, (np.zeros(1), 0), solution)
 
@@ -94,8 +94,8 @@ def run_and_tumble(
     >>> print(f"{pp.catalogue.run_and_tumble(v1=2.0, v2=-1.0, D=0.5).entropy_production():.3f}")
     5.000
     """
-    v = _arguments.numbers("v", [_arguments.real("v1", v1), _arguments.real("v2", v2)])
-    w = _arguments.rate("alpha", alpha) * (1 - np.eye(2))
+    v = arguments.numbers("v", [arguments.real("v1", v1), arguments.real("v2", v2)])
+    w = arguments.rate("alpha", alpha) * (1 - np.eye(2))
     return _switching_system("run_and_tumble", v, w, D, length)
 
 
@@ -117,10 +117,10 @@ def switching_diffusion(
     >>> print(f"{system.entropy_production():.3f}")
     2.000
     """
-    w, v = _arguments.rate_matrix(rates, min_size=1), _arguments.numbers("v", v)
+    w, v = arguments.rate_matrix(rates, min_size=1), arguments.numbers("v", v)
     if v.shape != (len(w),):
         raise ValueError(
             f"v must have shape ({len(w)},), one entry a mode of rates; got {v.shape}."
         )
-    v = _arguments.require("v", v, abs(v) < np.inf, "be finite")
+    v = arguments.require("v", v, abs(v) < np.inf, "be finite")
     return _switching_system("switching_diffusion", v, w, D, length)

@@ -10,10 +10,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from pathep._checks import is_traced
-from pathep.catalogue import _arguments
-from pathep.catalogue._solution import Solution, entropy_rates, log_density
+from pathep.catalogue import arguments
 from pathep.catalogue.check import check
 from pathep.catalogue.report import Report
+from pathep.catalogue.solution import Solution, entropy_rates, log_density
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -74,13 +74,13 @@ class System:
                 f"log_density of {self.name} takes (x, {', '.join(names)}); "
                 f"got {1 + len(mode_and_t)} arguments."
             )
-        x = _arguments.numbers("x", x)
+        x = arguments.numbers("x", x)
         if (x.shape or (1,)) != (self._dim,):
             raise ValueError(
                 f"x must be one state, of shape ({self._dim},); got shape {x.shape}. "
                 "Use jax.vmap for many."
             )
-        scalars = [_arguments.numbers(*pair) for pair in zip(names, mode_and_t, strict=True)]
+        scalars = [arguments.numbers(*pair) for pair in zip(names, mode_and_t, strict=True)]
         for name, value in zip(names, scalars, strict=True):
             if value.shape != ():
                 raise ValueError(f"{name} must be one number; got shape {value.shape}.")
@@ -103,12 +103,12 @@ class System:
         return f"<System {self.name}: a {type(self.model).__name__}>"
 
     def _entropy_rates(self, t: ArrayLike) -> tuple[Array, Array]:
-        times = _arguments.numbers("t", t)
+        times = arguments.numbers("t", t)
         return entropy_rates(self._solution_at(times), times)
 
     def _solution_at(self, t: Any) -> Solution:
         if not is_traced(t):
-            _arguments.require("t", t, t >= 0, "be 0 or later")
+            arguments.require("t", t, t >= 0, "be 0 or later")
             if (t == math.inf).all():
                 return self._solution
         return self._solution.in_time() if is_traced(self._solution) else self._in_time

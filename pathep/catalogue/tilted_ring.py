@@ -12,10 +12,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from pathep._checks import count, default_float, describe, is_traced
-from pathep.catalogue import _arguments, _ring_propagator
-from pathep.catalogue._logs import log_normal, log_sum
-from pathep.catalogue._ring_propagator import Propagator, interpolate
-from pathep.catalogue._solution import Scales, Solution, timescale
+from pathep.catalogue import arguments, ring_propagator
+from pathep.catalogue.logs import log_normal, log_sum
+from pathep.catalogue.ring_propagator import Propagator, interpolate
+from pathep.catalogue.solution import Scales, Solution, timescale
 from pathep.catalogue.system import System
 from pathep.models.diffusion import Diffusion
 
@@ -102,20 +102,20 @@ class TiltedRing(Solution):
 
     @eqx.filter_jit
     def _one_step(self, cells: int) -> Propagator:
-        xi = jnp.asarray(_ring_propagator.sample_points(cells)[0])
+        xi = jnp.asarray(ring_propagator.sample_points(cells)[0])
         rise = self._potential(cells, xi) - self._potential(cells, jnp.zeros(1))
         c0 = (self._tilt() * xi - rise) / 2
         f, f_prime = self._force(cells, xi), -self._potential(cells, xi, order=2)
-        return _ring_propagator.one_step(c0, f, f_prime)
+        return ring_propagator.one_step(c0, f, f_prime)
 
     def in_time(self) -> Solution:
-        traced = is_traced(self) and _arguments.known(self._tilt() + self.harmonics) is None
+        traced = is_traced(self) and arguments.known(self._tilt() + self.harmonics) is None
         for cells in [self.cells] if self.cells else _CELLS[1:2] if traced else _CELLS:
             step = self._one_step(cells)
-            if traced or _arguments.known(step.defect < _tolerance()):
+            if traced or arguments.known(step.defect < _tolerance()):
                 return _relaxing(self, step)
         raise ValueError(
-            f"D = {_arguments.known(self.D)} is too weak for this drift, or the potential "
+            f"D = {arguments.known(self.D)} is too weak for this drift, or the potential "
             f"too rough, to follow the density in time on {cells} cells. "
             "The steady state, t = inf, needs no such grid."
         )
@@ -124,7 +124,7 @@ class TiltedRing(Solution):
 @jax.jit
 def _relaxing(ring: TiltedRing, step: Propagator) -> Solution:
     """Works out once what is needed at every time."""
-    propagator = _ring_propagator.with_powers(step)
+    propagator = ring_propagator.with_powers(step)
     force = ring._force(step.last_step.shape[1], jnp.zeros(1))[:, 0]
     log_p, production = ring._steady_state()
     last = propagator.powers[-1]
@@ -197,10 +197,10 @@ def _harmonics(potential: Callable[[Array], Array], length: Array) -> Array:
     with jax.ensure_compile_time_eval():
         values = jax.vmap(potential)(jnp.asarray(length * (np.arange(2 * _PANELS) / _PANELS)))
     eps = float(jnp.finfo(default_float()).eps)
-    values = _arguments.numbers("potential(x)", values)
+    values = arguments.numbers("potential(x)", values)
     if values.shape != (2 * _PANELS,):
         raise ValueError(f"potential must map a scalar to a scalar; got shape {values.shape[1:]}.")
-    xp = _arguments.numpy_for(values)
+    xp = arguments.numpy_for(values)
     this_turn, next_turn = values.reshape(2, _PANELS)
     size = abs(this_turn).max()
     if not is_traced(size) and not np.isfinite(values).all():
@@ -243,8 +243,8 @@ def ring_potential(
     >>> print(f"{ring.entropy_production():.6f}")
     5.070941
     """
-    v, D = _arguments.real("v", v), _arguments.positive("D", D)
-    length = _arguments.positive("length", length)
+    v, D = arguments.real("v", v), arguments.positive("D", D)
+    length = arguments.positive("length", length)
     if potential is None:
         potential = jax.tree_util.Partial(_cosine, length)
     if cells is not None and (cells := count("cells", cells)) not in _CELLS:

@@ -9,11 +9,11 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from pathep._checks import count
-from pathep.catalogue import _arguments
-from pathep.catalogue._logs import log_sum
-from pathep.catalogue._master import edge_rates, log_propagator, look_up
-from pathep.catalogue._skellam import log_skellam
-from pathep.catalogue._solution import Scales, Solution, timescale
+from pathep.catalogue import arguments
+from pathep.catalogue.logs import log_sum
+from pathep.catalogue.master import edge_rates, log_propagator, look_up
+from pathep.catalogue.skellam import log_skellam
+from pathep.catalogue.solution import Scales, Solution, timescale
 from pathep.catalogue.system import System
 from pathep.models.chain import MarkovChain
 from pathep.models.process import JumpProcess
@@ -110,7 +110,7 @@ def lattice_walk(right: ArrayLike = 2.43, left: ArrayLike = 0.34) -> System:
     >>> print(f"{pp.catalogue.lattice_walk(2.0, 1.0).entropy_production(1e4):.6f}")
     0.693197
     """
-    walk = Lattice(_arguments.rate("right", right), _arguments.rate("left", left))
+    walk = Lattice(arguments.rate("right", right), arguments.rate("left", left))
     model = JumpProcess([[1], [-1]], Partial(_hop_rates, walk.right, walk.left))
     return System("lattice_walk", model, np.zeros(1, int), walk)
 
@@ -130,7 +130,7 @@ def ring_walk(sites: int = 7, right: ArrayLike = 2.75, left: ArrayLike = 0.69) -
     >>> print(f"{pp.catalogue.ring_walk(5, right=2.0, left=1.0).entropy_production():.4f}")
     0.6931
     """
-    rates = _arguments.rate("right", right), _arguments.rate("left", left)
+    rates = arguments.rate("right", right), arguments.rate("left", left)
     return _ring_system("ring_walk", Ring(*rates, count("sites", sites, minimum=2)))
 
 
@@ -144,5 +144,5 @@ def three_state(alpha: ArrayLike = 1.52, beta: ArrayLike = 0.71) -> System:
     >>> print(f"{pp.catalogue.three_state(alpha=2.0, beta=0.5).entropy_production(0.3):.6f}")
     2.857442
     """
-    rates = _arguments.rate("alpha", alpha), _arguments.rate("beta", beta)
+    rates = arguments.rate("alpha", alpha), arguments.rate("beta", beta)
     return _ring_system("three_state", Ring(*rates, 3))

@@ -15,7 +15,7 @@ from tqdm import tqdm
 
 from pathep import catalogue
 from pathep.catalogue.report import Report, Row
-from pathep.cli import _picture
+from pathep.cli import picture
 
 SYSTEMS = [name for name in catalogue.__all__ if name.islower()]
 
@@ -45,7 +45,7 @@ def run(arguments: argparse.Namespace) -> int:
         raise ValueError(f"--seed must be from 0 to 2^63 − 1; got {arguments.seed}.")
     names = list(dict.fromkeys(arguments.systems)) or SYSTEMS
     if arguments.plot is not None:
-        _picture.require_writable(arguments.plot)
+        picture.require_writable(arguments.plot)
     systems = [getattr(catalogue, name)() for name in names]
     # A system's numbers do not depend on which others are checked with it.
     keys = [jax.random.fold_in(jax.random.key(arguments.seed), SYSTEMS.index(n)) for n in names]
@@ -56,7 +56,7 @@ def run(arguments: argparse.Namespace) -> int:
         from pathep.plot.page import measure, page
 
         sys.stdout.flush()
-        _picture.save(page(systems, _in_threads(measure, systems, keys)), arguments.plot)
+        picture.save(page(systems, _in_threads(measure, systems, keys)), arguments.plot)
     return 0 if report.passed else 1
 
 

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from pathep._checks import AccuracyWarning
-from pathep.cli import _picture
+from pathep.cli import picture
 
 if TYPE_CHECKING:
     from pathep.infer import Inference
@@ -63,7 +63,7 @@ def run(args: argparse.Namespace) -> int:
     from pathep.tables.read import read_recording
 
     if args.plot:
-        _picture.require_writable(args.plot)
+        picture.require_writable(args.plot)
     if not 0 <= args.seed < 2**63:
         raise ValueError(f"--seed must be from 0 to 2**63 - 1; got {args.seed}")
     columns = args.columns
@@ -160,4 +160,4 @@ def _plot(result: Inference, file: str) -> None:
 
     figure = Figure(layout="constrained")
     local_entropy_production(result, ax=figure.add_subplot())
-    _picture.save(figure, file)
+    picture.save(figure, file)

@@ -15,7 +15,7 @@ from pathep.doi_peliti.density import (
     lagrangian,
     macroscopic_entropy_production,
 )
-from pathep.doi_peliti.flow import entropy_flow, mean_hamiltonian
+from pathep.doi_peliti.entropy import entropy_flow, mean_hamiltonian
 from pathep.doi_peliti.gaussian import covariance, propagator, saddle_point
 
 __all__ = [

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from pathep.doi_peliti import _arguments
-from pathep.doi_peliti._kinetics import constants, explained, of_reverse, tilted
+from pathep.doi_peliti import arguments
+from pathep.doi_peliti.kinetics import constants, explained, of_reverse, tilted
 from pathep.models.base import Model
 from pathep.models.mass_action import MassAction
 from pathep.models.stoichiometry import power
@@ -36,8 +36,8 @@ def hamiltonian(
     >>> print(f"{pp.doi_peliti.hamiltonian(pairs, [0.5], [2.0]):.2f}")  # 0.3 (1 − φ†²) φ²
     0.90
     """
-    kinetics, (dagger, phi) = _arguments.fields(model, phi_dagger=phi_dagger, phi=phi)
-    s, t = _arguments.tilt(s, phi), _arguments.times(t, phi)
+    kinetics, (dagger, phi) = arguments.fields(model, phi_dagger=phi_dagger, phi=phi)
+    s, t = arguments.tilt(s, phi), arguments.times(t, phi)
     return explained(H(kinetics, 1 + dagger if shifted else dagger, phi, s, t), kinetics, t)
 
 
@@ -80,18 +80,18 @@ def action(
     >>> print(f"{S:.2f}")  # 0.5 (2 − 3) − 0.1 · 2 (1 − 0.5) 3
     -0.80
     """
-    kinetics, (dagger, phi) = _arguments.fields(model, in_time=True, phi_dagger=phi_dagger, phi=phi)
+    kinetics, (dagger, phi) = arguments.fields(model, in_time=True, phi_dagger=phi_dagger, phi=phi)
     dagger = 1 + dagger if shifted else dagger
-    middle, dt = _arguments.steps(t, phi)
+    middle, dt = arguments.steps(t, phi)
     S = explained(
-        _bulk(kinetics, dagger, phi, _arguments.tilt(s, phi), middle, dt), kinetics, middle
+        _bulk(kinetics, dagger, phi, arguments.tilt(s, phi), middle, dt), kinetics, middle
     )
     if start is None:
         if poisson:
             raise ValueError("start must give the means of a Poisson start; got None.")
         return S
-    _, (n,) = _arguments.fields(model, start=start)
-    n = _arguments.not_negative("start", n) if poisson else _arguments.counts("start", n, kinetics)
+    _, (n,) = arguments.fields(model, start=start)
+    n = arguments.not_negative("start", n) if poisson else arguments.counts("start", n, kinetics)
     n, first = n.astype(dt.dtype), dagger[..., 0, :]
     log_G = n * (first - 1 if poisson else jnp.log(jnp.where(n == 0, 1, first)))
     return S + (first * phi[..., 0, :] - log_G - phi[..., -1, :]).sum(axis=-1)
@@ -123,8 +123,8 @@ def reverse(
     >>> print(f"{dp.action(*backward, s=s) - dp.action(*forward, s=0.3):.6f}")  # 6 − 4
     2.000000
     """
-    _, (dagger, phi) = _arguments.fields(model, in_time=True, phi_dagger=phi_dagger, phi=phi)
-    t = _arguments.grid(t, phi)
+    _, (dagger, phi) = arguments.fields(model, in_time=True, phi_dagger=phi_dagger, phi=phi)
+    t = arguments.grid(t, phi)
     return model._reversed(), jnp.flip(phi, -2), jnp.flip(dagger, -2), -t[..., ::-1], 1 - s
 
 
@@ -137,8 +137,8 @@ def rate_equations(model: Model, phi: Any, *, t: Any = 0.0) -> Array:
     >>> print(pp.doi_peliti.rate_equations(dimers, [4.0, 0.0]))
     [-16.   8.]
     """
-    kinetics, (phi,) = _arguments.fields(model, phi=phi)
-    t = _arguments.times(t, phi)
+    kinetics, (phi,) = arguments.fields(model, phi=phi)
+    t = arguments.times(t, phi)
     return explained(velocity(kinetics, phi, t), kinetics, t)
 
 

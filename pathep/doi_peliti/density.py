@@ -8,8 +8,8 @@ from jax import Array
 from jax.scipy.special import kl_div
 
 from pathep._checks import real_array
-from pathep.doi_peliti import _arguments
-from pathep.doi_peliti._kinetics import ChainKinetics, constants, explained, of_reverse, tilted
+from pathep.doi_peliti import arguments
+from pathep.doi_peliti.kinetics import ChainKinetics, constants, explained, of_reverse, tilted
 from pathep.models.base import Model
 from pathep.models.mass_action import MassAction
 from pathep.models.stoichiometry import power
@@ -25,8 +25,8 @@ def density_hamiltonian(model: Model, p: Any, n: Any, *, s: Any = 0.0, t: Any = 
     >>> print(f"{pp.doi_peliti.density_hamiltonian(births, [np.log(3)], [7.0]):.2f}")
     40.00
     """
-    kinetics, (p, n) = _arguments.fields(model, p=p, n=n)
-    s, t = _arguments.tilt(s, n), _arguments.times(t, n)
+    kinetics, (p, n) = arguments.fields(model, p=p, n=n)
+    s, t = arguments.tilt(s, n), arguments.times(t, n)
     return explained(H(kinetics, p, n, s, t), kinetics, t)
 
 
@@ -53,10 +53,10 @@ def density_action(model: Model, p: Any, n: Any, t: Any, *, s: Any = 0.0) -> Arr
     >>> print(f"{S:.4f}")  # three births where one is expected: 3 ln 3 − 3 + 1
     1.2958
     """
-    kinetics, (p, n) = _arguments.fields(model, in_time=True, p=p, n=n)
-    middle, dt = _arguments.steps(t, n)
+    kinetics, (p, n) = arguments.fields(model, in_time=True, p=p, n=n)
+    middle, dt = arguments.steps(t, n)
     p, before, after = p[..., 1:, :], n[..., :-1, :], n[..., 1:, :]
-    energy = explained(H(kinetics, p, before, _arguments.tilt(s, n), middle), kinetics, middle)
+    energy = explained(H(kinetics, p, before, arguments.tilt(s, n), middle), kinetics, middle)
     return ((p * (after - before)).sum(axis=-1) - dt * energy).sum(axis=-1)
 
 
@@ -125,8 +125,8 @@ def _unless_nan(value: Array, witness: Array) -> Array:
 
 
 def _densities(model: Model, n: Any, t: Any) -> tuple[MassAction, Array, Array]:
-    kinetics, (n,) = _arguments.fields(model, n=n)
-    return kinetics, _arguments.not_negative("n", n), _arguments.times(t, n)
+    kinetics, (n,) = arguments.fields(model, n=n)
+    return kinetics, arguments.not_negative("n", n), arguments.times(t, n)
 
 
 def _fluxes(kinetics: MassAction, flux: Any, n: Array) -> Array:
@@ -136,5 +136,5 @@ def _fluxes(kinetics: MassAction, flux: Any, n: Array) -> Array:
     if j.shape[-len(shape) :] != shape:
         raise ValueError(f"flux must end in the shape {shape}, one a channel; got {j.shape}.")
     j = jnp.asarray(j, n.dtype).reshape(*j.shape[: -len(shape)], len(table.channels))
-    _arguments.common_shape(**{"The leading axes of n": n.shape[:-1], "flux": j.shape[:-1]})
-    return _arguments.not_negative("flux", j)
+    arguments.common_shape(**{"The leading axes of n": n.shape[:-1], "flux": j.shape[:-1]})
+    return arguments.not_negative("flux", j)

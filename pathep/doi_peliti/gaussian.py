@@ -19,9 +19,9 @@ from jax import Array, lax
 
 from pathep._checks import is_traced, positive, real_array
 from pathep._numerics.summation import Sum
-from pathep.doi_peliti import _arguments
-from pathep.doi_peliti._kinetics import explained
+from pathep.doi_peliti import arguments
 from pathep.doi_peliti.coherent import H, velocity
+from pathep.doi_peliti.kinetics import explained
 from pathep.models.base import Model
 from pathep.models.mass_action import MassAction
 from pathep.models.stoichiometry import pick
@@ -136,10 +136,10 @@ class _Grid(NamedTuple):
 
 
 def _start(model: Model, start: Any) -> tuple[MassAction, Array]:
-    kinetics, (phi,) = _arguments.fields(model, start=start)
+    kinetics, (phi,) = arguments.fields(model, start=start)
     if phi.ndim != 1:
         raise ValueError(f"start must be one state; got shape {phi.shape}. Use jax.vmap for many.")
-    return kinetics, _arguments.not_negative("start", phi)
+    return kinetics, arguments.not_negative("start", phi)
 
 
 def _grid(t: Any, dt: float, t0: Any) -> tuple[_Grid, np.ndarray]:
@@ -149,7 +149,7 @@ def _grid(t: Any, dt: float, t0: Any) -> tuple[_Grid, np.ndarray]:
     t, t0 = real_array("t", t).astype(float), real_array("t0", t0).astype(float)
     if t0.shape != () or not np.isfinite(t0) or t.size == 0:
         raise ValueError(f"t0 must be one finite time, and t not empty; got {t0} and {t.shape}.")
-    _arguments.require("t", t, (t >= t0) & (t < np.inf), f"be finite and not before t0 = {t0:g}")
+    arguments.require("t", t, (t >= t0) & (t < np.inf), f"be finite and not before t0 = {t0:g}")
     closes, place = np.unique(t, return_inverse=True)
     spans = np.diff(closes, prepend=t0)
     steps = np.maximum(np.ceil(spans / dt * (1 - 1e-7) - 1e-6), 1)

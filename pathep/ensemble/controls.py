@@ -15,7 +15,8 @@ from jax import Array
 
 from pathep import _checks
 from pathep._checks import default_int
-from pathep._numerics.programs import Program, function, shaped, trace
+from pathep._tracing.programs import Program, function, shaped, trace
+from pathep.diagnostics.smoothness import could_jump, jumps_between
 from pathep.ensemble import features
 from pathep.ensemble.averages import Average, Window
 from pathep.ensemble.generator import expected_rate
@@ -23,7 +24,6 @@ from pathep.ensemble.observers import Entropy
 from pathep.ensemble.run import Run
 from pathep.ensemble.statistics import Moments
 from pathep.models.base import Law, Step, real_result
-from pathep.models.smoothness import could_jump, jumps_between
 
 _FOLDS = 4
 _PATHS_A_CONTROL = 4

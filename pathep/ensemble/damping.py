@@ -18,9 +18,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from pathep._numerics.arrays import replaced
 from pathep.ensemble.kernel import Job, Lane, start, state_size
 from pathep.ensemble.walkers import Leg
-from pathep.models.base import replaced
 
 _FIRST_PILOT = np.uint32(2**31)
 """No run has such a path, so the damping is independent of the noise that it is used on."""

@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array, lax
 
 from pathep._checks import warn
-from pathep._numerics.continuity import may_jump
-from pathep._numerics.programs import Program
+from pathep._tracing.continuity import may_jump
+from pathep._tracing.programs import Program
 from pathep.ensemble.kernel import Job
 from pathep.ensemble.observers import Increment
 from pathep.models.jumps import JumpLaw

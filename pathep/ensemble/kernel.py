@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from pathep._cpu.unroll import entries_unrolled, unrolled
 from pathep._numerics import devices
 from pathep._numerics.summation import Sum
-from pathep._numerics.unroll import entries_unrolled, unrolled
 from pathep.ensemble.observers import Observer
 from pathep.ensemble.walkers import Leg, Taken
 

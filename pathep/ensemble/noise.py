@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from pathep._checks import default_int
-from pathep._numerics.fastmath import log_of_positive, polynomial, sine_series
+from pathep._cpu.fastmath import log_of_positive, polynomial, sine_series
 
 FINEST_LEVEL = 2
 """A run can be repeated on the same Brownian path with its step halved this many times."""

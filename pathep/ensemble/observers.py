@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from pathep._checks import default_int
-from pathep._numerics.programs import Program, function, shaped, trace
+from pathep._tracing.programs import Program, function, shaped, trace
 from pathep.models.base import Law, StateFunction, Step
 from pathep.models.jumps import JumpLaw
 

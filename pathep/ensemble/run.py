@@ -11,12 +11,13 @@ import numpy as np
 from pathep import _checks
 from pathep._checks import describe, is_traced
 from pathep._numerics import devices
-from pathep._numerics.programs import Program, function, shaped, trace
+from pathep._numerics.arrays import replaced
+from pathep._tracing.programs import Program, function, shaped, trace
 from pathep.ensemble import noise
 from pathep.ensemble.kernel import Job, Layout, state_size
 from pathep.ensemble.observers import Observer
 from pathep.ensemble.walkers import Diffusing, Jumping, OnGrid, Switching, Walker
-from pathep.models.base import Law, Model, replaced, require_model
+from pathep.models.base import Law, Model, require_model
 from pathep.models.flow import DiffusionLaw
 from pathep.models.jumps import JumpLaw
 from pathep.models.switching import SwitchingDiffusion, SwitchingLaw

@@ -16,7 +16,7 @@ from pathep.ensemble.kernel import Reading
 from pathep.ensemble.run import Run, plan, steps_in
 from pathep.ensemble.walkers import Leg
 from pathep.models.base import Model
-from pathep.paths import NO_JUMP, JumpPath, Path
+from pathep.paths import NO_JUMP, JumpPath, Path, assembled
 
 _SHARE_OF_MEMORY = 0.3
 """A path exists up to three times over while it is put together."""
@@ -156,17 +156,7 @@ def _close_frames(job: Any, layout: Any, lanes: Any, since: Any, marks: Any, den
 
 
 def _path(run: Run, x: Any, t: Any, dt: Any, mode: Any, mask: Any = None) -> Path:
-    put = lambda a: None if a is None else jnp.asarray(a)
-    return Path._of(
-        x=put(x),
-        _times=put(t),
-        _dt=put(dt),
-        _state_ndim=len(run.law.shape),
-        mode=put(mode),
-        mask=put(mask),
-        _arrival=None,
-        _unwrapped=True,
-    )
+    return assembled(Path, x, t, dt, len(run.law.shape), mode=mode, mask=mask)
 
 
 def _events(run: Run, pick: Any) -> Path | JumpPath:
@@ -201,13 +191,7 @@ def _events(run: Run, pick: Any) -> Path | JumpPath:
     if run.on_grid:
         return _path(run, pick(whole("x")), pick(t), dt, pick(whole("mode")), pick(live))
     channel = np.where(live, whole("channel"), NO_JUMP)[:, 1:-1].astype(_checks.default_int())
-    return JumpPath._of(
-        x=jnp.asarray(pick(whole("x")[:, :-1])),
-        _times=jnp.asarray(pick(t)),
-        _dt=None if dt is None else jnp.asarray(dt),
-        _state_ndim=1,
-        channel=jnp.asarray(pick(channel)),
-    )
+    return assembled(JumpPath, pick(whole("x")[:, :-1]), pick(t), dt, 1, channel=pick(channel))
 
 
 def _event_bytes(run: Run) -> int:

@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array, lax
 
 from pathep._numerics.adaptive import time_to_reach
-from pathep._numerics.programs import Program
 from pathep._numerics.summation import Sum
+from pathep._tracing.programs import Program
 from pathep.ensemble import noise
 from pathep.ensemble.noise import Streams
 from pathep.models.base import Step, minus_log

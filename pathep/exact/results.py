@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from pathep._checks import default_int
-from pathep.exact._arrays import log, nan_unless
-from pathep.exact._gaussian import log_normal
-from pathep.exact._mesh import Mesh
+from pathep._checks import default_int, nan_unless
+from pathep._numerics.arrays import log
+from pathep.exact.grid.mesh import Mesh
+from pathep.exact.linear.gaussian import log_normal
 from pathep.models.base import summarise
 
 

@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 
 from pathep import _checks
-from pathep.exact._arrays import known, namespace
-from pathep.exact._choice import solver_for
-from pathep.exact._solver import USE_PATHS, Solver
+from pathep._checks import known, namespace
+from pathep.exact.choice import solver_for
 from pathep.exact.results import Accuracy
+from pathep.exact.solver import USE_PATHS, Solver
 from pathep.models.base import Model
 
 

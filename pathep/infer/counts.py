@@ -12,7 +12,7 @@ from pathep.infer import stationarity
 from pathep.infer.blocks import N_BLOCKS, Rate, debias, drift
 from pathep.infer.frames import MIN_STEPS, Frames, gather, periods
 from pathep.infer.result import Inference
-from pathep.paths import JumpPath, Path
+from pathep.paths import JumpPath, Path, durations, extent
 
 _FEW_LEVELS = 32
 _BY_CHANCE = 12
@@ -30,9 +30,13 @@ class _Pairs(NamedTuple):
 
 def looks_discrete(path: Path, period: Any) -> bool:
     """A few levels, or whole numbers that mostly stay put, unlike positions in pixels."""
-    x = np.asarray(path.x).reshape(-1, int(np.prod(path._state_shape)))[:100_000]
+    x = np.asarray(path.x).reshape(-1, int(np.prod(extent(path).state)))[:100_000]
     if path.mask is not None:
-        x = x[np.broadcast_to(path.mask, (*path._batch, path._n_times)).ravel()[: len(x)]]
+        x = x[
+            np.broadcast_to(path.mask, (*extent(path).batch, extent(path).n_times)).ravel()[
+                : len(x)
+            ]
+        ]
     if len(x) < 2:
         return False
     if np.array_equal(x, np.rint(x)) and np.mean((x[1:] == x[:-1]).all(axis=1)) > 0.5:
@@ -46,8 +50,8 @@ def from_jumps(path: JumpPath, period: Any) -> Inference:
     """Every jump is seen, so there is no frame interval to drift with."""
     period = periods(period, path.x.shape[-1])
     states, label = _label(np.asarray(path.x).reshape(-1, path.x.shape[-1]), period)
-    label = label.reshape(-1, path._n_times)
-    holds = np.broadcast_to(np.asarray(path._durations(), float), path.x.shape[:-1]).ravel()
+    label = label.reshape(-1, extent(path).n_times)
+    holds = np.broadcast_to(np.asarray(durations(path), float), path.x.shape[:-1]).ravel()
     duration = holds.sum()
     if not duration > 0:
         raise ValueError("path must last a positive time; got holds of zero length only.")
@@ -99,7 +103,7 @@ def _pooled(path: JumpPath, label: np.ndarray) -> list[str]:
 
 def from_frames(path: Path, period: Any) -> Inference:
     """Transitions between successive frames, and again between every second."""
-    x = np.asarray(path.x).reshape(*path._batch, path._n_times, -1)
+    x = np.asarray(path.x).reshape(*extent(path).batch, extent(path).n_times, -1)
     period = periods(period, x.shape[-1])
     if path.mode is not None:
         mode = np.broadcast_to(path.mode, x.shape[:-1])

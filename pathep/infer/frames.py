@@ -8,7 +8,7 @@ import numpy as np
 
 from pathep._checks import real_array
 from pathep.infer.blocks import N_BLOCKS
-from pathep.paths import Path
+from pathep.paths import Path, common_step, durations, extent
 
 MIN_STEPS = 100
 SAMPLE = 200_000  # frames that suffice for a small correction or a yes-or-no question
@@ -118,7 +118,7 @@ def periods(period: Any, dim: int) -> np.ndarray:
 def gather(path: Path, period: Any, states: np.ndarray | None = None) -> Frames:
     """The frames of a path that take part in a step. `states` stands in for `path.x`."""
     x = np.asarray(path.x) if states is None else states
-    n_tracks, n_times = int(np.prod(path._batch)), path._n_times
+    n_tracks, n_times = int(np.prod(extent(path).batch)), extent(path).n_times
     x = x.reshape(n_tracks * n_times, -1 if x.size else 0)
     linked, dt, doubts = _links(path)
     linked = np.pad(linked.reshape(n_tracks, n_times - 1), ((0, 0), (0, 1))).ravel()
@@ -149,15 +149,14 @@ def gather(path: Path, period: Any, states: np.ndarray | None = None) -> Frames:
 
 def _links(path: Path) -> tuple[np.ndarray, float, list[str]]:
     """Which steps join two valid frames one frame interval apart, and that interval."""
-    shape = (*path._batch, path._n_times - 1)
+    shape = (*extent(path).batch, extent(path).n_times - 1)
     valid = np.broadcast_to(True, shape)
     if path.mask is not None:
         mask = np.asarray(path.mask)
         valid = np.broadcast_to(mask[..., 1:] & mask[..., :-1], shape)
-    if path._dt is not None and path._dt.ndim == 0:
-        return valid, float(path._dt), []
-    steps = np.asarray(path._dt) if path._dt is not None else np.diff(np.asarray(path.t))
-    steps = np.broadcast_to(steps, shape)
+    if (dt := common_step(path)) is not None:
+        return valid, float(dt), []
+    steps = np.broadcast_to(durations(path), shape)
     valid = valid & (steps > 0)
     if not valid.any():
         return valid, np.nan, []

@@ -6,7 +6,6 @@ of `Law` for flows, jumps and switches also say how to draw one. Every verb is b
 """
 
 import abc
-import copy
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -18,7 +17,8 @@ from jax import Array
 
 from pathep._checks import default_int, describe
 from pathep._numerics.adaptive import longest_panel
-from pathep._numerics.programs import Function, Program, function, reversed_in_time, shaped, trace
+from pathep._tracing.programs import Function, Program, function, reversed_in_time, shaped, trace
+from pathep.paths import extent
 
 
 class Step(NamedTuple):
@@ -149,7 +149,7 @@ class Model(eqx.Module):
 
     def _law_for(self, path: Any, dtype: Any) -> Law:
         """The law that scores this path."""
-        return self._law(path._state_shape, dtype)
+        return self._law(extent(path).state, dtype)
 
     @property
     def _state_ndim(self) -> int:
@@ -183,14 +183,6 @@ def require_model(model: Any) -> Model:
             f"got {describe(model)}."
         )
     return model
-
-
-def replaced(module: Any, **changes: Any) -> Any:
-    """A copy of an immutable module with other values in some fields."""
-    new = copy.copy(module)
-    for name, value in changes.items():
-        object.__setattr__(new, name, value)
-    return new
 
 
 def real_result(name: str, value: Any, dtype: Any) -> Array:

@@ -10,9 +10,10 @@ from jax import Array, lax
 
 from pathep._checks import is_traced
 from pathep._numerics.adaptive import ordered_propagator
+from pathep._numerics.arrays import replaced
 from pathep._numerics.exponential import propagator
-from pathep._numerics.programs import Function, Program, shaped, trace
-from pathep.models.base import Law, Model, Step, excess, minus_log, real_result, replaced
+from pathep._tracing.programs import Function, Program, shaped, trace
+from pathep.models.base import Law, Model, Step, excess, minus_log, real_result
 from pathep.models.continuous import frames_to_steps
 from pathep.models.jumps import JumpLaw
 from pathep.models.rates import (
@@ -22,7 +23,7 @@ from pathep.models.rates import (
     off_diagonal,
     square,
 )
-from pathep.paths import NO_JUMP, JumpPath, Path
+from pathep.paths import NO_JUMP, JumpPath, Path, backwards, common_step, durations, extent
 
 _PROPAGATORS_AT_ONCE = 1024
 
@@ -114,7 +115,7 @@ class SampledChainLaw(Law):
             return self
         intervals = self.intervals
         if intervals is None:
-            dt = path._dt if path._dt is not None and path._dt.ndim == 0 else path._durations()
+            dt = durations(path) if common_step(path) is None else common_step(path)
             intervals = jnp.ravel(jnp.where(dt > 0, dt, 0)).astype(self.dtype)
         w = self.chain.matrix(jnp.zeros((), self.dtype))
         at_once = min(len(intervals), _PROPAGATORS_AT_ONCE)
@@ -151,7 +152,7 @@ class SampledChainLaw(Law):
         return excess(self._cost(step, backwards=True), self._cost(step, backwards=False))
 
     def reverse(self, path: Path) -> Path:
-        return path._reversed()
+        return backwards(path)
 
     def diagnose(self, step: Step) -> None:
         self.chain.diagnose(step)
@@ -194,12 +195,12 @@ class MarkovChain(Model):
         return ChainLaw(shape, dtype, rates.uses(0), rates, rates.output.shape[0])
 
     def _law_for(self, path: Any, dtype: Any) -> Law:
-        chain = self._law(path._state_shape, dtype)
+        chain = self._law(extent(path).state, dtype)
         if isinstance(path, JumpPath):
             return chain
-        if chain.time_dependent or is_traced(path._times, path._dt):
+        dt = durations(path)
+        if chain.time_dependent or is_traced(dt):
             return SampledChainLaw(chain.shape, dtype, chain.time_dependent, chain, None)
-        dt = np.diff(np.asarray(path.t)) if path._dt is None else np.asarray(path._dt)
         distinct = np.unique(np.where(dt > 0, dt, 0).astype(dtype))
         # A length that is a power of two spares a compilation for each new set of times.
         padding = 2 ** (len(distinct) - 1).bit_length() - len(distinct)

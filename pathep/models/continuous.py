@@ -8,8 +8,9 @@ import numpy as np
 from jax import Array
 
 from pathep._checks import describe, is_traced, parameter, real_array, warn
+from pathep._numerics.arrays import replaced
 from pathep.models.base import Law, Step
-from pathep.paths import Path
+from pathep.paths import Path, backwards, durations, extent, is_unwrapped
 
 
 class Ring(eqx.Module):
@@ -54,20 +55,23 @@ class ContinuousLaw(Law):
                 if self.has_modes
                 else "path has modes, but the model has none: use pp.SwitchingDiffusion."
             )
-        if self.ring is not None and not path._unwrapped and not is_traced(path, self.ring):
+        if self.ring is not None and not is_unwrapped(path) and not is_traced(path, self.ring):
             _warn_of_long_steps(path, self.ring)
-        return path if path.x.dtype == self.dtype else path._with(x=path.x.astype(self.dtype))
+        return path if path.x.dtype == self.dtype else replaced(path, x=path.x.astype(self.dtype))
 
     def steps(self, path: Path) -> tuple[Step, Array | None]:
         step, valid = frames_to_steps(path, self.dtype)
-        if self.ring is not None and not path._unwrapped:
+        if self.ring is not None and not is_unwrapped(path):
             ring = Ring(self.ring.period[None], self.ring.inverse[None])
             step = step._replace(dx=ring.shortest(step.dx))
         return step, valid
 
     def reverse(self, path: Path) -> Path:
-        backwards = path._reversed()
-        return backwards._with(x=self.mirror(backwards.x))
+        back = backwards(path, self.mirror_mode)
+        return replaced(back, x=self.mirror(back.x))
+
+    def mirror_mode(self, mode: Array) -> Array:
+        return mode
 
 
 def frames_to_steps(path: Path, dtype: Any) -> tuple[Step, Array | None]:
@@ -75,7 +79,7 @@ def frames_to_steps(path: Path, dtype: Any) -> tuple[Step, Array | None]:
 
     A masked frame takes the values of a valid one, so that no NaN reaches a gradient.
     """
-    x, t, dt, valid = path.x, path.t.astype(dtype), path._durations().astype(dtype), None
+    x, t, dt, valid = path.x, path.t.astype(dtype), durations(path).astype(dtype), None
     if path.mask is not None:
         valid, spare = path.mask[:-1] & path.mask[1:], jnp.argmax(path.mask)
         x = jnp.where(path.mask.reshape(-1, *[1] * (x.ndim - 1)), x, jnp.nan_to_num(x[spare])[None])
@@ -147,12 +151,14 @@ def _one_a_coordinate(name: str, value: Any, shape: tuple[int, ...]) -> Any:
 
 def _warn_of_long_steps(path: Path, ring: Ring) -> None:
     """Steps of nearly half a period mean that others were longer. Unwrapped paths show those."""
-    frames = np.moveaxis(np.asarray(path.x), path._axis, 0)[:1000]
+    frames = np.moveaxis(np.asarray(path.x), len(extent(path).batch), 0)[:1000]
     if len(frames) <= 10:
         return
-    valid = np.broadcast_to(True if path.mask is None else path.mask, (*path._batch, path._n_times))
+    valid = np.broadcast_to(
+        True if path.mask is None else path.mask, (*extent(path).batch, extent(path).n_times)
+    )
     valid = np.moveaxis(valid, -1, 0)[:1000].reshape(
-        frames.shape[: -path._state_ndim] + (1,) * path._state_ndim
+        frames.shape[: -len(extent(path).state)] + (1,) * len(extent(path).state)
     )
     turns = np.where(valid, frames, np.nan) * np.asarray(ring.inverse)
     unwrapped = np.fmax.reduce(turns) - np.fmin.reduce(turns) > 1.5

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from pathep import _checks
-from pathep._numerics.programs import Function, Program, function, shaped, trace
+from pathep._tracing.programs import Function, Program, function, shaped, trace
 from pathep.models import covariance
 from pathep.models.base import Model, real_result, summarise
 from pathep.models.continuous import checked_parity, checked_period, parity_for, ring_for

@@ -12,10 +12,11 @@ from jax import Array
 
 from pathep import _checks
 from pathep._numerics import jacobians, stability
-from pathep._numerics.programs import Program
+from pathep._numerics.arrays import replaced
+from pathep._tracing.programs import Program
 from pathep.lattice import Lattice
 from pathep.models import covariance
-from pathep.models.base import Step, replaced, summarise
+from pathep.models.base import Step, summarise
 from pathep.models.conserved import Conserved
 from pathep.models.covariance import Covariance, tolerance
 from pathep.models.diffusion import Langevin

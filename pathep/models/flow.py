@@ -11,12 +11,12 @@ from jax import Array
 
 from pathep import _checks
 from pathep._numerics.jacobians import jacobian_diagonal
-from pathep._numerics.programs import Program
+from pathep._tracing.programs import Program
+from pathep.diagnostics.smoothness import jumps_between, jumps_on, warn_of_jumps_in_D
 from pathep.models import covariance
 from pathep.models.base import Step
 from pathep.models.continuous import ContinuousLaw, over_time
 from pathep.models.covariance import Covariance
-from pathep.models.smoothness import jumps_between, jumps_on, warn_of_jumps_in_D
 
 
 class DiffusionLaw(ContinuousLaw):

@@ -11,8 +11,9 @@ from jax import Array
 
 from pathep._checks import default_int, describe, first_index, is_traced
 from pathep._numerics.adaptive import integral
-from pathep.models.base import Law, Step, excess, minus_log, replaced, scan_protocol
-from pathep.paths import NO_JUMP, JumpPath
+from pathep._numerics.arrays import replaced
+from pathep.models.base import Law, Step, excess, minus_log, scan_protocol
+from pathep.paths import NO_JUMP, JumpPath, backwards, durations
 
 NO_CHANNEL = -2
 """The channel of a jump that the model cannot make. −3 − c stands for the missing reverse of c."""
@@ -110,7 +111,7 @@ class JumpLaw(Law):
             )
         if not is_traced(path.x):
             self.check_states("path.x", np.asarray(path.x))
-        return path._with(channel=self.channels_of(path))
+        return replaced(path, channel=self.channels_of(path))
 
     def steps(self, path: JumpPath) -> tuple[Step, None]:
         assert path.channel is not None
@@ -121,14 +122,14 @@ class JumpLaw(Law):
         expected = jnp.where((channel == NO_JUMP)[:, None], x, made)
         possible = (channel < NO_JUMP) | (expected == x_next).all(axis=1)
         sound = possible & self.is_state(path.x).all(axis=1)
-        dt = jnp.where(sound, path._durations().astype(self.dtype), jnp.nan)
+        dt = jnp.where(sound, durations(path).astype(self.dtype), jnp.nan)
         return Step(x, x_next, x_next - x, path.t[:-1].astype(self.dtype), dt, channel), None
 
     def reverse(self, path: JumpPath) -> JumpPath:
         assert path.channel is not None
         before = path.x[..., :-1, :].reshape(-1, *self.shape).astype(self.state_dtype)
         back = jax.vmap(self._reversed_channel)(before, path.channel.ravel())
-        return path._backwards(channel=back.reshape(path.channel.shape)[..., ::-1])
+        return replaced(backwards(path), channel=back.reshape(path.channel.shape)[..., ::-1])
 
     def diagnose(self, step: Step) -> None:
         if np.isnan(step.dt):

@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 from jax import Array
 
-from pathep._numerics.programs import Function, Program, function, shaped, trace
+from pathep._tracing.programs import Function, Program, function, shaped, trace
 from pathep.models.base import Model, Step, excess, one_number
 from pathep.models.continuous import ContinuousLaw, checked_parity, over_time, parity_for
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from pathep._checks import X64_SWITCH, default_int, first_index, is_traced
-from pathep._numerics.unroll import entries_unrolled
+from pathep._cpu.unroll import entries_unrolled
 from pathep.models.base import minus_log
 from pathep.models.jumps import NO_CHANNEL
 from pathep.models.process import ProcessLaw

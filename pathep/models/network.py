@@ -10,9 +10,10 @@ from jax import Array
 from jax.tree_util import Partial
 
 from pathep._checks import count, describe, is_traced, parameter, positive
-from pathep._numerics.programs import Function, Program, function, shaped, trace
+from pathep._numerics.arrays import replaced
+from pathep._tracing.programs import Function, Program, function, shaped, trace
 from pathep.models import lattice
-from pathep.models.base import Model, one_number, replaced, summarise
+from pathep.models.base import Model, one_number, summarise
 from pathep.models.mass_action import MassAction, NetworkLaw, check_rate
 from pathep.models.reactions import SPECIES_NAME, Reaction, parse
 from pathep.models.stoichiometry import Stoichiometry

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from pathep._checks import default_int, first_index, is_traced, whole_numbers
-from pathep._numerics.programs import Function, Program, function, shaped, trace
+from pathep._tracing.programs import Function, Program, function, shaped, trace
 from pathep.models.base import Model, Step, real_result
 from pathep.models.jumps import NO_CHANNEL, JumpLaw
 from pathep.models.rates import check_rates, usable

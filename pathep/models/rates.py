@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from pathep._checks import first_index, is_traced, parameter
-from pathep._numerics.programs import function
+from pathep._tracing.programs import function
 
 _ROW_SUM_SLACK = 1e-5
 """How far a diagonal may be from minus its row's sum, relative to that sum."""

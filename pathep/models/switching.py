@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 
 from pathep._checks import default_int, is_traced, whole_numbers
-from pathep._numerics.programs import Function, Program, shaped, trace
-from pathep.models.base import Step, excess, minus_log, real_result, replaced, summarise
+from pathep._numerics.arrays import replaced
+from pathep._tracing.programs import Function, Program, shaped, trace
+from pathep.models.base import Step, excess, minus_log, real_result, summarise
 from pathep.models.continuous import ContinuousLaw
 from pathep.models.diffusion import Langevin
 from pathep.models.flow import DiffusionLaw
@@ -22,7 +23,7 @@ from pathep.models.rates import (
     off_diagonal,
     square,
 )
-from pathep.paths import Path
+from pathep.paths import Path, arrivals
 
 
 class SwitchingLaw(ContinuousLaw):
@@ -124,7 +125,7 @@ class SwitchingLaw(ContinuousLaw):
     def steps(self, path: Path) -> tuple[Step, Array | None]:
         assert path.mode is not None
         step, valid = super().steps(path)
-        mode, arrival = path.mode.astype(default_int()), path._arrivals().astype(default_int())
+        mode, arrival = path.mode.astype(default_int()), arrivals(path).astype(default_int())
         opens = jnp.arange(len(step.dt)) == 0
         if valid is not None:
             opens |= ~jnp.roll(valid, 1)
@@ -136,13 +137,6 @@ class SwitchingLaw(ContinuousLaw):
             mode_before=jnp.where(opens, arrival[:-1], mode[:-1]),
         )
         return step, valid
-
-    def reverse(self, path: Path) -> Path:
-        back = super().reverse(path)
-        assert back.mode is not None and back._arrival is not None
-        return back._with(
-            mode=self.mirror_mode(back.mode), _arrival=self.mirror_mode(back._arrival)
-        )
 
     def diagnose(self, step: Step) -> None:
         self.in_mode(step.mode).diagnose(step)

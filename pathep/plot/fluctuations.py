@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pathep import _checks
-from pathep.plot import _axes
+from pathep.plot import canvas
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -46,14 +46,14 @@ def entropy_histogram(entropy: Any, *, bins: int = 50, ax: Axes | None = None) -
     floor = 0.3 / (n_paths * width)
     (shown,) = np.nonzero(mirrored >= floor / 10)
 
-    ax = _axes.axes(ax)
+    ax = canvas.axes(ax)
     label = "paths" if len(S) == n_paths else f"paths ({n_paths - len(S)} infinite, not shown)"
     ax.stairs(density, edges, fill=True, alpha=0.5, label=label)
     ax.plot(-width * shown, mirrored[shown], "k.-", lw=1, ms=4, label=r"$P(S) = e^{S} P(-S)$")
     ax.axvline(0, color="0.5", lw=0.8)
     ax.set(xlabel=_ENTROPY, ylabel="probability density $P(S)$", yscale="log")
     ax.set_ylim(floor, 3 * density.max())
-    _axes.legend(ax)
+    canvas.legend(ax)
     return ax
 
 
@@ -87,19 +87,19 @@ def fluctuation_theorem(entropy: Any, *, bins: int = 12, ax: Axes | None = None)
     at = np.array([(up.mean() + down.mean()) / 2 for up, down in pairs])
     n_up, n_down = np.array([[len(up), len(down)] for up, down in pairs]).T
 
-    ax = _axes.axes(ax)
+    ax = canvas.axes(ax)
     stderr = np.sqrt(1 / n_up + 1 / n_down)
     ax.errorbar(at, np.log(n_up / n_down), 2 * stderr, fmt="o", ms=4, label="paths")
     ends = [0, 1.05 * at.max()]
     ax.plot(ends, ends, color="black", lw=1, zorder=1, label="fluctuation theorem")
     ax.set(xlabel=_ENTROPY, ylabel=r"$\ln[P(S) / P(-S)]$")
-    _axes.legend(ax)
+    canvas.legend(ax)
     return ax
 
 
 def _finite(entropy: Any) -> tuple[np.ndarray, int]:
     """The finite entropies, and how many there were in all."""
-    S = _axes.values("entropy", entropy)
+    S = canvas.values("entropy", entropy)
     if S.ndim != 1:
         raise ValueError(f"entropy must hold one number a path, (n_paths,); got shape {S.shape}.")
     if np.isnan(S).any() or not np.isfinite(S).any():

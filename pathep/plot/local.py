@@ -11,12 +11,12 @@ from pathep._checks import describe
 from pathep.estimate import Estimate
 from pathep.infer import Inference
 from pathep.models.field import Field
-from pathep.plot import _axes
+from pathep.plot import canvas
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_RATE = f"local entropy production ({_axes.RATE_UNIT})"
+_RATE = f"local entropy production ({canvas.RATE_UNIT})"
 _MOST_LABELS = 30
 
 
@@ -57,14 +57,14 @@ def local_entropy_production(
     if model is not None:
         raise TypeError(f"model must be None for the result of a recording; got {describe(model)}.")
     dim = result.states.shape[1]
-    names = _axes.names(labels, dim)
+    names = canvas.names(labels, dim)
     if result.method == "counts":
-        _bars(result, ax := _axes.axes(ax), "state" if labels is None else ", ".join(names))
+        _bars(result, ax := canvas.axes(ax), "state" if labels is None else ", ".join(names))
     elif dim == 1:
-        _curve(result, ax := _axes.axes(ax), names[0])
+        _curve(result, ax := canvas.axes(ax), names[0])
     else:
-        across, up = _axes.indices("plane", plane, dim, pair=True)
-        _cloud(result, ax := _axes.axes(ax), across, up)
+        across, up = canvas.indices("plane", plane, dim, pair=True)
+        _cloud(result, ax := canvas.axes(ax), across, up)
         ax.set(xlabel=names[across], ylabel=names[up])
     return ax
 
@@ -88,7 +88,7 @@ def _curve(result: Inference, ax: Axes, name: str) -> None:
     ax.stairs(heights, edges, fill=True, color="0.85", label="time spent (not to scale)")
     ax.plot(grid, rate, label="fitted rate")
     ax.set(xlabel=name, ylabel=_RATE, xlim=ends)
-    _axes.legend(ax)
+    canvas.legend(ax)
 
 
 def _cloud(result: Inference, ax: Axes, across: int, up: int) -> None:
@@ -104,7 +104,7 @@ def _cloud(result: Inference, ax: Axes, across: int, up: int) -> None:
 def _shares(result: Any, model: Any) -> tuple[np.ndarray, np.ndarray | None]:
     """The rate in each cell, and its standard error if it has one."""
     estimated = isinstance(result, Estimate)
-    rate = _axes.values("result", result.value if estimated else result)
+    rate = canvas.values("result", result.value if estimated else result)
     if not 1 <= rate.ndim <= 3 or not rate.size or (estimated and np.size(result.t) > 2):
         raise ValueError(
             "result must come from pathep.infer.entropy_production, or hold one rate a cell, as "
@@ -115,30 +115,30 @@ def _shares(result: Any, model: Any) -> tuple[np.ndarray, np.ndarray | None]:
     if model is not None and rate.shape != (grid := tuple(model.shape or ())[1:]):
         raise ValueError(f"result must have the shape of the grid, {grid}; got {rate.shape}.")
     volume = 1.0 if model is None else np.broadcast_to(model.spacing, rate.ndim).prod()
-    return rate / volume, _axes.values("result", result.stderr) / volume if estimated else None
+    return rate / volume, canvas.values("result", result.stderr) / volume if estimated else None
 
 
 def _on_grid(result: Any, model: Any, plane: Any, labels: Any, ax: Axes | None) -> Axes:
     rate, stderr = _shares(result, model)
-    sites = _axes.sites(rate.shape, None if model is None else model.spacing)
+    sites = canvas.sites(rate.shape, None if model is None else model.spacing)
     if labels is not None:
         sites = [
-            (x, name) for (x, _), name in zip(sites, _axes.names(labels, rate.ndim), strict=True)
+            (x, name) for (x, _), name in zip(sites, canvas.names(labels, rate.ndim), strict=True)
         ]
     per = "site" if model is None else ("length", "area", "volume")[rate.ndim - 1]
-    label = f"entropy production\n({_axes.RATE_UNIT} / {per})"
+    label = f"entropy production\n({canvas.RATE_UNIT} / {per})"
     if rate.ndim == 1:
-        ax, (x, name) = _axes.axes(ax), sites[0]
+        ax, (x, name) = canvas.axes(ax), sites[0]
         colour = ax.plot(x, rate)[0].get_color()
         if stderr is not None:
             ax.fill_between(x, rate - 2 * stderr, rate + 2 * stderr, color=colour, alpha=0.3, lw=0)
         ax.set(xlabel=name, ylabel=label)
         return ax
-    across, up = _axes.indices("plane", plane, rate.ndim, pair=True)
+    across, up = canvas.indices("plane", plane, rate.ndim, pair=True)
     table = np.moveaxis(rate, (across, up), (0, 1))
     table = table.mean(axis=2) if table.ndim == 3 else table
     top = np.abs(table[np.isfinite(table)]).max(initial=0) or 1.0
-    ax = _axes.axes(ax)
-    _axes.image(ax, sites[across], sites[up], table, label, cmap="RdBu_r", vmin=-top, vmax=top)
+    ax = canvas.axes(ax)
+    canvas.image(ax, sites[across], sites[up], table, label, cmap="RdBu_r", vmin=-top, vmax=top)
     ax.set_aspect("equal")
     return ax

@@ -11,7 +11,7 @@ from jax import Array
 from pathep.catalogue import System
 from pathep.ensemble import production
 from pathep.estimate import Estimate
-from pathep.plot import _axes
+from pathep.plot import canvas
 from pathep.plot.rates import entropy_production
 
 if TYPE_CHECKING:
@@ -49,7 +49,7 @@ def page(systems: Sequence[System], estimates: Sequence[Estimate]) -> Figure:
     n_panels = len(systems) + 1  # the last holds the legend
     columns = min(n_panels, _COLUMNS)
     rows = math.ceil(n_panels / columns)
-    figure = _axes.matplotlib("figure").Figure(
+    figure = canvas.matplotlib("figure").Figure(
         (2.6 * columns, 1.9 * rows + 0.2), layout="constrained"
     )
     for i, (system, estimate) in enumerate(zip(systems, estimates, strict=True)):
@@ -58,10 +58,10 @@ def page(systems: Sequence[System], estimates: Sequence[Estimate]) -> Figure:
         entropy_production(estimate, exact=system.entropy_production, label=label, ax=ax)
         ax.get_legend().remove()
         ax.set(xlim=(0, estimate.t[-1]), xlabel="$t$", ylabel=r"$\dot S_\mathrm{i}$")
-        ax.set_title(_axes.literal(system.name), fontsize="medium")
+        ax.set_title(canvas.literal(system.name), fontsize="medium")
     corner = figure.add_subplot(rows, columns, n_panels)
     corner.set_axis_off()
-    title = f"entropy production ({_axes.RATE_UNIT})"
+    title = f"entropy production ({canvas.RATE_UNIT})"
     entries = figure.axes[0].get_legend_handles_labels()
     corner.legend(*entries, loc="center", title=title, fontsize="small", frameon=False)
     return figure

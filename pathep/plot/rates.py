@@ -9,7 +9,7 @@ import numpy as np
 
 from pathep._checks import describe
 from pathep.estimate import Estimate
-from pathep.plot import _axes
+from pathep.plot import canvas
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -48,37 +48,37 @@ def entropy_production(
     t = np.linspace(edges[0], edges[-1], _POINTS)
     curve = None if exact is None else _curve(exact, t)
 
-    ax = _axes.axes(ax)
+    ax = canvas.axes(ax)
     steps = lambda heights: np.repeat(np.where(np.isfinite(heights), heights, np.nan), 2)
     corners = np.repeat(edges, 2)[1:-1]
     missing = np.sum(~np.isfinite(rate))
     infinite = f" ({missing} of {len(rate)} bins not finite)" if missing else ""
-    (line,) = ax.plot(corners, steps(rate), lw=1.2, label=_axes.literal(label) + infinite)
+    (line,) = ax.plot(corners, steps(rate), lw=1.2, label=canvas.literal(label) + infinite)
     low, high = steps(rate) - 2 * steps(stderr), steps(rate) + 2 * steps(stderr)
     ax.fill_between(corners, low, high, color=line.get_color(), alpha=0.35, lw=0)
     if curve is not None:
         name = None if "exact" in ax.get_legend_handles_labels()[1] else "exact"
         ax.plot(t, curve, color="black", lw=1, zorder=1.5, label=name)
-    ax.set(xlabel="time $t$", ylabel=f"entropy production ({_axes.RATE_UNIT})")
-    _axes.legend(ax)
+    ax.set(xlabel="time $t$", ylabel=f"entropy production ({canvas.RATE_UNIT})")
+    canvas.legend(ax)
     return ax
 
 
 def _bins(estimate: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     if not isinstance(estimate, Estimate):
         raise TypeError(f"estimate must come from pp.entropy_production; got {describe(estimate)}.")
-    rate = np.atleast_1d(_axes.values("estimate", estimate.value))
+    rate = np.atleast_1d(canvas.values("estimate", estimate.value))
     if rate.ndim != 1 or np.shape(estimate.t) != (len(rate) + 1,):
         raise ValueError(
             f"estimate must hold one rate a time bin, as bins= gives without resolve=; got "
             f"shape {rate.shape}, with t of shape {np.shape(estimate.t)}."
         )
-    stderr = np.broadcast_to(_axes.values("estimate", estimate.stderr), rate.shape)
-    return _axes.values("estimate", estimate.t), rate, stderr
+    stderr = np.broadcast_to(canvas.values("estimate", estimate.stderr), rate.shape)
+    return canvas.values("estimate", estimate.t), rate, stderr
 
 
 def _curve(exact: Any, t: np.ndarray) -> np.ndarray:
-    curve = _axes.values("exact", exact(t) if callable(exact) else exact)
+    curve = canvas.values("exact", exact(t) if callable(exact) else exact)
     if curve.shape != () and not (callable(exact) and curve.shape == t.shape):
         raise ValueError(
             f"exact must be one number, or a function that gives one rate a time; got shape "

@@ -13,8 +13,8 @@ from pathep import _checks
 from pathep.models.base import Model, require_model
 from pathep.models.chain import MarkovChain
 from pathep.models.field import Field
-from pathep.paths import JumpPath, Path
-from pathep.plot import _axes
+from pathep.paths import JumpPath, Path, extent, with_state_ndim
+from pathep.plot import canvas
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -68,12 +68,12 @@ def paths(
     if not isinstance(path, Path | JumpPath):
         raise TypeError(f"path must be a Path or a JumpPath; got {_checks.describe(path)}.")
     if model is not None and isinstance(path, Path):
-        path = path._with_state_ndim(require_model(model)._state_ndim)
+        path = with_state_ndim(path, require_model(model)._state_ndim)
     if not path.x.size:
         raise ValueError(f"path must hold some states; got x of shape {path.x.shape}.")
     if plane is not None and coordinates is not None:
         raise ValueError(f"coordinates must be None if plane is given; got {coordinates!r}.")
-    shape = path._state_shape
+    shape = extent(path).state
     looks_like_field = len(shape) > 2 or (len(shape) == 2 and shape[1] > _MOST_COORDINATES)
     if isinstance(model, Field) or (model is None and looks_like_field):
         if plane is not None:
@@ -81,7 +81,7 @@ def paths(
         return _field(_tracks(path, 1)[0], model, coordinates, labels, ax)
 
     dim = shape[-1]
-    names = _axes.names(labels, dim, model)
+    names = canvas.names(labels, dim, model)
     if labels is None and isinstance(model, MarkovChain):
         names = ["state"]
     period = getattr(model, "period", None)
@@ -92,29 +92,29 @@ def paths(
         for particle in np.ndindex(shape[:-1])
     ]
     if plane is not None:
-        chosen = _axes.indices("plane", plane, dim, pair=True)
-        _in_plane(ax := _axes.axes(ax), tracks, chosen)
+        chosen = canvas.indices("plane", plane, dim, pair=True)
+        _in_plane(ax := canvas.axes(ax), tracks, chosen)
         ax.set(xlabel=names[chosen[0]], ylabel=names[chosen[1]])
     else:
         every = range(min(dim, _MOST_COORDINATES))
-        chosen = _axes.indices("coordinates", every if coordinates is None else coordinates, dim)
-        _in_time(ax := _axes.axes(ax), tracks, {i: names[i] for i in chosen})
+        chosen = canvas.indices("coordinates", every if coordinates is None else coordinates, dim)
+        _in_time(ax := canvas.axes(ax), tracks, {i: names[i] for i in chosen})
         several = "count" if hasattr(model, "species") else "state"
         ax.set(xlabel=_TIME, ylabel=names[chosen[0]] if len(chosen) == 1 else several)
     if path.x.dtype.kind != "f":
         for axis in [ax.yaxis] if plane is None else [ax.xaxis, ax.yaxis]:
-            _axes.whole_ticks(axis)
-    _axes.legend(ax)
+            canvas.whole_ticks(axis)
+    canvas.legend(ax)
     return ax
 
 
 def _tracks(path: Path | JumpPath, most: int) -> list[_Track]:
     """The first paths of the batch. A held state appears twice, at both ends of its hold."""
-    batch, tracks = path._batch, []
+    batch, tracks = extent(path).batch, []
     for flat in range(min(most, math.prod(batch))):
         index = np.unravel_index(flat, batch)
         own = lambda row, index=index: np.asarray(row if row.ndim == 1 else row[index])
-        x, t = _axes.values("path", path.x[index]), own(path.t)
+        x, t = canvas.values("path", path.x[index]), own(path.t)
         if isinstance(path, JumpPath):
             tracks.append(_Track(np.repeat(t, 2)[1:-1], np.repeat(x, 2, axis=0), None))
             continue
@@ -162,19 +162,19 @@ def _in_plane(ax: Axes, tracks: list[tuple[_Track, np.ndarray]], plane: list[int
 
 def _field(track: _Track, model: Any, component: Any, labels: Any, ax: Axes | None) -> Axes:
     n_components, *grid = track.x.shape[1:]
-    chosen = _axes.indices("coordinates", 0 if component is None else component, n_components)
+    chosen = canvas.indices("coordinates", 0 if component is None else component, n_components)
     if len(chosen) > 1:
         raise ValueError(f"coordinates must be one component for a field; got {component!r}.")
     (c,) = chosen
     name = r"$\phi$" if n_components == 1 else rf"$\phi_{{{c}}}$"
-    name = name if labels is None else _axes.names(labels, n_components)[c]
-    sites = _axes.sites(tuple(grid), None if model is None else model.spacing)
-    phi, ax = track.x[:, c], _axes.axes(ax)
+    name = name if labels is None else canvas.names(labels, n_components)[c]
+    sites = canvas.sites(tuple(grid), None if model is None else model.spacing)
+    phi, ax = track.x[:, c], canvas.axes(ax)
     if len(grid) == 1:
-        _axes.image(ax, sites[0], (track.t, _TIME), phi.T, name)
+        canvas.image(ax, sites[0], (track.t, _TIME), phi.T, name)
         return ax
     last = np.flatnonzero(~np.isnan(phi.reshape(len(phi), -1)[:, 0])).max(initial=0)
     frame = phi[last] if len(grid) == 2 else phi[last, :, :, grid[2] // 2]
-    _axes.image(ax, sites[0], sites[1], frame, f"{name} at $t$ = {track.t[last]:g}")
+    canvas.image(ax, sites[0], sites[1], frame, f"{name} at $t$ = {track.t[last]:g}")
     ax.set_aspect("equal")
     return ax

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from jax import lax
 
-from pathep._numerics.fastmath import REPLACEMENTS
-from pathep._numerics.unroll import unrolled
+from pathep._cpu.fastmath import REPLACEMENTS
+from pathep._cpu.unroll import unrolled
 
 M = np.arange(12.0).reshape(3, 4) ** 1.5
 TABLE = np.arange(100.0) ** 2

@@ -1,0 +1,1 @@
+"""Rewrites of traced code that make it fast on a CPU."""

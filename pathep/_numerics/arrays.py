@@ -1,0 +1,125 @@
+"""One text for two kinds of array.
+
+The exact solvers try many sizes before they settle on one. While every value is known they run in
+NumPy, in float64 and with nothing to compile. The same lines run in JAX when a value is traced.
+"""
+
+import contextlib
+import copy
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from pathep._checks import is_traced, known, namespace, under_trace
+
+_ROWS_AT_ONCE = 1024
+
+
+def replaced(module: Any, **changes: Any) -> Any:
+    """A copy of an immutable module with other values in some fields."""
+    new = copy.copy(module)
+    for name, value in changes.items():
+        object.__setattr__(new, name, value)
+    return new
+
+
+def eagerly() -> Any:
+    """A context in which work on known values is done at once, even inside `jax.jit`."""
+    return jax.ensure_compile_time_eval() if under_trace() else contextlib.nullcontext()
+
+
+def widened(tree: Any) -> Any:
+    """Known arrays in NumPy, the real ones in float64. Traced ones are left as they are."""
+    if is_traced(tree):
+        return tree
+    widen = lambda a: a.astype(np.float64) if a.dtype.kind == "f" else a
+    return jax.tree.map(lambda a: widen(np.asarray(a)), tree)
+
+
+def frozen(value: Any) -> Any:
+    """The value without its derivative."""
+    return lax.stop_gradient(value) if is_traced(value) else value
+
+
+def log(p: Any) -> Any:
+    """ln p, and −inf with a finite derivative where p is not positive."""
+    xp = namespace(p)
+    return xp.where(p <= 0, -np.inf, xp.log(xp.where(p <= 0, 1, p)))
+
+
+def matmul(a: Any, b: Any) -> Any:
+    return jnp.matmul(a, b, precision="highest") if is_traced(a, b) else np.matmul(a, b)
+
+
+def sum_by(index: Any, values: Any, size: int) -> Any:
+    """For each i below `size`, the sum of the rows of `values` whose `index` is i."""
+    if is_traced(index, values):
+        return jax.ops.segment_sum(values, index, size)
+    if values.ndim == 1:
+        return np.bincount(index, values, size).astype(np.float64)
+    return np.stack([sum_by(index, column, size) for column in values.T], axis=1)
+
+
+def take(values: Any, index: Any) -> Any:
+    return namespace(values, index).asarray(values)[index]
+
+
+def scan(body: Callable[[Any, Any], Any], carry: Any, items: Any, xp: Any) -> Any:
+    """`lax.scan`, or the same as a Python loop."""
+    if xp is jnp:
+        return lax.scan(body, carry, items)
+    outputs = []
+    for i in range(len(jax.tree.leaves(items)[0])):
+        carry, output = body(carry, jax.tree.map(lambda a, i=i: a[i], items))
+        outputs.append(output)
+    return carry, jax.tree.map(lambda *parts: np.stack(parts), *outputs)
+
+
+def repeat(times: Any, body: Callable[[Any, Any], Any], carry: Any, xp: Any) -> Any:
+    """`lax.fori_loop` from 0, or the same as a Python loop."""
+    if xp is jnp:
+        return lax.fori_loop(np.int32(0), jnp.asarray(times, np.int32), body, carry)
+    for i in range(int(times)):
+        carry = body(i, carry)
+    return carry
+
+
+def over_rows(function: Callable[[Any, Any], Any], shared: Any, rows: Any) -> Any:
+    """`vmap(function, (None, 0))(shared, rows)`, compiled once for any number of known rows."""
+    if is_traced(shared, rows):
+        return _mapped(function, shared, rows)
+    n = len(jax.tree.leaves(rows)[0])
+    with eagerly():
+        shared, parts = jax.device_put(shared), []
+        for first in range(0, n, _ROWS_AT_ONCE):
+            index = np.minimum(first + np.arange(_ROWS_AT_ONCE), n - 1)
+            block = jax.tree.map(lambda a, index=index: a[index], rows)
+            parts.append(_mapped(function, shared, block))
+    return widened(jax.tree.map(lambda *blocks: np.concatenate(blocks)[:n], *parts))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _mapped(function: Callable[[Any, Any], Any], shared: Any, rows: Any) -> Any:
+    return jax.vmap(function, (None, 0))(shared, rows)
+
+
+def on_host(function: Callable[..., Any], like: Any, *args: Any) -> Any:
+    """A NumPy function of values alone, which passes on no derivative.
+
+    `like` gives the shapes and types of the result, for when the values are not yet known.
+    """
+    values = known(args)
+    if values is not None:
+        return function(*widened(values))
+
+    def call(*args: Any) -> Any:
+        with np.errstate(all="ignore"):
+            result = function(*widened(args))
+        return jax.tree.map(lambda a, b: np.asarray(a, b.dtype), result, like)
+
+    return jax.pure_callback(call, like, *lax.stop_gradient(args), vmap_method="sequential")

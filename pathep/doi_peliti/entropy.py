@@ -1,0 +1,85 @@
+"""The entropy flow, read off the Hamiltonian's dependence on s."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from pathep.doi_peliti import arguments
+from pathep.doi_peliti.kinetics import constants, explained, of_reverse, tilted
+from pathep.models.base import Model
+from pathep.models.mass_action import MassAction
+from pathep.models.stoichiometry import pick
+
+
+def mean_hamiltonian(model: Model, n: Any, *, s: Any = 0.0, t: Any = 0.0) -> Array:
+    """H_s at φ† = 1, with each power φ^ν replaced by Π n(n − 1)…(n − ν + 1).
+
+    Moments of φ are factorial moments of the counts, so the mean of this over the distribution of
+    n is ⟨H_s⟩. In a steady state Ṡ_i = −⟨∂H/∂s⟩ at s = 0.
+
+    Args:
+        model, s, t: As for `hamiltonian`.
+        n: Counts, `(..., species)`.
+
+    Returns:
+        One number a state, with shape `...`.
+
+    >>> cycle = pp.MarkovChain([[0, 2, 1], [1, 0, 2], [2, 1, 0]])
+    >>> slope = jax.grad(lambda s: pp.doi_peliti.mean_hamiltonian(cycle, [1, 0, 0], s=s))(0.0)
+    >>> print(f"{-slope:.4f}")  # ln 2
+    0.6931
+    """
+    kinetics, n, t = _states(model, n, t)
+    s = arguments.tilt(s, n)
+    return explained(_mean(kinetics, n, jnp.zeros((), n.dtype) if s is None else s, t), kinetics, t)
+
+
+@jax.jit
+def _mean(kinetics: MassAction, n: Array, s: Array, t: Array) -> Array:
+    kappa, moments = constants(kinetics, t), kinetics.falling_powers(n)
+    back = of_reverse(kappa, kinetics.stoichiometry.reverse)
+    # With the moments inside the tilt, a one-way reaction that cannot fire adds 0, not 0 · inf.
+    return (tilted(kappa * moments, back * moments, s) - kappa * moments).sum(axis=-1)
+
+
+def entropy_flow(model: Model, n: Any, *, t: Any = 0.0) -> Array:
+    """A number for each state n, whose mean is Ṡ_e = ⟨∂H/∂s⟩ + d⟨Σᵢ ln nᵢ!⟩/dt, at s = 0.
+
+    The first term is the derivative of `mean_hamiltonian`, which has the same arguments. The second
+    counts the ways to label the particles, and vanishes in a steady state. A state in which a
+    reaction with no reverse can fire gives −inf.
+
+    >>> flip = pp.MarkovChain([[0, 2.0], [1.0, 0]])
+    >>> print(f"{pp.doi_peliti.entropy_flow(flip, [3, 0]):.4f}")  # −6 ln 2 − 6 ln 3
+    -10.7506
+    """
+    kinetics, n, t = _states(model, n, t)
+    return explained(_flow(kinetics, n, t), kinetics, t)
+
+
+@jax.jit
+def _flow(kinetics: MassAction, n: Array, t: Array) -> Array:
+    zero = jnp.zeros((), n.dtype)
+    _, slope = jax.jvp(lambda s: _mean(kinetics, n, s, t), (zero,), (zero + 1,))
+    rates = constants(kinetics, t) * kinetics.falling_powers(n)
+    return slope + (rates * _log_factorial_steps(kinetics, n)).sum(axis=-1)
+
+
+def _log_factorial_steps(kinetics: MassAction, n: Array) -> Array:
+    """What each channel adds to Σ ln nᵢ!, a particle at a time: ln n! itself would cancel."""
+    species, amounts = kinetics.stoichiometry.changes
+    lower = pick(n, species) + jnp.minimum(amounts, 0).astype(n.dtype)
+
+    def add(total: Array, k: Array) -> tuple[Array, None]:
+        logs = jnp.log(jnp.maximum(lower + k, 1))
+        return total + jnp.where(k <= abs(amounts), jnp.where(amounts > 0, logs, -logs), 0), None
+
+    particles = jnp.arange(1, abs(amounts).max() + 1, dtype=n.dtype)
+    return jax.lax.scan(add, jnp.zeros_like(lower), particles)[0].sum(axis=-1)
+
+
+def _states(model: Model, n: Any, t: Any) -> tuple[MassAction, Array, Array]:
+    kinetics, (n,) = arguments.fields(model, n=n)
+    return kinetics, arguments.counts("n", n, kinetics), arguments.times(t, n)

@@ -1,0 +1,119 @@
+"""Finite Markov chains."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from pathep._checks import is_traced, known, namespace, nan_unless
+from pathep._numerics.adaptive import ordered_propagator
+from pathep._numerics.arrays import log, matmul, widened
+from pathep._numerics.exponential import propagator
+from pathep.exact.master.equation import Master
+from pathep.exact.master.quantities import Quantity, State, evaluate
+from pathep.exact.master.space import Space, compiled_history
+from pathep.exact.master.steady import dense_limit
+from pathep.exact.results import Accuracy, Distribution
+from pathep.exact.solver import Course, MasterSolver, probabilities, refuse_nan
+from pathep.models.chain import ChainLaw
+
+_LARGEST_DENSE = 256
+
+
+class ChainSpace(Space):
+    """Every ordered pair of states is a jump."""
+
+    law: ChainLaw
+    p0: Any
+
+    def master(self, t: Any) -> Master:
+        w, n = widened(self.law.matrix(t)), self.law.n_states
+        source, target = np.divmod(np.arange(n * n, dtype=np.int32), n)
+        return Master.of(source, target, w.ravel(), w.T.ravel(), n)
+
+    def start(self) -> Any:
+        return self.p0
+
+    def rim(self) -> Any:
+        return np.zeros(self.law.n_states, self.law.dtype)
+
+    def check_at(self, t: Any) -> None:
+        self.law.check_at(jnp.zeros(1, int), t)
+
+    def limit(self, master: Master, start: Any) -> tuple[Any, Any]:
+        n = master.size
+        if n > _LARGEST_DENSE:
+            return super().limit(master, start)
+        return dense_limit(master.rate.reshape(n, n), start)
+
+    def advance(self, p: Any, begin: Any, span: Any, longest: Any) -> tuple[Any, Any]:
+        if not is_traced(span):
+            return super().advance(p, begin, span, longest)
+        valid = (span >= 0) & (span < jnp.inf)
+        span = jnp.where(valid, span, 0)
+        if self.law.time_dependent:
+            P = ordered_propagator(Partial(ChainLaw.matrix, self.law), begin, span, longest)
+        else:
+            P = propagator(self.law.matrix(begin), span)
+        return nan_unless(valid, matmul(p, P)), jnp.zeros_like(span)
+
+    def history(self, times: Any) -> tuple[Any, Any]:
+        if self.law.n_states > _LARGEST_DENSE and not is_traced(self, times):
+            return super().history(times)
+        return widened(compiled_history((self, self.time(times))))
+
+
+class ChainSolver(MasterSolver):
+    law: ChainLaw
+    space: ChainSpace
+
+    def __init__(self, law: ChainLaw, x0: Any, p0: Any):
+        n = law.n_states
+        if x0 is not None:
+            p0 = (namespace(x0).arange(n) == x0[0]).astype(law.dtype)
+        if p0 is not None:
+            p0 = probabilities("p0", p0)
+            if p0.shape != (n,):
+                raise ValueError(f"p0 must have one entry a state, shape {(n,)}; got {p0.shape}.")
+        self.law, self.space = law, ChainSpace(law, p0)
+
+    def _outcome(self, quantity: Quantity) -> Any:
+        if is_traced(self, quantity) and (plain := known((quantity, self.space))) is not None:
+            evaluate(*plain)  # for its errors
+        outcome = evaluate(quantity, self.space)
+        refuse_nan(outcome.value, quantity, self.space)
+        return outcome
+
+    def measure(self, quantity: Quantity) -> tuple[Any, Accuracy]:
+        value = self._outcome(quantity).value
+        zero = np.zeros(value.shape)
+        return value, Accuracy("chain", self.law.n_states, zero, zero)
+
+    def stationary(self) -> Array:
+        return jnp.asarray(self._outcome(State()).p[0], self.law.dtype)
+
+    def steady_log_density(self) -> Any:
+        states, p = jnp.arange(self.law.n_states)[:, None], self.stationary()
+        return Distribution(states, p, jnp.zeros((), p.dtype)).log_density
+
+    def log_density(self, until: float | None) -> Any:
+        if self.law.time_dependent or self.law.n_states > _LARGEST_DENSE:
+            return _LogProbability(Course.of(self.space, until))
+        return _LogProbability(Course(self.space, None))
+
+
+class _LogProbability(eqx.Module):
+    course: Course
+
+    def __call__(self, x: Any, t: Any) -> Array:
+        return _log_probability(self.course, jnp.asarray(x), self.course.space.time(t))
+
+
+@jax.jit
+def _log_probability(course: Course, x: Array, t: Array) -> Array:
+    p, state = course.at(t)[0], x.reshape(())
+    return nan_unless(course.space.law.is_state(state), log(p[state.astype(int)]))

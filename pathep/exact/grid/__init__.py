@@ -1,0 +1,1 @@
+"""Fokker–Planck equations on a grid."""

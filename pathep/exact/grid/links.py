@@ -1,0 +1,296 @@
+"""A Fokker–Planck equation as jumps between the nodes of a mesh.
+
+The flux is J = −D (∇P − F P), with F = D⁻¹(f − ∇·D). D is split as Σ d e eᵀ over a few lattice
+directions e, and a link along e has the rates d B(∓A) of Scharfetter and Gummel, with A = ∫ F·dx
+and B(A) = A/(e^A − 1). They are positive, their ratio is exactly e^A, so that a model in
+equilibrium stays so, and their error is a series in the square of the spacing.
+
+A coordinate without noise is moved by fifth-order upwind differences instead.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from pathep._checks import default_int, is_traced, known, namespace, nan_unless
+from pathep._numerics.arrays import over_rows, sum_by
+from pathep.exact.grid.mesh import Mesh
+from pathep.exact.master.equation import Master, affinities
+from pathep.exact.master.space import Space
+from pathep.exact.master.sparse import Matrix
+from pathep.models.base import Step
+
+_GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(4)
+_BISECTIONS = 30
+_MOST_REDUCTIONS = 6
+
+# The flux from node 0 to node 1, from the nodes −2 to 3.
+_CENTRAL = np.array([1, -8, 37, 37, -8, 1]) / 60
+_UPWINDING = np.array([1, -5, 10, -10, 5, -1]) / 60
+
+Pair = tuple[int, ...]
+
+
+class Stencil(NamedTuple):
+    """D/(h hᵀ) = Σ d e eᵀ over `directions` e, with d = aᵀ D/(h hᵀ) b for `duals` (a, b)."""
+
+    directions: tuple[Pair, ...]
+    duals: tuple[tuple[Pair, Pair], ...]
+    carried: tuple[int, ...] = ()
+    """The axes that may have no noise."""
+    signed: bool = False
+
+    @classmethod
+    def axial(cls, dim: int) -> "Stencil":
+        axes = tuple(map(tuple, np.eye(dim, dtype=int).tolist()))
+        return cls(axes, tuple((axis, axis) for axis in axes))
+
+    @classmethod
+    def oblique(cls, metric: np.ndarray) -> "Stencil":
+        """Selling's reduction: three directions in the plane whose d are not negative."""
+        base = np.array([[1, 0], [0, 1], [-1, -1]])
+        others = [(1, 2), (2, 0), (0, 1)]
+        for _ in range(_MOST_REDUCTIONS):
+            i, j = max(others, key=lambda pair: base[pair[0]] @ metric @ base[pair[1]])
+            if base[i] @ metric @ base[j] > 0:
+                base = np.array([-base[i], base[j], base[i] - base[j]])
+        duals = tuple((tuple((-base[i]).tolist()), tuple(base[j].tolist())) for i, j in others)
+        return cls(tuple((-y, x) for x, y in base.tolist()), duals)
+
+
+class Local(NamedTuple):
+    """What the model says at one node, in one mode, and on the links that start there."""
+
+    conductance: Array
+    affinity: Array
+    mirrored: Array
+    """The affinity of the reversed model's drift, εf(εx)."""
+    split: Array
+    """Where along each link the force jumps, or NaN if it does not."""
+    velocity: Array
+    """Along the axes that have no noise, in cells per unit time."""
+    switches: Array
+    switches_back: Array
+
+
+def is_odd(law: Any) -> bool:
+    return law.parity is not None or (law.has_modes and law.mode_parity is not None)
+
+
+def noise_matrix(law: Any, x: Array, mode: Array, t: Array) -> Array:
+    """D as a matrix over the flattened state."""
+    D = (law.in_mode(mode) if law.has_modes else law).diffusion(x.reshape(law.shape), t)
+    return jnp.diag(D.ravel()) if D.shape == law.shape else D
+
+
+def _local(shared: Any, row: Any) -> Local:
+    (law, t, spacing, directions, duals), (x, mode, inside) = shared, row
+    flow = law.in_mode(mode) if law.has_modes else law
+    image = law.in_mode(law.mirror_mode(mode)) if law.has_modes else law
+    state = lambda x: x.reshape(law.shape)
+
+    def affinity(drift: Any, e: Array) -> tuple[Array, Array]:
+        def force(along: Array) -> Array:
+            y = state(x + along * e)
+            square = lambda u: flow.covariance(y, t).squares(u).sum() / 2
+            return jax.jvp(square, (drift(y),), (state(e),))[1]
+
+        return _line_integral(force, x.dtype)
+
+    def link(e: Array, dual: Array) -> tuple[Array, ...]:
+        conductance = (jnp.outer(*dual) * noise_matrix(law, x + e / 2, mode, t)).sum()
+        forward, split = affinity(lambda y: flow.midpoint_drift(y, t), e)
+        mirrored = lambda y: law.mirror(image.midpoint_drift(law.mirror(y), t))
+        return conductance, forward, affinity(mirrored, e)[0] if is_odd(law) else forward, split
+
+    steps = directions * spacing[None] * inside[:, None]
+    conductance, *along = jax.vmap(link)(steps, duals / spacing[None, None])
+    silent = jnp.diag(noise_matrix(law, x, mode, t)) == 0
+    # A noiseless direction that is not an axis has no place in this scheme.
+    aligned = flow.covariance(state(x), t).noiseless.sum() == silent.sum()
+    velocity = nan_unless(aligned, jnp.where(silent, flow.drift(state(x), t).ravel() / spacing, 0))
+    switches = back = jnp.zeros(0, x.dtype)
+    if law.has_modes:
+        images = law.mirror_mode(jnp.arange(law.n_modes))
+        switches = jnp.asarray(law.matrix(state(x), t))[mode]
+        back = jnp.asarray(law.matrix(law.mirror(state(x)), t))[images, law.mirror_mode(mode)]
+    return Local(conductance * inside, *along, velocity, switches, back)  # type: ignore[call-arg]
+
+
+def _line_integral(force: Any, dtype: Any) -> tuple[Array, Array]:
+    """∫₀¹ force, in two parts that meet where it changes most: at its jump, if it has one."""
+
+    def halve(_: Any, bracket: Array) -> Array:
+        (low, high), (at_low, at_high) = bracket
+        middle = (low + high) / 2
+        value = lax.stop_gradient(force(middle))
+        first = abs(value - at_low) > abs(at_high - value)
+        return jnp.where(jnp.array([~first, first])[None], jnp.array([[middle], [value]]), bracket)
+
+    ends = jnp.array([0, 1], dtype)
+    whole = jnp.stack([ends, lax.stop_gradient(jax.vmap(force)(ends))])
+    (low, high), (at_low, at_high) = lax.fori_loop(0, _BISECTIONS, halve, whole)
+    jumps = abs(at_high - at_low) > 1e-3 * abs(whole[1]).sum()
+    split = jnp.clip((low + high) / 2, 1e-7, 1 - 1e-7)
+    nodes, weights = ((_GAUSS_NODES + 1) / 2).astype(dtype), (_GAUSS_WEIGHTS / 2).astype(dtype)
+    values = jax.vmap(force)(jnp.concatenate([split * nodes, split + (1 - split) * nodes]))
+    total = (jnp.concatenate([split * weights, (1 - split) * weights]) * values).sum()
+    return total, jnp.where(jumps, split, jnp.nan)
+
+
+def _log_bernoulli(A: Any) -> Any:
+    """ln A/(e^A − 1)."""
+    xp, small = namespace(A), abs(A) < 0.05
+    size, square = xp.where(small, 1, abs(A)), xp.where(small, A, 0) ** 2
+    series = -A / 2 - square * (1 / 24 - square * (1 / 2880 - square / 181440))
+    return xp.where(small, series, xp.log(size / -xp.expm1(-size)) - xp.maximum(A, 0))
+
+
+def _density(shared: Any, row: Any) -> Array:
+    law, p0 = shared
+    return p0(law, row[0].reshape(law.shape), row[1] if law.has_modes else None, None)
+
+
+class GridSpace(Space):
+    """The state of node i in mode m is numbered i × modes + m."""
+
+    law: Any
+    mesh: Mesh
+    stencil: Stencil = eqx.field(static=True)
+    point: Any
+    """The start `(x, mode)`, if it is a point."""
+    p0: Any
+    """The start's density, if it has one."""
+
+    @property
+    def n_modes(self) -> int:
+        return self.law.n_modes if self.law.has_modes else 1
+
+    @property
+    def signed(self) -> bool:
+        return self.stencil.signed
+
+    def rows(self) -> tuple[Any, np.ndarray]:
+        """The position and the mode of each state."""
+        nodes, modes = self.mesh.nodes(), np.arange(self.n_modes, dtype=default_int())
+        x = namespace(nodes).repeat(nodes, self.n_modes, axis=0).astype(self.law.dtype)
+        return x, np.tile(modes, self.mesh.size)
+
+    def _neighbours(self, step: Any) -> tuple[np.ndarray, np.ndarray]:
+        node, inside = self.mesh.neighbours(step)
+        state = node[:, None] * self.n_modes + np.arange(self.n_modes)
+        return state.ravel(), np.repeat(inside, self.n_modes)
+
+    def local(self, t: Any) -> Local:
+        inside = np.stack([self._neighbours(e)[1] for e in self.stencil.directions], axis=1)
+        tables = (np.array(table, self.law.dtype) for table in self.stencil[:2])
+        shared = (self.law, t, self.mesh.spacing.astype(self.law.dtype), *tables)
+        return over_rows(_local, shared, (*self.rows(), inside))
+
+    def master(self, t: Any) -> Master:
+        local, n = self.local(t), self.mesh.size * self.n_modes
+        xp, modes = namespace(local), self.n_modes
+        there = np.stack([self._neighbours(e)[0] for e in self.stencil.directions], axis=1)
+        here = np.broadcast_to(np.arange(n)[:, None], there.shape)
+        # Each link is two jumps: along its direction, and against it.
+        d, sign = local.conductance[None], np.array([1, -1], np.int8)[:, None, None]
+        forward = _log_bernoulli(-sign * local.affinity[None])
+        back = _log_bernoulli(sign * local.mirrored[None]) if is_odd(self.law) else forward[::-1]
+        ends, rates = np.stack([here, there]), (d * xp.exp(forward), d * xp.exp(back))
+        jumps: list[Any] = [(ends, ends[::-1], *rates, forward - back, np.zeros(ends.shape, bool))]
+        if modes > 1:
+            here, mode = np.nonzero(np.arange(n)[:, None] % modes != np.arange(modes))
+            rates = local.switches[here, mode], local.switches_back[here, mode]
+            jumps.append((here, here - here % modes + mode, *rates, *affinities(*rates)))
+        jumps = [tuple(part.ravel() for part in kind) for kind in jumps]
+        source, target, rate, *rest = (
+            namespace(parts).concatenate(parts) for parts in zip(*jumps, strict=True)
+        )
+        covered = np.isin(np.arange(len(self.mesh.points)), self.stencil.carried)
+        valid = xp.where(covered[None], xp.isfinite(local.velocity), local.velocity == 0).all()
+        rate, transport = nan_unless(valid, rate), self._transport(local.velocity)
+        return Master(source, target, rate, *rest, n, is_odd(self.law), *transport)  # type: ignore[call-arg]
+
+    def _transport(self, velocity: Any) -> tuple[Matrix | None, Any]:
+        """The generator of the noiseless motion, and its divergence."""
+        terms, n, expansion = [], len(velocity), 0.0
+        for axis in self.stencil.carried:
+            e, v = np.eye(len(self.mesh.points), dtype=int)[axis], velocity[:, axis]
+            there, linked = self._neighbours(e)
+            speed, mean = (abs(v) + abs(v[there])) / 2, (v + v[there]) / 2
+            for offset, central, upwinding in zip(range(-2, 4), _CENTRAL, _UPWINDING, strict=True):
+                node, inside = self._neighbours(offset * e)
+                flux = (float(central) * v[node] + float(upwinding) * speed) * (inside & linked)
+                terms += [Matrix(node, there, flux), Matrix(node, np.arange(n), -flux)]
+                along = float(central) * v[node] * inside + float(central) * mean * ~inside
+                expansion = expansion + along - sum_by(there, along, n)
+        return Matrix.total(*terms) if terms else None, expansion
+
+    def start(self) -> Any:
+        if self.p0 is not None:
+            p = over_rows(_density, (self.law, self.p0), self.rows())
+            return nan_unless((p >= 0).all(), p / p.sum())
+        if self.point is None:
+            return None
+        (x, mode), mesh, xp = self.point, self.mesh, namespace(self)
+        cell = xp.round((x - mesh.low) / mesh.spacing - mesh.offset).astype(np.int32)
+        points = np.array(mesh.points, np.int32)
+        cell = xp.where(np.array(mesh.periodic), cell % points, xp.clip(cell, 0, points - 1))
+        at_node = (mesh.indices() == cell[None]).all(axis=1)
+        p = (at_node[:, None] & (np.arange(self.n_modes) == mode)[None]).ravel()
+        return nan_unless(p.any() & mesh.contains(x), p.astype(mesh.width.dtype))
+
+    def rim(self) -> Any:
+        return np.repeat(self.mesh.rim(), self.n_modes).astype(self.law.dtype)
+
+    def name(self, state: int) -> str:
+        node, mode = divmod(state, self.n_modes)
+        x = ", ".join(f"{x:.3g}" for x in self.mesh.nodes()[node])
+        return f"(x = {x}, mode {mode})" if self.law.has_modes else f"(x = {x})"
+
+    def check_at(self, t: Any) -> None:
+        if self.p0 is not None and not np.isfinite(self.start()).all():
+            raise ValueError(
+                "p0 must give a density (not its logarithm) that is finite and not negative, and "
+                "that is not zero all over the grid."
+            )
+        local = self.local(t)._replace(split=jnp.zeros((1, 0)))
+        broken = sum(~np.isfinite(part).all(axis=1) for part in local) > 0
+        for x, mode in zip(*(row[broken][:1] for row in self.rows()), strict=True):
+            x = x.reshape(self.law.shape)
+            self.law.diagnose(Step(x, x, 0 * x, t, 0 * t, mode=mode))
+            raise ValueError(
+                "The drift must be finite all over the grid, and a direction without noise must "
+                f"be a coordinate axis; one of these fails near x = {x}, at t = {float(t):g}."
+            )
+
+
+def _noise(shared: Any, row: Any) -> Array:
+    (law, t), (x, mode) = shared, row
+    return noise_matrix(law, x, mode, t)
+
+
+def stencil_for(probe: GridSpace) -> Stencil:
+    """The links that suit the model's D, as far as that is known."""
+    law, dim = probe.law, len(probe.mesh.points)
+    flow = law.flow if law.has_modes else law
+    if (plain := known(probe)) is None:
+        full = dim == 2 and flow._full
+        stencil = Stencil.oblique(np.array([[2, 1], [1, 2]])) if full else Stencil.axial(dim)
+        regular = getattr(flow.given_diffusion, "regular", False)
+        carried = tuple(range(dim)) if is_odd(law) and not regular else ()
+        return stencil._replace(carried=carried, signed=full or bool(carried))
+    D = over_rows(_noise, (plain.law, plain.time(0)), plain.rows())
+    carried = tuple(np.flatnonzero((D.diagonal(axis1=1, axis2=2) == 0).any(axis=0)).tolist())
+    varies = is_traced(flow.given_diffusion) or law.time_dependent
+    if dim == 1 or not flow._full or not (varies or D[:, 0, 1].any()):
+        return Stencil.axial(dim)._replace(carried=carried, signed=bool(carried))
+    metric = D / np.outer(plain.mesh.width, plain.mesh.width)
+    metric = np.nan_to_num(metric / np.trace(metric, axis1=1, axis2=2)[:, None, None])
+    stencil = Stencil.oblique(metric.mean(axis=0))
+    negative = any((np.array(a) @ metric @ np.array(b) < -1e-12).any() for a, b in stencil.duals)
+    return stencil._replace(carried=carried, signed=negative or bool(carried))

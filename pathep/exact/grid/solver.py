@@ -1,0 +1,263 @@
+"""Diffusions on a grid: refined until an extrapolation to zero spacing has settled."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from pathep._checks import is_traced, known, namespace, nan_unless, warn
+from pathep._numerics.arrays import eagerly, replaced, sum_by
+from pathep.diagnostics.smoothness import could_jump, jumps_along, only_diffusion
+from pathep.exact.grid.extrapolation import (
+    LEVELS,
+    RTOL,
+    Level,
+    LogDensity,
+    extrapolated,
+    extrapolated_density,
+)
+from pathep.exact.grid.links import GridSpace, Stencil, stencil_for
+from pathep.exact.grid.mesh import Mesh, box_for
+from pathep.exact.master.quantities import EntropyRate, Quantity, State, Tilted, evaluate
+from pathep.exact.results import Accuracy, Density
+from pathep.exact.reversal import unreversed
+from pathep.exact.solver import USE_PATHS, Course, MasterSolver, refuse_nan
+
+_DERIVATIVE_RTOL = 1e-7
+_ERROR_PER_EDGE = 10
+_OFF_CENTRE = (5**0.5 - 1) / 2
+
+# Points along each axis, in one dimension and in two.
+_COARSEST = (64, 24)
+_CHEAP = (4096, 128)
+_FINEST = (32768, 384)
+_FIXED = (256, 96)
+
+# States times jumps, for a finite time.
+_CHEAP_WORK = 3e7
+_MOST_WORK = 1e9
+
+
+class GridSolver(MasterSolver):
+    law: Any
+    mesh: Mesh
+    """The box, with the finest grid to use when it is not chosen by refinement."""
+    point: Any
+    p0: Any
+    stencil: Stencil = eqx.field(static=True)
+    refines: bool = eqx.field(static=True)
+    rtol: float = eqx.field(static=True)
+
+    def __init__(self, law: Any, point: Any, p0: Any, bounds: Any, points: Any, rtol: float | None):
+        self.law, self.point, self.p0 = law, point, p0
+        self.refines, self.rtol = points is None, rtol or RTOL
+        self.mesh = box_for(
+            law, bounds, _FIXED[math.prod(law.shape) - 1] if points is None else points
+        )
+        plain = known((self.mesh, point))
+        if point is not None and plain is not None and not plain[0].contains(plain[1][0]):
+            raise ValueError(f"x0 must lie within bounds; got {plain[1][0]}.")
+        probe = self._probe(Stencil.axial(len(self.mesh.points)))
+        self.stencil = stencil_for(probe)
+        self.mesh = replaced(
+            self.mesh, width=nan_unless(_has_gradient_of_D(probe), self.mesh.width)
+        )
+
+    def _by_dim(self, table: Sequence[int]) -> int:
+        return table[len(self.mesh.points) - 1]
+
+    def _probe(self, stencil: Stencil) -> GridSpace:
+        """A grid whose nodes avoid the special points of the model."""
+        points = (self._by_dim((256, 32)),) * len(self.mesh.points)
+        mesh = replaced(self.mesh, offset=0 * self.mesh.offset + _OFF_CENTRE, points=points)
+        return GridSpace(self.law, mesh, stencil, None, None)
+
+    def _space(self, points: tuple[int, ...], timed: bool) -> GridSpace:
+        mesh = replaced(self.mesh, points=points)
+        if self.point is not None and (timed or self.stencil.carried):
+            # A node sits on the start, on every grid, and follows it under differentiation.
+            mesh = replaced(mesh, offset=((self.point[0] - mesh.low) / mesh.spacing) % 1)
+        return GridSpace(self.law, mesh, self.stencil, self.point, self.p0)
+
+    def _fraction(self, part: float) -> tuple[int, ...]:
+        return tuple(round(n * part) for n in self.mesh.points)
+
+    def _ladder(self, refines: bool) -> Iterator[tuple[int, ...]]:
+        """Grids that share few nodes, so that a kink does not sit alike in all of them."""
+        if not refines:
+            yield from map(self._fraction, (3 / 8, 1 / 2, 3 / 4, 1))
+            return
+        for n in (size * 2**k for k in range(16) for size in (16, 24)):
+            if self._by_dim(_COARSEST) <= n <= self._by_dim(_FINEST):
+                yield (n,) * len(self.mesh.points)
+
+    def _level(self, quantity: Quantity, points: tuple[int, ...]) -> Level:
+        space = self._space(points, quantity.times is not None)
+        outcome = evaluate(quantity, space)
+        refuse_nan(outcome.value, quantity, space)
+        return Level(space, outcome)
+
+    def _refined(self, quantity: Quantity, combine: Callable[..., Any]) -> tuple[list[Level], Any]:
+        """The last grids and their error, with `combine(levels) -> (value, error, scale)`."""
+        levels: list[Level] = []
+        aim = min(self.rtol / 10, 1e-7 if self.law.dtype == np.float64 else 1e-5)
+        for points in self._ladder(self.refines):
+            levels.append(self._level(quantity, points))
+            if len(levels) < LEVELS + self.refines:
+                continue
+            _, error, scale = combine(levels[-LEVELS - 1 :])
+            work = _work(levels[-1], quantity)
+            costly = points[0] >= self._by_dim(_CHEAP) or work > _CHEAP_WORK
+            # A box that cuts off probability limits the accuracy, whatever the grid.
+            wanted = max(
+                self.rtol / 10 if costly else aim, min(levels[-1].outcome.edge.max(), 1e-5)
+            )
+            if (error <= wanted * scale).all() or work > _MOST_WORK:
+                break
+        return levels[-LEVELS:], error
+
+    def _solve(self, quantity: Quantity, combine: Callable[..., Any]) -> tuple[Any, ...]:
+        """The value, its error, the edge probability, and the finest grid."""
+        if (plain := known((self, quantity))) is None:
+            levels = [self._level(quantity, points) for points in self._ladder(False)]
+            value, error, scale = combine(levels)
+            edge = abs(levels[-1].outcome.edge)
+            trusted = (error <= self.rtol * scale) & (edge <= self.rtol)
+            return nan_unless(trusted, value), error, edge, levels[-1].space
+        solver, fixed = plain
+        with eagerly():
+            levels, error = solver._refined(fixed, combine)
+            (value, _, scale), finest = combine(levels), levels[-1]
+            edge = abs(finest.outcome.edge)
+            if fixed.times is None and edge.max() <= self.rtol:
+                edge = np.maximum(edge, solver._beyond_the_box(levels[0]))
+            solver._warn(error / scale, edge, finest.space)
+        if is_traced(self, quantity):
+            self._warn_of_moving_jumps(finest.space)
+            # Each grid must be compiled, so derivatives use as few as reproduce the value.
+            finite = np.where(np.isinf(value), 0, value)
+            gap = lambda k: np.max(abs(combine(levels[-k:])[0] - finite) / scale)
+            fewest = next((k for k in (2, 3) if gap(k) < _DERIVATIVE_RTOL), LEVELS)
+            again = [self._level(quantity, old.space.mesh.points) for old in levels[-fewest:]]
+            rough = combine(again)[0]
+            value = value + jnp.where(np.isinf(value), 0, rough - jax.lax.stop_gradient(rough))
+        return value, error, edge, finest.space
+
+    def _beyond_the_box(self, level: Level) -> float:
+        """The probability of a well within one width of the box, which its edge may not show."""
+        mesh, walls = level.space.mesh, ~np.array(self.mesh.periodic)
+        if not walls.any() or self.stencil.signed:
+            return 0.0
+        points = tuple(
+            int(n) for n in np.minimum(mesh.points, self._by_dim(_FIXED) // 3) * (1 + 2 * walls)
+        )
+        low, width = mesh.low - walls * mesh.width, mesh.width * (1 + 2 * walls)
+        wide = replaced(level.space, mesh=replaced(mesh, low=low, width=width, points=points))
+        try:
+            p = evaluate(State(), wide).p[0]
+        except ValueError:
+            return 0.0
+        outside = p[~jax.vmap(mesh.contains)(wide.rows()[0])].sum()
+        return float(outside) if outside > 0.01 else 0.0
+
+    def _warn(self, error: Any, edge: Any, finest: GridSpace) -> None:
+        if edge.max() > self.rtol:
+            warn(
+                f"The probability at or beyond the edge of the box is {edge.max():.2g}, so the "
+                "result is that of a model with reflecting walls. Widen bounds."
+            )
+        if error.max() > self.rtol:
+            grid = " × ".join(map(str, finest.mesh.points))
+            warn(
+                f"The relative error of the grid is about {error.max():.1g} with {grid} points, "
+                f"above rtol = {self.rtol:g}. Tighten bounds, or raise points=. {USE_PATHS}"
+            )
+
+    def _warn_of_moving_jumps(self, space: GridSpace) -> None:
+        """Autodiff sees the force on each side of a jump, but not the motion of the jump."""
+        before = space.local(space.time(0)).split
+        if np.isnan(before).all():
+            return
+        leaves, structure = jax.tree.flatten(self.law)
+        nudge = lambda i, a: known(a) + (1 + math.sin(i) / 2) * 1e-4 * (abs(known(a)) + 1e-2)
+        law = jax.tree.unflatten(
+            structure, [nudge(i, a) if is_traced(a) else a for i, a in enumerate(leaves)]
+        )
+        after = replaced(space, law=law).local(space.time(0)).split
+        if not np.allclose(before, after, atol=1e-5, equal_nan=True):
+            warn(
+                "The drift has a jump whose position depends on a parameter, and the derivative "
+                "leaves out its motion. Smooth the jump, or take a finite difference."
+            )
+
+    def measure(self, quantity: Quantity) -> tuple[Any, Accuracy]:
+        probe = self._probe(self.stencil)
+        (x, modes), times = (
+            probe.rows(),
+            probe.time([0] if quantity.times is None else quantity.times),
+        )
+        states = jnp.broadcast_to(
+            x.reshape(1, -1, *self.law.shape), (len(times), len(x), *self.law.shape)
+        )
+        infinite = unreversed(self.law, states, modes if self.law.has_modes else None, times)
+        value, error, edge, finest = self._solve(quantity, extrapolated)
+        if is_traced(infinite):
+            flow = isinstance(quantity, EntropyRate) and quantity.flow
+            limit = np.nan if isinstance(quantity, Tilted) else -np.inf if flow else np.inf
+            value = jnp.where(infinite, limit, value)
+        xp = namespace(value, edge)
+        error = error + _ERROR_PER_EDGE * edge * xp.where(xp.isinf(value), 0, abs(value))
+        return value, Accuracy("grid", finest.mesh.size * finest.n_modes, error, edge)
+
+    def stationary(self) -> Density:
+        table, error, edge, finest = self._solve(State(), extrapolated_density)
+        arrays = (jnp.asarray(a, self.law.dtype) for a in (table, error[0], edge[0]))
+        mesh = jax.tree.map(
+            lambda a: a.astype(self.law.dtype), self._space(finest.mesh.points, False).mesh
+        )
+        return Density(mesh, next(arrays), self.law.has_modes, *arrays)
+
+    def log_density(self, until: float | None) -> Any:
+        spaces = [self._space(self._fraction(part), True) for part in (1 / 2, 1)]
+        if (plain := known(spaces[0])) is not None:
+            plain.check_at(plain.time(0))
+        return LogDensity([Course.of(space, until) for space in spaces], 10 * self.rtol)
+
+
+def _has_gradient_of_D(probe: GridSpace) -> Any:
+    """Whether the force has all of ∇·D. Autodiff misses the δ-function where D jumps."""
+    flow = probe.law.flow if probe.law.has_modes else probe.law
+    if flow.convention in (None, "isothermal"):
+        return True
+    flow = only_diffusion(flow)
+    if not could_jump(flow):
+        return True
+    flow, probe = known((flow, probe)) or jax.lax.stop_gradient((flow, probe))
+    (x, modes), axes = probe.rows(), np.eye(len(probe.mesh.points), dtype=int)
+    inside = np.stack([np.repeat(probe.mesh.neighbours(e)[1], probe.n_modes) for e in axes])
+    with eagerly():
+        dx = (axes * probe.mesh.spacing[None])[:, None] * inside[..., None]
+        x, dx = (
+            a.astype(flow.dtype).reshape(-1, *flow.shape)
+            for a in (namespace(x).broadcast_to(x, dx.shape), dx)
+        )
+        mode = jnp.tile(modes, len(axes)) if probe.law.has_modes else None
+        jumps = jumps_along(flow, x, dx, mode, np.zeros(len(x), flow.dtype))
+    if known(jumps):
+        raise ValueError(
+            f"diffusion must be continuous in x for a grid, with convention={flow.convention!r}; "
+            "got one that jumps, which puts a δ-function into the force. Smooth the jump."
+        )
+    return ~jumps if is_traced(jumps) else True
+
+
+def _work(level: Level, quantity: Quantity) -> float:
+    if quantity.times is None:
+        return 0.0
+    master = level.space.master(level.space.time(0))
+    jumps = sum_by(master.source, abs(master.rate), master.size).max() * quantity.times[-1]
+    return master.size * (jumps + 1e4 * level.space.law.time_dependent)

@@ -1,0 +1,1 @@
+"""Linear diffusions, whose distributions stay Gaussian."""

@@ -1,0 +1,345 @@
+"""Linear diffusions, dx = (Ax + b) dt + √(2D) dW, whose distributions stay Gaussian.
+
+    dm/dt = A m + b,    dC/dt = A C + C Aᵀ + 2D.
+
+A short step is a Taylor series, and is doubled up to any time. Doubled until all that decays has
+done so, it solves the Lyapunov equation, also where a conserved or a free direction makes that
+equation singular.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve
+
+from pathep import _checks
+from pathep._checks import known, nan_unless
+from pathep._numerics.arrays import matmul
+from pathep._numerics.derivatives import with_derivative
+from pathep.exact.linear.gaussian import factors, log_normal, negligible
+from pathep.exact.master.evolution import follow, longest_panel
+from pathep.exact.results import Accuracy, Gaussian
+from pathep.exact.reversal import unreversed
+from pathep.exact.solver import USE_PATHS, Solver
+from pathep.models.base import Step
+from pathep.models.flow import DiffusionLaw
+
+MOST_COORDINATES = 4096
+
+_ORDER = 14
+_MOST_DOUBLINGS = 100
+_DECAY_TIMES = 45
+_CHECKPOINTS = 256
+
+
+class Coefficients(NamedTuple):
+    """Over the flattened state."""
+
+    A: Array
+    b: Array
+    D: Array
+
+    @classmethod
+    def of(cls, law: DiffusionLaw, t: Array) -> "Coefficients":
+        origin, n = jnp.zeros(law.shape, law.dtype), math.prod(law.shape)
+        A = jax.jacfwd(law.drift)(origin, t).reshape(n, n)
+        kick = jax.jacfwd(law.covariance(origin, t).kick)(jnp.zeros(law.noise_shape, law.dtype))
+        g = kick.reshape(n, -1)
+        return cls(A, law.drift(origin, t).ravel(), matmul(g, g.T) / 2)
+
+
+def _hold(coefficients: Coefficients, moments: Array, span: Array) -> Array:
+    """The moments `span` later. They are stacked: m in the first row, and C below it."""
+    A, b, D = coefficients
+    size = jnp.sqrt(matmul(abs(A), abs(A).sum(axis=1)).max())
+    needed = jnp.ceil(jnp.log2(jnp.maximum(lax.stop_gradient(8 * size * span), 1)))
+    doublings = jnp.maximum(needed, math.ceil(math.log2(len(A))))
+    h = span / 2**doublings
+
+    # One step takes m to m + E m + c, and C to Φ C Φᵀ + Q. Holding E = Φ − 1 keeps the slow modes.
+    def horner(step: Any, k: Array) -> Any:
+        E, c, Q = step
+        AQ = matmul(A, Q)
+        terms = A + matmul(A, E), b + matmul(A, c), 2 * D + AQ + AQ.T
+        return tuple(term * (h / k) for term in terms), None
+
+    def apply(step: Any, m: Array, C: Array) -> tuple[Array, Array]:
+        E, c, Q = step
+        half = C + matmul(E, C)
+        C = half + matmul(half, E.T) + Q
+        return m + matmul(E, m) + c, (C + C.T) / 2
+
+    double = lambda step: (2 * step[0] + matmul(step[0], step[0]), *apply(step, *step[1:]))
+    maybe = jax.checkpoint(lambda i, step: lax.cond(i < doublings, double, lambda s: s, step))
+    zero = tuple(map(jnp.zeros_like, coefficients))
+    step = lax.scan(horner, zero, jnp.arange(_ORDER, 0, -1, dtype=A.dtype))[0]
+    step = lax.fori_loop(0, _MOST_DOUBLINGS, maybe, step)
+    m, C = apply(step, moments[0], moments[1:])
+    return nan_unless((span >= 0) & (doublings <= _MOST_DOUBLINGS), jnp.vstack([m, C]))
+
+
+def _distance(one: Array, other: Array) -> Array:
+    """The largest difference between two sets of moments, relative to the widths."""
+    width = jnp.sqrt(abs(jnp.diag(one[1:])))
+    scale = jnp.vstack([abs(one[0]) + width, jnp.outer(width, width)])
+    return jnp.where(one == other, 0, abs(one - other) / (scale + abs(other))).max()
+
+
+def _advance(law: DiffusionLaw, moments: Array, begin: Array, span: Array, longest: Array) -> Array:
+    if not law.time_dependent:
+        return _hold(Coefficients.of(law, begin), moments, span)
+
+    def march(args: Any) -> Array:
+        return follow(functools.partial(Coefficients.of, args[0]), _hold, _distance, *args[1:])
+
+    return with_derivative(march, march, forward=True)((law, moments, begin, span, longest))
+
+
+@jax.jit
+def _history(law: DiffusionLaw, first: Array, times: Array) -> Array:
+    def leg(carry: Any, t: Array) -> Any:
+        moments = _advance(law, carry[0], carry[1], t - carry[1], longest_panel(law, times[-1]))
+        return (moments, t), moments
+
+    return lax.scan(leg, (first, jnp.zeros_like(times[0])), times)[1]
+
+
+def _rates(law: DiffusionLaw, moments: Array, t: Array) -> tuple[Array, Array, Array]:
+    """Ṡ_i = ⟨νᵀD⁻¹ν⟩ and Ṡ_e = −⟨uᵀD⁻¹u⟩ − ∇·u, and the size of the terms of the latter.
+
+    u = ½ [f(x) + εf(εx)] is the irreversible drift, and ν = u − D∇ln P.
+    """
+    (A, b, D), m, C = Coefficients.of(law, t), moments[0], moments[1:]
+    origin = jnp.zeros(law.shape, law.dtype)
+    parity = law.mirror(origin + 1).ravel()
+    A_even, b_even = jnp.where(jnp.outer(parity, parity) > 0, A, 0), jnp.where(parity > 0, b, 0)
+    square = lambda u: law.covariance(origin, t).squares(u.reshape(law.shape)).sum() / 2
+    over_D = jax.vmap(jax.grad(square), 1, 1)
+    u = matmul(A_even, m) + b_even
+    mean_square = lambda G: 2 * square(u) + (over_D(G) * matmul(G, C)).sum()
+
+    parts = factors(C)
+    production = mean_square(A_even + cho_solve((parts.lower, True), D).T)
+    spreads = _spreads(Coefficients(A, b, D), C, parts.null)
+    heat, squeezing = mean_square(A_even), jnp.trace(A_even)
+    return production + jnp.where(spreads, jnp.inf, 0), -heat - squeezing, heat + abs(squeezing)
+
+
+def _spreads(coefficients: Coefficients, C: Array, null: Array) -> Array:
+    """Whether a direction without variance is about to gain some, as at a point start."""
+    A, _, D = coefficients
+    growth = jnp.stack([D, matmul(matmul(A, C), A.T)])
+    along = lambda null, growth: (null[None] * matmul(growth, null)).sum(axis=1)
+    return (along(null, growth) > negligible(C) ** 0.5 * along(abs(null), abs(growth))).any()
+
+
+_rates_in_time = jax.jit(jax.vmap(_rates, (None, 0, 0)))
+
+
+class _Limit(NamedTuple):
+    """The state of things after `span`, when all that decays has done so."""
+
+    span: Array
+    moments: Array
+    production: Array
+    flow: Array
+    scale: Array
+    growth: Array
+    """The largest real part of an eigenvalue of A."""
+    stable: Array
+    marginal: Array
+    """Whether an eigenvalue is zero: some direction is conserved, or free."""
+
+
+def _eigenvalues(A: Array) -> tuple[Array, Array]:
+    """The eigenvalues, and how far rounding may have moved each.
+
+    A slow mode can be lost in the rounding of a fast one. It is then read from the inverse, unless
+    a change in the last digits of the entries makes A singular: ρ(|A⁻¹||A|) ≈ 1/ε.
+    """
+    values, eps = jnp.linalg.eigvals(A), 32 * jnp.finfo(A.dtype).eps
+    rounding = eps * abs(values).max()
+    lost = abs(values) <= rounding
+
+    def from_inverse() -> Array:
+        inverse = jnp.linalg.inv(A)
+        inverse = jnp.where(jnp.isfinite(inverse).all(), inverse, 0)
+        both = jnp.linalg.eigvals(jnp.stack([inverse, matmul(abs(inverse), abs(A))]))
+        largest, condition = both[0, abs(both[0]).argmax()], abs(both[1]).max()
+        return jnp.where((condition > 0) & (condition * eps < 1), 1 / largest, 0)
+
+    slowest = lax.cond(lost.any(), from_inverse, lambda: jnp.zeros_like(values[0]))
+    found = lost & (slowest != 0)
+    return jnp.where(found, slowest, values), jnp.where(found, eps * abs(slowest), rounding)
+
+
+@jax.jit
+def _limit(law: DiffusionLaw, first: Array) -> _Limit:
+    zero = jnp.zeros((), law.dtype)
+    coefficients = Coefficients.of(law, zero)
+    values, rounding = _eigenvalues(lax.stop_gradient(coefficients.A))
+    decays, marginal = values.real < -rounding, abs(values) <= rounding
+    slowest = jnp.where(decays, -values.real, jnp.inf).min()
+    # A cascade relaxes one stage after another. With a marginal direction, in which rounding would
+    # build up over so long a time, `_settled` checks the shorter span instead.
+    stages = jnp.where(marginal.any(), 1, len(values)).astype(law.dtype)
+    span = _DECAY_TIMES * stages / jnp.where(decays.any(), slowest, 1)
+    moments = _hold(coefficients, first, span)
+    spectrum = values.real.max(), (decays | marginal).all(), marginal.any()
+    return _Limit(span, moments, *_rates(law, moments, zero), *spectrum)
+
+
+@jax.jit
+def _settled(law: DiffusionLaw, limit: _Limit, started: bool) -> tuple[Array, Array]:
+    """Whether the moments, and the flow, stay as they are. With no start, in another sector too."""
+    zero, slack, moments = 0 * limit.span, jnp.finfo(law.dtype).eps ** 0.4, limit.moments
+    shift = jnp.where(started, 0, jnp.sqrt(abs(jnp.diag(moments[1:]))) + abs(moments[0]))
+    starts = jnp.stack([moments, moments.at[0].add(shift)])
+    later, elsewhere = jax.vmap(_hold, (None, 0, None))(
+        Coefficients.of(law, zero), starts, limit.span
+    )
+    change = abs(_rates(law, elsewhere, zero)[1] - limit.flow)
+    still, steady = _distance(later, moments) <= slack, change <= slack * limit.scale
+    return still | ~limit.marginal, steady | ~limit.marginal
+
+
+@jax.jit
+@jax.vmap
+def _within(moments: Array) -> Array:
+    """The mean, and a few uneven points of the distribution around it."""
+    m, C = moments[0], moments[1:]
+    width = jnp.sqrt(abs(jnp.diag(C)))
+    uneven = np.sin(np.outer(np.arange(4), np.arange(1, len(m) + 1) ** 2)).astype(m.dtype)
+    return m[None] + matmul(uneven / jnp.where(width > 0, width, 1)[None], C)
+
+
+def _unless_too_narrow(rate: Array, moments: Array, times: Array) -> Array:
+    """After t = 0 the rate is finite, unless a small variance has been lost in rounding."""
+    lost = ~jnp.isfinite(rate) & jnp.isfinite(moments).all(axis=(1, 2)) & (times > 0)
+    if (plain := known((lost, times))) is not None and plain[0].any():
+        raise ValueError(
+            f"t must be later than {plain[1][plain[0]].max():g}, or the start wider: the noise "
+            f"has reached some directions so weakly that their variance is lost in {rate.dtype}. "
+            "pp.exact.entropy_flow does not need it."
+        )
+    return nan_unless(~lost, rate)
+
+
+class LinearSolver(Solver):
+    law: DiffusionLaw
+    first: Array
+    started: bool = eqx.field(static=True)
+
+    def __init__(self, law: DiffusionLaw, x0: Any, p0: Gaussian | None):
+        n = math.prod(law.shape)
+        mean = np.zeros(n) if x0 is None else x0
+        mean, C = (mean, np.zeros((n, n))) if p0 is None else (p0.mean, p0.covariance)
+        self.law, self.started = law, not (x0 is None and p0 is None)
+        self.first = jnp.vstack([jnp.ravel(mean), C]).astype(law.dtype)
+
+    def _steady(self) -> tuple[_Limit, Any, Any]:
+        """The limit, and whether its moments and its rate have settled."""
+        limit = _limit(self.law, self.first)
+        plain = known(limit)
+        if plain is not None and not plain.stable:
+            self._check_finite(plain.growth, np.zeros(1))
+            raise ValueError(
+                "The model has no steady state: its drift matrix has an eigenvalue with real part "
+                f"{plain.growth:.3g}, which does not decay. Give a start and a finite t. "
+                f"{USE_PATHS}"
+            )
+        if plain is not None and not plain.marginal:
+            return limit, True, True
+        still, steady = _settled(*lax.stop_gradient((self.law, limit)), self.started)
+        return limit, still & limit.stable, steady & limit.stable
+
+    def _check_finite(self, value: Any, times: Any) -> None:
+        plain = known((self.law, value, times))
+        if plain is None or not np.isnan(plain[1]).any():
+            return
+        origin = jnp.zeros(self.law.shape, self.law.dtype)
+        for t in np.linspace(0, plain[2][-1], 65, dtype=self.law.dtype):
+            plain[0].diagnose(Step(origin, origin, origin, t, 0 * t))
+        raise ValueError("The drift must be finite, and must not make the moments overflow.")
+
+    def rate(self, times: Any, flow: bool) -> tuple[Any, Accuracy]:
+        if times is None:
+            (limit, still, valid), times = self._steady(), jnp.zeros(1, self.law.dtype)
+            # While a free direction spreads, the production only tends to minus the flow.
+            rate = jnp.where(still & jnp.isfinite(limit.production), limit.production, -limit.flow)
+            value = nan_unless(valid, -rate if flow else rate)[None]
+            infinite = self._unreversed(limit.moments[None], times)
+            if (plain := known(valid)) is not None and not plain:
+                raise ValueError(
+                    "The model has no steady state: its entropy production keeps changing, or "
+                    f"depends on the start. Give x0, or a start and a finite t. {USE_PATHS}"
+                )
+        else:
+            times = jnp.asarray(times, self.law.dtype)
+            moments = _history(self.law, self.first, times)
+            value = _rates_in_time(self.law, moments, times)[1 if flow else 0]
+            infinite = self._unreversed(moments, times)
+            value = value if flow else _unless_too_narrow(value, moments, times)
+        self._check_finite(value, times)
+        value = jnp.where(infinite, -jnp.inf if flow else jnp.inf, value)
+        zero = np.zeros(value.shape)
+        return value, Accuracy("linear", len(self.first[0]), zero, zero)
+
+    def _unreversed(self, moments: Array, times: Array) -> Any:
+        states = _within(lax.stop_gradient(moments))
+        return unreversed(self.law, states.reshape(len(times), -1, *self.law.shape), None, times)
+
+    def tilted(self, points: Any, transformed: bool) -> tuple[Any, Accuracy]:
+        raise ValueError(
+            "The generating function of a diffusion needs a grid: a ring, or bounds=, in one or "
+            "two dimensions. Otherwise take the cumulants of pp.medium_entropy."
+        )
+
+    def stationary(self) -> Gaussian:
+        limit, still, _ = self._steady()
+        unique = self.started | ~limit.marginal
+        if (plain := known((still, unique))) is not None and not all(plain):
+            raise ValueError(
+                "x0 must be given: the model conserves something, so that it has several "
+                "stationary states, one in each sector. Got None."
+                if plain[0]
+                else "The model has no steady state: it drifts or spreads for ever."
+            )
+        moments = nan_unless(still & unique, limit.moments)
+        return Gaussian(moments[0].reshape(self.law.shape), moments[1:])
+
+    def log_density(self, until: float | None) -> Any:
+        tabulated = until is not None and self.law.time_dependent and not _checks.is_traced(self)
+        if not tabulated:
+            return _LogDensity(self.law, jnp.zeros(1, self.law.dtype), self.first[None])
+        times = jnp.linspace(0, until or 0, _CHECKPOINTS + 1, dtype=self.law.dtype)
+        return _LogDensity(self.law, times, _history(self.law, self.first, times))
+
+
+class _LogDensity(eqx.Module):
+    law: DiffusionLaw
+    times: Array
+    moments: Array
+
+    def __call__(self, x: Any, t: Any) -> Array:
+        return _log_density(self, jnp.asarray(x, self.law.dtype), jnp.asarray(t, self.law.dtype))
+
+
+@jax.jit
+def _log_density(density: _LogDensity, x: Array, t: Array) -> Array:
+    law, times = density.law, density.times
+    last = jnp.maximum((times <= t).sum() - 1, 0)
+    longest = longest_panel(law, jnp.maximum(t, times[-1]))
+    moments = _advance(law, density.moments[last], times[last], t - times[last], longest)
+    m, C = moments[0], moments[1:]
+    value = log_normal(x.reshape(m.shape), m, C)
+    point = lax.cond(
+        t == 0, lambda: _spreads(Coefficients.of(law, t), C, factors(C).null), lambda: False
+    )
+    return jnp.where(point & jnp.isfinite(value), jnp.inf, value)

@@ -1,0 +1,102 @@
+"""The master equation to which chains, jump processes and gridded diffusions all reduce."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from pathep._checks import namespace, nan_unless
+from pathep._numerics.arrays import frozen, log, sum_by
+from pathep.exact.master.sparse import Matrix
+
+
+class Master(eqx.Module):
+    """The jumps among `size` states at one time. Several may join the same two states."""
+
+    source: Any
+    target: Any
+    rate: Any
+    """w."""
+    back: Any
+    """w̃, the rate of the jump's image under time reversal."""
+    affinity: Any
+    """ln(w/w̃), or 0 where either is 0."""
+    one_way: Any
+    """Where w > 0 but w̃ = 0."""
+    size: int = eqx.field(static=True)
+    odd: bool = eqx.field(static=True, default=False)
+    """Whether time reversal changes the states, and with them the escape rates."""
+    transport: Matrix | None = None
+    """The part of the generator that moves noiseless coordinates."""
+    expansion: Any = 0.0
+    """The divergence of their drift, at each state."""
+
+    @classmethod
+    def of(cls, source: Any, target: Any, rate: Any, back: Any, size: int) -> "Master":
+        return cls(source, target, rate, back, *affinities(rate, back), size)
+
+    def generator(self) -> Matrix:
+        """W, with dp/dt = p W."""
+        gain = Matrix(self.source, self.target, self.rate)
+        loss = Matrix(self.source, self.source, -self.rate)
+        return Matrix.total(gain, loss, *([] if self.transport is None else [self.transport]))
+
+    def tilted(self, s: Any) -> Matrix:
+        """The generator with w^(1−s) w̃^s for each jump, and (1 − s) λ + s λ̃ for each escape."""
+        weight = namespace(self, s).exp(-s * self.affinity)
+        gain = Matrix(self.source, self.target, self.rate * weight)
+        loss = Matrix(self.source, self.source, -self.rate)
+        waiting = [Matrix.diagonal(-s * self.waiting())] if self.odd else []
+        return Matrix.total(gain, loss, *waiting)
+
+    def waiting(self) -> Any:
+        """λ̃ − λ: the log-ratio per unit time of staying in each state."""
+        escape = sum_by(self.source, self.rate, self.size)
+        return sum_by(self.target, self.back, self.size) - escape
+
+    def flux(self, p: Any) -> Any:
+        return namespace(self, p).asarray(p)[self.source] * self.rate
+
+    def flow(self, p: Any) -> Any:
+        """Ṡ_e = −Σ p w ln(w/w̃) − ⟨λ̃ − λ⟩ + ⟨∇·f of the noiseless coordinates⟩."""
+        xp, flux = namespace(self, p), self.flux(p)
+        gain = (flux * self.affinity).sum()
+        if self.odd:
+            gain = gain + (p * (self.waiting() - self.expansion)).sum()
+        return -(gain + xp.where((self.one_way & (flux > 0)).any(), np.inf, 0))
+
+    def production(self, p: Any) -> Any:
+        """Ṡ_i = Σ [a ln(a/b) − a + b], with a = p(source) w and b = p(target) w̃.
+
+        No term is negative, so nothing cancels near equilibrium.
+        """
+        xp = namespace(self, p)
+        p = xp.asarray(p)
+        here, there = p[self.source], p[self.target]
+        a, b = here * self.rate, there * self.back
+        both = (here > 0) & (there > 0) & (self.rate != 0)
+        log_here, log_there = log(xp.where(both, here, 1)), log(xp.where(both, there, 1))
+        force = self.affinity + log_here - log_there
+        # In a deep well the force is rounding alone, and would swamp a rare current over a barrier.
+        rounding = 8 * np.finfo(a.dtype).eps * (1 + abs(log_here) + abs(log_there))
+        force = force - xp.where(abs(force) < rounding, frozen(force), 0)
+        near = a * (force + xp.expm1(-xp.maximum(force, -1)))
+        terms = xp.where(force > -1, near, a * force - a + b)
+        total = xp.where(both, terms, xp.where(self.rate == 0, b, 0)).sum()
+        # An empty state that receives a negligible flux is a tail that has underflowed.
+        fills = (there == 0) & (a > np.finfo(a.dtype).eps * abs(a).sum())
+        infinite = (fills | (self.one_way & (a > 0))).any()
+        return nan_unless(xp.isfinite(a).all(), total + xp.where(infinite, np.inf, 0))
+
+    def scales(self, p: Any) -> tuple[Any, Any]:
+        """The number of jumps in unit time, and the sum of their squared affinities."""
+        flux = abs(frozen(self.flux(p)))
+        return flux.sum(), (flux * frozen(self.affinity) ** 2).sum()
+
+
+def affinities(rate: Any, back: Any) -> tuple[Any, Any]:
+    """The fields `affinity` and `one_way` of jumps with these rates."""
+    xp = namespace(rate, back)
+    both = (rate > 0) & (back > 0)
+    affinity = xp.log(xp.where(both, rate, 1)) - xp.log(xp.where(both, back, 1))
+    return affinity, (rate > 0) & (back == 0)

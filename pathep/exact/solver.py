@@ -1,0 +1,123 @@
+"""What every class of model answers, and the part shared by those with a master equation."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pathep import _checks
+from pathep._checks import known, nan_unless
+from pathep._numerics.arrays import sum_by
+from pathep.exact.master.evolution import longest_panel
+from pathep.exact.master.quantities import EntropyRate, Quantity, Tilted
+from pathep.exact.master.space import Space, compiled_history
+from pathep.exact.results import Accuracy
+
+USE_PATHS = "pp.entropy_production estimates the rate from paths, for any model."
+
+_CHECKPOINTS = 256
+_WORK_AHEAD = 4e7
+"""States times jumps: how far ahead a density is tabulated, when the user does not say."""
+
+
+class Solver(eqx.Module):
+    """A model with its start. Times are finite and increasing, or None for the steady state."""
+
+    law: eqx.AbstractVar[Any]
+
+    @abc.abstractmethod
+    def rate(self, times: Any, flow: bool) -> tuple[Any, Accuracy]:
+        """Ṡ_i, or Ṡ_e if `flow`, with one entry a time."""
+
+    @abc.abstractmethod
+    def tilted(self, points: Any, transformed: bool) -> tuple[Any, Accuracy]:
+        """The generating function, or the rate function if `transformed`."""
+
+    @abc.abstractmethod
+    def stationary(self) -> Any: ...
+
+    def steady_log_density(self) -> Any:
+        return self.stationary().log_density
+
+    @abc.abstractmethod
+    def log_density(self, until: float | None) -> Any:
+        """ln P in time, as a pytree that can be called."""
+
+
+class MasterSolver(Solver):
+    """A solver that evaluates quantities on one or more `Space`s."""
+
+    @abc.abstractmethod
+    def measure(self, quantity: Quantity) -> tuple[Any, Accuracy]: ...
+
+    def rate(self, times: Any, flow: bool) -> tuple[Any, Accuracy]:
+        return self.measure(EntropyRate(times, flow))
+
+    def tilted(self, points: Any, transformed: bool) -> tuple[Any, Accuracy]:
+        return self.measure(Tilted(points, transformed))
+
+
+def refuse_nan(value: Any, quantity: Quantity, space: Space) -> None:
+    """Raise an error that says why a value is NaN, if it is known to be."""
+    plain = known((value, quantity, space))
+    if plain is None or not np.isnan(plain[0]).any():
+        return
+    _, quantity, space = plain
+    timed = quantity.times is not None and space.law.time_dependent
+    for t in np.linspace(0, quantity.times[-1], 257) if timed else [0.0]:
+        space.check_at(space.time(t))
+    if quantity.times is not None:
+        cause = "the fastest rate is too large to follow for so long; t=inf gives the steady state"
+    elif isinstance(quantity, Tilted):
+        cause = "the tilt is too strong, or the wells exchange probability too rarely, for float64"
+    else:
+        cause = "its wells are too many, or exchange probability too rarely for float64"
+    raise ValueError(f"The master equation could not be solved: {cause}.")
+
+
+def probabilities(name: str, value: Any) -> Any:
+    """Numbers that are not negative and sum to 1: checked if they are known, else NaN if not."""
+    p = _checks.parameter(name, value)
+    valid = (p >= 0).all() & (abs(p.sum() - 1) < 1e-5)
+    if (plain := known(p)) is not None and not valid:
+        raise ValueError(
+            f"{name} must hold probabilities that are not negative and sum to 1; got the sum "
+            f"{plain.sum():.6g} and the smallest entry {plain.min():.6g}."
+        )
+    return nan_unless(valid, p / p.sum())
+
+
+class Course(eqx.Module):
+    """A distribution at any time, from compiled code: it goes on from the last checkpoint."""
+
+    space: Space
+    checkpoints: tuple[Array, Array, Array] | None
+    """Times, the distributions at them, and the largest edge probability up to each."""
+
+    @classmethod
+    def of(cls, space: Space, until: float | None) -> "Course":
+        if _checks.under_trace(space) or (until is None and space.law.time_dependent):
+            return cls(space, None)
+        if until is None:
+            master = space.master(space.time(0))
+            fastest = sum_by(master.source, abs(master.rate), master.size).max() or 1.0
+            jumps = np.clip(_WORK_AHEAD / master.size, 1e2, 1e5)
+            times = np.append(0, np.geomspace(16, jumps, _CHECKPOINTS)) / fastest
+        else:
+            times = np.linspace(0, until, _CHECKPOINTS + 1)
+        times = space.time(times)
+        return cls(space, (times, *compiled_history((space, times))))
+
+    def at(self, t: Array) -> tuple[Array, Array]:
+        """The distribution, and the largest edge probability so far. NaN before t = 0."""
+        if self.checkpoints is None:
+            return jax.tree.map(lambda a: a[0], self.space.history(t[None]))
+        times, table, edges = self.checkpoints
+        last = jnp.maximum((times <= t).sum() - 1, 0)
+        longest = longest_panel(self.space.law, jnp.maximum(t, times[-1]))
+        p, edge = self.space.advance(table[last], times[last], t - times[last], longest)
+        return p, jnp.maximum(edge, edges[last])

@@ -1,0 +1,1 @@
+"""Jump processes with unbounded counts, cut off where no probability is left."""

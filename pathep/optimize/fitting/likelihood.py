@@ -1,0 +1,221 @@
+"""The action of recorded paths as a function of a model's parameters, and its curvature."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pathep import _checks
+from pathep._tracing.programs import Program, function, shaped, trace
+from pathep.actions import action, law_and_path
+from pathep.models.flow import DiffusionLaw
+from pathep.models.switching import SwitchingLaw
+from pathep.optimize.descent import Expansion
+
+
+class Parameters:
+    """The real numbers in a pytree, as one vector. Its other leaves are held as they are."""
+
+    def __init__(self, params: Any):
+        numbers, self.held = eqx.partition(params, _is_real)
+        named, self.tree = jax.tree.flatten_with_path(numbers)
+        arrays = [np.asarray(leaf) for _, leaf in named]
+        if not sum(array.size for array in arrays):
+            raise ValueError(f"params must hold at least one real number; got {params!r}.")
+        self.shapes = [array.shape for array in arrays]
+        self.dtype = np.result_type(*map(_checks.float_for, arrays))
+        self.start = np.concatenate([array.ravel() for array in arrays]).astype(np.float64)
+        self.names = [
+            f"params{jax.tree_util.keystr(keys)}{list(index) if index else ''}"
+            for (keys, _), shape in zip(named, self.shapes, strict=True)
+            for index in np.ndindex(shape)
+        ]
+        if not np.isfinite(self.start).all():
+            (i,) = _checks.first_index(~np.isfinite(self.start))
+            raise ValueError(f"params must be finite; got {self.names[i]} = {self.start[i]}.")
+
+    def numbers(self, vector: Any) -> Any:
+        """The pytree, with None for what is held."""
+        ends = np.cumsum([np.prod(shape, dtype=int) for shape in self.shapes])[:-1]
+        parts = zip(jnp.split(jnp.asarray(vector, self.dtype), ends), self.shapes, strict=True)
+        return jax.tree.unflatten(self.tree, [part.reshape(shape) for part, shape in parts])
+
+    def params(self, vector: Any) -> Any:
+        return eqx.combine(self.numbers(vector), self.held)
+
+    def vector(self, numbers: Any) -> Array:
+        return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(numbers)])
+
+
+def _is_real(leaf: Any) -> bool:
+    if eqx.is_array(leaf):
+        return any(jax.dtypes.issubdtype(leaf.dtype, kind) for kind in (np.floating, np.integer))
+    return isinstance(leaf, int | float) and not isinstance(leaf, bool)
+
+
+class _Action(eqx.Module):
+    """The total action. The data are traced in as constants, so that their times are known."""
+
+    build: Callable[[Any], Any]
+    setting: "_Setting" = eqx.field(static=True)
+
+    def __call__(self, vector: Array) -> Array:
+        parameters, path, scheme, noiseless = self.setting.parts
+        model = self.build(parameters.params(vector))
+        total = action(model, path, scheme=scheme).sum()
+        # A coordinate without noise adds nothing to the action, which would pass for a good fit.
+        return jnp.where(_count_noiseless(model, path) == noiseless, total, jnp.nan)
+
+
+class _Setting:
+    """All settings compare equal, since all that they do shows in the traced equations."""
+
+    def __init__(self, *parts: Any):
+        self.parts = parts
+
+    def __hash__(self) -> int:
+        return 0
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Setting)
+
+
+def _count_noiseless(model: Any, path: Any) -> Any:
+    law, path = law_and_path(model, path)
+    if isinstance(law, SwitchingLaw):
+        law = law.in_mode(jnp.zeros((), int))
+    if not isinstance(law, DiffusionLaw):
+        return 0
+    x = path.x.reshape(-1, *law.shape)[0]
+    return law.covariance(x, path.t.ravel()[0].astype(law.dtype)).noiseless.sum()
+
+
+class Likelihood:
+    """−ln p of the paths, for a vector of parameters."""
+
+    def __init__(self, build: Any, parameters: Parameters, path: Any, scheme: str):
+        noiseless = int(_count_noiseless(build(parameters.params(parameters.start)), path))
+        total = _Action(build, _Setting(parameters, path, scheme, noiseless))
+        self.dtype, self.start = parameters.dtype, parameters.start
+        vector = shaped(parameters.start.shape, self.dtype)
+        self.program = jax.device_put(trace("build", function("build", total, "params"), [vector]))
+        self.eps = max(np.finfo(self.dtype).eps, np.finfo(self.program.output.dtype).eps)
+
+    def value(self, point: np.ndarray) -> float:
+        return float(_value(self.program, self.rounded(point)))
+
+    def derivatives(self, point: np.ndarray, along: np.ndarray) -> np.ndarray:
+        """The gradient, and its derivative along a direction."""
+        both = _derivatives(self.program, self.rounded(point), self.rounded(along))
+        return np.asarray(both, np.float64)
+
+    def rounded(self, point: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            return np.where(np.abs(point) < np.finfo(self.dtype).tiny, 0, point).astype(self.dtype)
+
+    def expand(self, point: np.ndarray) -> "Curvature":
+        return Curvature(self, self.rounded(point).astype(np.float64))
+
+
+@jax.jit
+def _value(program: Program, vector: Array) -> Array:
+    return program(vector)
+
+
+@jax.jit
+def _derivatives(program: Program, vector: Array, along: Array) -> Array:
+    return jnp.stack(jax.jvp(jax.grad(program), (vector,), (along,)))
+
+
+class Curvature(Expansion):
+    """The action to second order, in coordinates u in which the Hessian has a unit diagonal.
+
+    A parameter that cannot change sign, as a rate cannot, is found by trying. It moves by factors,
+    θ → θ exp(su/θ), and the slope at which it nears zero adds to its curvature (Coleman and Li's
+    scaling). The others move by su. So no step depends on the units of a parameter.
+    """
+
+    enough = 1e-4
+    """In nats: the parameters are then within 0.014 standard errors of the maximum."""
+
+    def __init__(self, likelihood: Likelihood, point: np.ndarray):
+        self.likelihood, self.point, self.value = likelihood, point, likelihood.value(point)
+        self.rounding = 16 * likelihood.eps * abs(self.value)
+        self.aim, self.flat = (1e-20, 1e-9) if likelihood.eps < 1e-10 else (1e-8, 3e-5)
+
+        size = np.maximum(np.abs(point), np.abs(likelihood.start))
+        size = np.where(size > 0, size, 1)
+        both = np.array([likelihood.derivatives(point, along) for along in np.diag(size)])
+        gradient, hessian = both[0, 0], both[:, 1] / size[:, None]
+        self.smooth = bool(np.isfinite(both).all())
+        if not self.smooth:
+            gradient, hessian = np.zeros_like(gradient), np.zeros_like(hessian)
+
+        walled = np.array([self._meets_wall(i, slope) for i, slope in enumerate(gradient)])
+        self.signed = walled & (point != 0)
+        pressure = np.where(self.signed, gradient, 0) / np.where(self.signed, point, 1)
+        self.at_zero = walled & ((point == 0) | (pressure > np.abs(np.diag(hessian)) / 2))
+        # What has no effect, or is held against zero, must not move even by rounding.
+        self.free = ((gradient != 0) | hessian.any(axis=0)) & ~(walled & (point == 0))
+
+        with np.errstate(over="ignore"):
+            hessian = (hessian + hessian.T) / 2 + np.diag(np.minimum(np.abs(pressure), 1e300))
+        stiffness = np.sqrt(np.abs(np.diag(hessian)))
+        self.scale = np.where(stiffness > 0, 1 / np.where(stiffness > 0, stiffness, 1), size)
+        scaled = (hessian * self.scale * self.scale[:, None])[np.ix_(self.free, self.free)]
+        self.curvatures, axes = np.linalg.eigh(scaled)
+        self.axes = np.zeros((len(point), len(axes)))
+        self.axes[self.free] = axes
+        self.slopes = (gradient * self.scale) @ self.axes
+
+        fall = float(np.sum(self.slopes**2 / np.maximum(np.abs(self.curvatures), self.flat)) / 2)
+        # Beside a curved valley of equally good fits, the curvature is as negative as the slope.
+        self.saddle = bool((self.curvatures < -self.flat - min(4 * fall**0.5, 0.1)).any())
+        self.gap = fall if self.smooth and not self.saddle else np.inf
+
+    def _meets_wall(self, i: int, slope: float) -> bool:
+        """Whether the model stops being one just beyond θᵢ = 0."""
+        beyond = self.point.copy()
+        beyond[i] = -1e-3 * self.point[i] if self.point[i] or not slope else -1e-3 / slope
+        return not np.isfinite(self.likelihood.value(beyond))
+
+    def step(self, damping: float) -> np.ndarray | None:
+        if not self.smooth:
+            return None
+        return -self.axes @ (self.slopes / (np.maximum(abs(self.curvatures), self.flat) + damping))
+
+    def way_off_saddle(self) -> np.ndarray | None:
+        return self.axes[:, 0] / np.sqrt(-self.curvatures[0]) if self.saddle else None
+
+    def moved(self, step: np.ndarray) -> np.ndarray:
+        shift = self.scale * step
+        with np.errstate(over="ignore", invalid="ignore"):
+            factor = np.exp(shift / np.where(self.signed, self.point, np.inf))
+            return np.where(self.signed, self.point * factor, self.point + shift)
+
+    def covariance(self) -> tuple[np.ndarray, np.ndarray]:
+        """The inverse Hessian where it has one, and which parameters the data leave open."""
+        firm = self.curvatures > self.flat
+        root = self.scale[:, None] * self.axes[:, firm] / np.sqrt(self.curvatures[firm])
+        root[self.at_zero] = 0
+        covariance = root @ root.T
+        loose = ~self.free | ((self.axes[:, ~firm] ** 2).sum(axis=1) > 30 * self.flat)
+        for i in np.flatnonzero(~loose & ~self.at_zero):
+            loose[i] = self._levels_off(covariance[i] / np.sqrt(covariance[i, i]))
+        return covariance, loose & ~self.at_zero
+
+    def _levels_off(self, shift: np.ndarray) -> bool:
+        """Whether, one standard error away, the action has lost the unit slope of its parabola.
+
+        It has if the maximum lies at infinity, as it does for the logarithm of an unseen rate.
+        """
+        slope = lambda shift: self.likelihood.derivatives(self.point + shift, shift)[0] @ shift
+        with np.errstate(invalid="ignore", over="ignore"):
+            return any(
+                np.isfinite(self.likelihood.value(self.point + side)) and slope(side) < 0.05
+                for side in (shift, -shift)
+            )

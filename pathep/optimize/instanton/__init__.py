@@ -1,0 +1,1 @@
+"""Most likely paths."""

@@ -1,0 +1,199 @@
+"""What one straight segment of a path costs, for each kind of model.
+
+Given a time `dt` for it, a segment is read at its middle. Without one it takes the time τ that
+makes it cheapest, and is read at Gauss's two nodes. One node would let a long segment go free by
+placing its middle on a fixed point, where the action would also have a cusp.
+"""
+
+import abc
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from pathep._numerics.arrays import replaced
+from pathep.doi_peliti.density import H
+from pathep.models.base import Model
+from pathep.models.flow import DiffusionLaw
+from pathep.models.lagrangian import LagrangianLaw
+from pathep.models.mass_action import MassAction
+from pathep.models.network import ReactionNetwork
+
+_GAUSS_NODES = (1 + np.array([-1, 1]) / np.sqrt(3)) / 2
+_MOST_ITERATIONS = 200
+
+
+class Segment(NamedTuple):
+    action: Any
+    duration: Any
+    slip: Any = None
+    """∫ (ẋ − f)² dt along each direction that has no noise, and so must not slip."""
+
+
+class Cost(eqx.Module):
+    """States and displacements are flat here, whatever the model's shape."""
+
+    time_dependent: eqx.AbstractVar[bool]
+
+    @abc.abstractmethod
+    def timed(self, x: Array, dx: Array, t: Array, dt: Array) -> Segment: ...
+
+    def geometric(self, x: Array, dx: Array) -> Segment:
+        raise NotImplementedError
+
+    @abc.abstractmethod
+    def noise(self, x: Array, v: Array, t: Array) -> Array:
+        """The matrix D, or what stands for it. It sets the units and the directions of motion."""
+
+    def drift(self, x: Array, t: Array) -> Array:
+        """What could move the state where the noise does not."""
+        return jnp.zeros_like(x)
+
+    def within(self, dual: np.ndarray) -> "Cost":
+        """This cost, told that the path's coordinates are `dual @ x`."""
+        return self
+
+
+class UserCost(Cost):
+    law: LagrangianLaw
+    time_dependent: bool = eqx.field(static=True)
+
+    def timed(self, x: Array, dx: Array, t: Array, dt: Array) -> Segment:
+        return Segment(self.law.lagrangian(x + dx / 2, dx / dt, t + dt / 2) * dt, dt)
+
+    def noise(self, x: Array, v: Array, t: Array) -> Array:
+        mass = jnp.diag(jax.hessian(self.law.lagrangian, 1)(x, v, t))
+        return jnp.diag(jnp.where(mass > 0, 1 / (2 * mass), 1))
+
+
+class DiffusionCost(Cost):
+    """L = ¼ (ẋ − f)ᵀD⁻¹(ẋ − f) in the weak-noise limit, where all conventions agree on f."""
+
+    law: DiffusionLaw
+    time_dependent: bool = eqx.field(static=True)
+    weak_noise: bool = eqx.field(static=True)
+
+    def drift(self, x: Array, t: Array) -> Array:
+        law, x = self.law, x.reshape(self.law.shape)
+        f = law.given_drift(law.wrap(x), t) if self.weak_noise else law.midpoint_drift(x, t)
+        return f.ravel()
+
+    def timed(self, x: Array, dx: Array, t: Array, dt: Array) -> Segment:
+        x, t, shape = x + dx / 2, t + dt / 2, self.law.shape
+        D = self.law.covariance(x.reshape(shape), t)
+        excess = (dx / dt - self.drift(x, t)).reshape(shape)
+        L = D.squares(excess).sum() / 4
+        if not self.weak_noise:
+            L += self.law.jacobian(x.reshape(shape), t).sum()
+        return Segment(L * dt, dt, jnp.where(D.noiseless, D.unmix(excess), 0).ravel() ** 2 * dt)
+
+    def geometric(self, x: Array, dx: Array) -> Segment:
+        """min over τ of ¼ ⟨|Δx/τ − f|²⟩ τ, which is at τ² = ⟨|Δx|²⟩/⟨|f|²⟩, in the metric D⁻¹."""
+        t, shape = jnp.zeros((), x.dtype), self.law.shape
+
+        def whitened(along: Array) -> tuple[Array, Array]:
+            D = self.law.covariance((x + along * dx).reshape(shape), t)
+            white = lambda u: D.inverse_root * D.unmix(u.reshape(shape))
+            return white(dx), white(self.drift(x + along * dx, t))
+
+        step, f = jax.vmap(whitened)(_GAUSS_NODES.astype(x.dtype))
+        tau = jnp.sqrt(jnp.sum(step**2)) / jnp.sqrt(jnp.sum(f**2))
+        return Segment(jnp.sum((step / tau - f) ** 2) * tau / (4 * len(f)), tau)
+
+    def noise(self, x: Array, v: Array, t: Array) -> Array:
+        kick = self.law.covariance(x.reshape(self.law.shape), t).kick
+        g = jax.jacfwd(kick)(jnp.zeros(self.law.noise_shape, x.dtype)).reshape(x.size, -1)
+        return jnp.matmul(g, g.T, precision="highest") / 2
+
+
+class NetworkCost(Cost):
+    """L = max over p of p·ẋ − H(p, x), per volume, with H the Doi–Peliti Hamiltonian."""
+
+    kinetics: MassAction
+    time_dependent: bool = eqx.field(static=True)
+    dual: Any = None
+    """p = q @ dual leaves out the momenta of conserved quantities, on which H does not depend."""
+
+    def within(self, dual: np.ndarray) -> "NetworkCost":
+        return replaced(self, dual=dual)
+
+    def noise(self, x: Array, v: Array, t: Array) -> Array:
+        return jax.hessian(lambda p: H(self.kinetics, p, x, None, t))(jnp.zeros_like(x)) / 2
+
+    def timed(self, x: Array, dx: Array, t: Array, dt: Array) -> Segment:
+        return self._segment((x + dx / 2)[None], dx, t + dt / 2, dt)
+
+    def geometric(self, x: Array, dx: Array) -> Segment:
+        nodes = jnp.stack([x + along * dx for along in _GAUSS_NODES.tolist()])
+        return self._segment(nodes, dx, jnp.zeros((), x.dtype), None)
+
+    def _segment(self, nodes: Array, dx: Array, t: Array, dt: Array | None) -> Segment:
+        """⟨p·Δx − τH⟩ at its saddle: ∂H/∂p = Δx/τ at each node and, if τ is free, ⟨H⟩ = 0."""
+        step = jnp.matmul(self.dual, dx, precision="highest")
+        q = self._momenta(*lax.stop_gradient((nodes, step)), t, dt)
+        # One Newton step from the solution carries its derivative, which a Hessian needs.
+        change, speed = self._newton(q, nodes, step, t, dt)
+        energy = jax.vmap(self._energy, (0, 0, None))(q + change, nodes, t)
+        action = jnp.sum((q + change).mean(axis=0) * step) - energy.mean() / speed
+        return Segment(jnp.where((nodes >= 0).all(), action, jnp.nan), 1 / speed)
+
+    def _energy(self, q: Array, x: Array, t: Array) -> Array:
+        return H(self.kinetics, jnp.matmul(q, self.dual, precision="highest"), x, None, t)
+
+    def _newton(
+        self, q: Array, nodes: Array, step: Array, t: Array, dt: Array | None
+    ) -> tuple[Array, Array]:
+        """The change of q, and 1/τ, that would be exact if H were quadratic in p.
+
+        For a diffusion it is, and one step from p = 0 would give the answer.
+        """
+
+        def at_node(q: Array, x: Array) -> tuple[Array, ...]:
+            energy, velocity = jax.value_and_grad(self._energy)(q, x, t)
+            stiffness = jax.hessian(self._energy)(q, x, t)
+            towards, back = _solve_positive(stiffness, jnp.stack([step, velocity], axis=1)).T
+            return towards, back, jnp.sum(velocity * back) - 2 * energy, jnp.sum(step * towards)
+
+        towards, back, room, length = jax.vmap(at_node)(q, nodes)
+        speed = jnp.sqrt(jnp.maximum(room.sum(), 0) / length.sum()) if dt is None else 1 / dt
+        return speed * towards - back, speed
+
+    def _momenta(self, nodes: Array, step: Array, t: Array, dt: Array | None) -> Array:
+        """NaN if the reactions cannot make this step. No iteration changes a flux over e-fold."""
+        table = self.kinetics.stoichiometry
+        jumps = (table.products - table.reactants).astype(step.dtype)
+        effect = jnp.matmul(self.dual, jumps.T, precision="highest")
+        settled = jnp.finfo(step.dtype).eps ** 0.45
+
+        def improve(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            q, _, n = search
+            change = self._newton(q, nodes, step, t, dt)[0]
+            size = jnp.abs(jnp.matmul(change, effect, precision="highest")).max()
+            return q + change / jnp.maximum(size, 1), size, n + 1
+
+        going = lambda search: (search[1] > settled) & (search[2] < _MOST_ITERATIONS)
+        zero = jnp.zeros((len(nodes), len(step)), step.dtype)
+        q, size, _ = lax.while_loop(going, improve, (zero, jnp.ones((), step.dtype), jnp.array(0)))
+        return jnp.where(size <= settled, q, jnp.nan)
+
+
+def _solve_positive(matrix: Array, right: Array) -> Array:
+    return jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(matrix), True), right)
+
+
+def cost_of(model: Model, shape: tuple[int, ...], dtype: Any, weak_noise: bool) -> Cost:
+    law = model._law(shape, dtype)
+    if isinstance(model, ReactionNetwork):
+        kinetics = replaced(model, volume=np.ones(()))._kinetics(dtype)
+        return NetworkCost(kinetics=kinetics, time_dependent=kinetics.time_dependent)
+    if isinstance(law, DiffusionLaw):
+        return DiffusionCost(law=law, time_dependent=law.time_dependent, weak_noise=weak_noise)
+    if isinstance(law, LagrangianLaw):
+        return UserCost(law=law, time_dependent=law.time_dependent)
+    raise TypeError(
+        "model must be a pp.Diffusion, Field, Lagrangian or ReactionNetwork, whose most likely "
+        f"paths are smooth; got a {type(model).__name__}."
+    )

@@ -1,0 +1,216 @@
+"""The action of a path of straight segments, as a function of its corners.
+
+A term of the sum involves three neighbouring corners, so the Hessian is banded, and a Newton step
+costs in proportion to their number. Terms are computed in batches of one size, so that one
+compilation serves paths of any length.
+"""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pathep.optimize.descent import Expansion
+from pathep.optimize.instanton.costs import Cost, Segment
+from pathep.optimize.instanton.frame import Frame
+
+_ENTRIES_IN_A_BATCH = 2**21
+_FLAT = (1e-10, 1e-8, 1e-6, 1e-4)
+"""Curvatures below the last of these, relative to that of a stretched string, count as zero."""
+
+
+class Terms(eqx.Module):
+    """The action of each segment, plus the penalties that keep a path in shape."""
+
+    cost: Cost
+    basis: Any
+    spacing: Any
+    """Geometric action: the weight of (ln of the ratio of neighbouring lengths)². Else None."""
+    grip: Any
+    """The weight of the slip along each direction without noise, if there are any."""
+
+    def __call__(self, shifts: Array, at: "Place") -> tuple[Array, Segment]:
+        """One term, with the corner before the segment and its two ends shifted."""
+        before, dy = at.dy_before + shifts[1] - shifts[0], at.dy + shifts[2] - shifts[1]
+        lift = lambda y: jnp.matmul(y, self.basis, precision="highest")
+        x, dx = at.x + lift(shifts[1]), lift(dy)
+        if self.spacing is not None:
+            segment = self.cost.geometric(x, dx)
+            ratio = jnp.log(jnp.sum(dy**2) / jnp.sum(before**2)) / 2
+            return segment.action + self.spacing * jnp.where(at.first, 0, ratio**2), segment
+        segment = self.cost.timed(x, dx, at.t, at.dt)
+        return segment.action + (0 if self.grip is None else segment.slip @ self.grip), segment
+
+
+class Place(NamedTuple):
+    """A segment. Its increments are taken before any rounding to the working precision."""
+
+    x: Any
+    dy: Any
+    dy_before: Any
+    first: Any
+    t: Any
+    dt: Any
+
+
+@jax.jit
+def _values(terms: Terms, places: Place, shifts: Array) -> tuple[Array, Segment]:
+    return jax.vmap(terms)(shifts, places)
+
+
+@jax.jit
+def _derivatives(terms: Terms, places: Place, shifts: Array) -> tuple[Array, Array]:
+    def one(shifts: Array, at: Place) -> tuple[Array, Array]:
+        gradient = jax.grad(lambda flat: terms(flat.reshape(shifts.shape), at)[0])
+        return jax.jacfwd(lambda flat: (gradient(flat),) * 2, has_aux=True)(shifts.ravel())
+
+    return jax.vmap(one)(shifts, places)
+
+
+@dataclasses.dataclass(frozen=True)
+class Polygon:
+    """The objective. A point is the corners' coordinates, `(n_points, rank)`, ends included."""
+
+    cost: Cost
+    frame: Frame
+    duration: float | None
+    dtype: Any
+    spacing: float = 0.0
+    grip: np.ndarray | None = None
+
+    @property
+    def terms(self) -> Terms:
+        cast = lambda a: None if a is None else np.asarray(a, self.dtype)
+        spacing = self.spacing if self.duration is None else None
+        return Terms(self.cost, *map(cast, (self.frame.basis, spacing, self.grip)))
+
+    def places(self, y: np.ndarray) -> Place:
+        dy, index = np.diff(y, axis=0), np.arange(len(y) - 1)
+        dt = np.full(len(dy), (self.duration or 1) / len(dy))
+        arrays = self.frame.states(y[:-1]), dy, dy[np.maximum(index - 1, 0)], index * dt, dt
+        with np.errstate(over="ignore"):
+            x, dy, before, t, dt = (a.astype(self.dtype) for a in arrays)
+        return Place(x, dy, before, index == 0, t, dt)
+
+    def in_batches(self, function: Any, y: np.ndarray) -> Iterator[tuple[int, Any]]:
+        """The index of each batch's first segment, and its results."""
+        places, terms, (n, rank) = self.places(y), self.terms, y[1:].shape
+        size = int(np.clip(_ENTRIES_IN_A_BATCH // (3 * rank) ** 2, 1, 256))
+        shifts = np.zeros((size, 3, rank), self.dtype)
+        for first in range(0, n, size):
+            rows = np.minimum(first + np.arange(size), n - 1)
+            results = function(terms, Place(*(a[rows] for a in places)), shifts)
+            yield first, jax.tree.map(lambda a, k=n - first: np.asarray(a, np.float64)[:k], results)
+
+    def evaluate(self, y: np.ndarray) -> tuple[np.ndarray, Segment]:
+        """Each term, and each segment without the penalties."""
+        batches = [results for _, results in self.in_batches(_values, y)]
+        return jax.tree.map(lambda *parts: np.concatenate(parts), *batches)
+
+    def value(self, point: np.ndarray) -> float:
+        with np.errstate(invalid="ignore", over="ignore"):
+            return float(self.evaluate(point)[0].sum())
+
+    def unit(self, y: np.ndarray, segments: Segment | None = None) -> float:
+        """A natural size for the action: itself, plus what the same motion would cost unaided."""
+        action, tau, _ = segments or self.evaluate(y)[1]
+        free = np.sum(np.diff(y, axis=0) ** 2 / tau[:, None]) + 1 / tau.sum()
+        return float(np.abs(action).sum() + self.frame.length**2 * free / 4)
+
+    def expand(self, point: np.ndarray) -> "Band":
+        return Band(self, point)
+
+
+def displacement(stretch: Array) -> Array:
+    """The shifts of the corners for these changes of velocity, with both ends held."""
+    shifts = jnp.cumsum(stretch - stretch.mean(axis=0, keepdims=True), axis=0) / len(stretch)
+    return jnp.pad(shifts[:-1], ((1, 1), (0, 0)))
+
+
+def stretched_action(stretch: Array, data: tuple[Terms, Place, Array]) -> Array:
+    """The objective for optax. In velocities, unlike positions, its curvature is of order one."""
+    terms, places, weight = data
+    shifts = jnp.pad(displacement(stretch), ((1, 0), (0, 0)))
+    windows = jnp.stack([shifts[:-2], shifts[1:-1], shifts[2:]], axis=1)
+    return weight * _values(terms, places, windows)[0].sum()
+
+
+class Band(Expansion):
+    """The gradient and the banded Hessian in the inner corners.
+
+    Damping adds the Hessian of a stretched string, so that a damped step is a smooth one.
+    """
+
+    def __init__(self, polygon: Polygon, point: np.ndarray):
+        terms, segments = polygon.evaluate(point)
+        unit, eps = polygon.unit(point, segments), float(np.finfo(polygon.dtype).eps)
+        self.point, self.value, self.rounding = point, float(terms.sum()), 4 * eps * unit
+        self.enough, self.aim = 1e-5 * unit, max(1e-14, eps / 100) * unit
+        n, rank = point.shape
+
+        # Row d of a band holds the d-th diagonal below the main one. Column 0 is a corner before
+        # the first, so that every term has three.
+        band, gradient = np.zeros((3 * rank, (n + 1) * rank)), np.zeros((n + 1) * rank)
+        for first, (hessians, slopes) in polygon.in_batches(_derivatives, point):
+            for c in range(3 * rank):
+                columns = slice(first * rank + c, (first + len(slopes)) * rank + c, rank)
+                band[: 3 * rank - c, columns] += hessians[:, c:, c].T
+                gradient[columns] += slopes[:, c]
+        self.band, self.gradient = band[:, 2 * rank : -rank], gradient[2 * rank : -rank]
+        self.smooth = bool(np.isfinite(self.band).all() and np.isfinite(self.gradient).all())
+        self.tension = unit * n
+
+        self.gap, self.least = np.inf, None
+        for damping in _FLAT:
+            if (step := self._solve(damping, -self.gradient)) is not None:
+                self.gap, self.least = float(-step @ self.gradient / 2), step
+                break
+
+    @property
+    def level(self) -> bool:
+        if self.least is not None:
+            return super().level
+        step = self._solve(1.0, -self.gradient)
+        return step is not None and bool(-step @ self.gradient / 2 <= self.enough)
+
+    def _factor(self, damping: float) -> np.ndarray | None:
+        from scipy.linalg import cholesky_banded
+
+        band, rank = self.band.copy(order="F"), self.point.shape[1]
+        band[0] += 2 * damping * self.tension
+        band[rank] -= damping * self.tension
+        try:
+            return cholesky_banded(band, True, lower=True) if self.smooth else None
+        except np.linalg.LinAlgError:
+            return None
+
+    def _solve(self, damping: float, right: np.ndarray, times: int = 1) -> np.ndarray | None:
+        from scipy.linalg import cho_solve_banded
+
+        if (factor := self._factor(damping)) is None:
+            return None
+        for _ in range(times - 1):
+            right = cho_solve_banded((factor, True), right)
+            right /= np.abs(right).max()
+        return cho_solve_banded((factor, True), right)
+
+    def step(self, damping: float) -> np.ndarray | None:
+        return self.least if damping == 0 else self._solve(damping, -self.gradient)
+
+    def way_off_saddle(self) -> np.ndarray | None:
+        """By inverse iteration, with just enough damping to make the Hessian positive."""
+        if self.least is not None or not self.smooth:
+            return None
+        uneven = np.cos(2.399963 * np.arange(len(self.gradient)) ** 2)
+        for damping in _FLAT[-1] * 1.5 ** np.arange(1, 100):
+            if (mode := self._solve(damping, uneven, times=30)) is not None:
+                return 0.05 * mode / np.abs(mode).max()
+        return None
+
+    def moved(self, step: np.ndarray) -> np.ndarray:
+        return self.point + np.pad(step.reshape(-1, self.point.shape[1]), ((1, 1), (0, 0)))

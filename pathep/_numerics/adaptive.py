@@ -1,4 +1,4 @@
-"""Integrals over time of a rate, and of a rate matrix, that follows any protocol.
+"""Integrals of a rate, and solutions of a linear equation, under any protocol.
 
 Both march through the interval in panels whose length follows the error. The nodes include each
 panel's ends, so a sudden change is found and resolved. A pulse could still fall between two nodes,
@@ -6,15 +6,19 @@ so no panel is longer than `longest_panel`, which scans the protocol for its sho
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from pathep._checks import nan_unless
+from pathep._numerics.arrays import matmul
 from pathep._numerics.derivatives import with_derivative
 from pathep._numerics.exponential import propagator
+
+Coefficients = TypeVar("Coefficients")
 
 _FEWEST_PANELS = 32
 _MOST_PANELS = 1_000_000
@@ -67,7 +71,7 @@ def longest_panel(
     return span * jnp.minimum(shortest / (2 * n), 1 / _FEWEST_PANELS)
 
 
-def march(
+def _march(
     extend: Callable[[Array, Array, Array], tuple[Array, Array]],
     start: Array,
     span: Array,
@@ -123,7 +127,7 @@ def integral(rate: Any, start: Array, span: Array, longest: Array) -> Array:
             return total + area, error
 
         empty = jnp.where(span > 0, 0, span * rate(start))  # zero, with the right derivative
-        return march(extend, start, span, longest, empty)[1]
+        return _march(extend, start, span, longest, empty)[1]
 
     return with_derivative(integrate, integrate, forward=True)((rate, start, span, longest))
 
@@ -140,7 +144,7 @@ def time_to_reach(
         return jnp.stack([state[0] + area, state[0], h]), error
 
     zero = jnp.zeros(3, span.dtype)
-    covered, (total, before, h) = march(
+    covered, (total, before, h) = _march(
         advance, start, span, longest, zero, lambda s: s[0] >= target
     )
     t, wanted = start + (covered - h), target - before
@@ -166,31 +170,57 @@ def time_to_reach(
     return jnp.where(reached, covered - h + guess, jnp.where(jnp.isnan(total), jnp.nan, jnp.inf))
 
 
-def ordered_propagator(rates: Any, start: Array, span: Array, longest: Array) -> Array:
+def follow(
+    coefficients: Callable[[Array], Coefficients],
+    hold: Callable[[Coefficients, Array, Array], Array],
+    distance: Callable[[Array, Array], Array],
+    state: Array,
+    start: Array,
+    span: Array,
+    longest: Array,
+    tolerance: float = 1e-10,
+) -> Array:
+    """Solve a linear equation whose `coefficients(t)` follow a protocol.
+
+    `hold(c, state, h)` solves it with constant coefficients, however stiff. A panel is two holds of
+    h/2, at (3c₀ + 4c½ − c₁)/6 and (3c₁ + 4c½ − c₀)/6: the commutator-free Magnus method of order
+    four. Cutting a panel in two gives its error, as a `distance`, which is held to `tolerance` or
+    to what the precision allows.
+    """
+    tolerance = max(tolerance, _tolerance(state.dtype))
+    # Six holds: two for the whole panel, then two for each of its parts.
+    weights = np.zeros((3, 2, len(_UNEVEN)), state.dtype)
+    for part, nodes in zip(weights, ([0, 3, 5], [0, 1, 2], [2, 4, 5]), strict=True):
+        part[:, nodes] = np.array([[3, 4, -1], [-1, 4, 3]]) / 6
+    lengths = np.repeat([1, _CUT, 1 - _CUT], 2).astype(state.dtype) / 2
+
+    def extend(first: Array, t: Array, h: Array) -> tuple[Array, Array]:
+        samples = jax.vmap(coefficients)(t + h * _UNEVEN.astype(h.dtype))
+        blend = lambda c: jnp.tensordot(weights.reshape(6, -1), c, 1, precision="highest")
+
+        def one(state: Array, item: tuple[Coefficients, Array, Array]) -> tuple[Array, Array]:
+            held, length, afresh = item
+            state = hold(held, jnp.where(afresh, first, state), h * length)
+            return state, state
+
+        holds = jax.tree.map(blend, samples), lengths, np.arange(6) == 2
+        fine, states = lax.scan(one, first, holds)
+        # With an error that goes as h⁵, the parts have a tenth of that of the whole.
+        return fine, distance(fine, states[1]) / (9 * tolerance)
+
+    valid = (span >= 0) & (span < jnp.inf)
+    return nan_unless(valid, _march(extend, start, jnp.where(valid, span, 0), longest, state)[1])
+
+
+def ordered_propagator(
+    rates: Callable[[Array], Array], start: Array, span: Array, longest: Array
+) -> Array:
     """The solution P of dP/dt = P w(t), from the identity at `start`, after `span`.
 
-    `rates(t)` gives the off-diagonal part of w. A panel is the fourth-order commutator-free Magnus
-    product exp(h(3w₀ + 4w½ − w₁)/12) exp(h(3w₁ + 4w½ − w₀)/12); cutting it in two gives its error.
+    `rates(t)` gives the off-diagonal part of w, and is a pytree that holds all its tracers.
     """
-
-    def integrate(args: Any) -> Array:
-        rates, start, span, longest = args
-        product = lambda a, b: jnp.matmul(a, b, precision="highest")
-
-        def magnus(first: Array, middle: Array, last: Array, h: Array) -> Array:
-            early = jnp.maximum(3 * first + 4 * middle - last, 0) / 12
-            late = jnp.maximum(3 * last + 4 * middle - first, 0) / 12
-            return product(*jax.vmap(propagator, (0, None))(jnp.stack([early, late]), h))
-
-        def extend(total: Array, t: Array, h: Array) -> tuple[Array, Array]:
-            w = jax.vmap(rates)(t + h * _UNEVEN.astype(h.dtype))
-            thirds = jnp.stack([w[np.array([0, 3, 5])], w[:3], w[np.array([2, 4, 5])]], axis=1)
-            lengths = h * np.array([1, _CUT, 1 - _CUT], h.dtype)
-            whole, *halves = jax.vmap(magnus)(thirds[0], thirds[1], thirds[2], lengths)
-            fine = product(*halves)
-            return product(total, fine), jnp.abs(fine - whole).max() / (9 * _tolerance(h.dtype))
-
-        identity = jnp.eye(jax.eval_shape(rates, start).shape[0], dtype=span.dtype)
-        return march(extend, start, span, longest, identity)[1]
-
-    return with_derivative(integrate, integrate, forward=True)((rates, start, span, longest))
+    hold = lambda w, P, h: matmul(P, propagator(jnp.maximum(w, 0), h))
+    distance = lambda P, Q: jnp.abs(P - Q).max()
+    identity = np.eye(jax.eval_shape(rates, start).shape[0], dtype=span.dtype)
+    solve = lambda args: follow(args[0], hold, distance, jnp.asarray(identity), *args[1:], 1e-11)
+    return with_derivative(solve, solve, forward=True)((rates, start, span, longest))

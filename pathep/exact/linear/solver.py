@@ -20,10 +20,11 @@ from jax.scipy.linalg import cho_solve
 
 from pathep import _checks
 from pathep._checks import known, nan_unless
+from pathep._numerics.adaptive import follow
 from pathep._numerics.arrays import matmul
 from pathep._numerics.derivatives import with_derivative
 from pathep.exact.linear.gaussian import factors, log_normal, negligible
-from pathep.exact.master.evolution import follow, longest_panel
+from pathep.exact.master.evolution import longest_panel
 from pathep.exact.results import Accuracy, Gaussian
 from pathep.exact.reversal import unreversed
 from pathep.exact.solver import USE_PATHS, Solver

@@ -1,6 +1,5 @@
 """Distributions at finite times."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,7 +8,6 @@ import numpy as np
 from jax import Array, lax
 
 from pathep._checks import default_float, namespace, nan_unless
-from pathep._numerics.adaptive import march
 from pathep._numerics.arrays import matmul, repeat, sum_by, widened
 from pathep._numerics.exponential import propagator
 from pathep.exact.master.sparse import Matrix
@@ -76,44 +74,6 @@ def _by_squaring(generator: Matrix, p: Any, span: Any, rim: Any) -> tuple[Any, A
 
 
 _propagator = jax.jit(propagator)
-
-
-def follow(
-    coefficients: Callable[[Array], Any],
-    hold: Callable[[Any, Array, Array], Array],
-    distance: Callable[[Array, Array], Array],
-    state: Array,
-    start: Array,
-    span: Array,
-    longest: Array,
-) -> Array:
-    """Solve a linear equation whose `coefficients(t)` follow a protocol.
-
-    `hold(c, state, h)` solves it with constant coefficients, however stiff. A panel is two holds of
-    h/2, at (3c₀ + 4c½ − c₁)/6 and (3c₁ + 4c½ − c₀)/6, which is a Magnus method of order four.
-    Halving a panel gives its error, measured by `distance`.
-    """
-    tolerance = 1e-10 if state.dtype == np.float64 else 1e-6
-    early, late = np.array([3, 4, -1]) / 6, np.array([-1, 4, 3]) / 6
-    # One whole panel and its two halves, from the coefficients at five times.
-    weights = np.zeros((6, 5), state.dtype)
-    weights[:2, ::2] = weights[2:4, :3] = weights[4:, 2:] = early, late
-    lengths = np.array([2, 2, 1, 1, 1, 1], state.dtype) / 4
-
-    def extend(first: Array, t: Array, h: Array) -> tuple[Array, Array]:
-        samples = jax.vmap(coefficients)(t + h * np.linspace(0, 1, 5, dtype=h.dtype))
-        blends = jax.tree.map(lambda c: jnp.tensordot(weights, c, 1, precision="highest"), samples)
-
-        def one(state: Array, item: Any) -> tuple[Array, Array]:
-            blend, length, afresh = item
-            state = hold(blend, jnp.where(afresh, first, state), h * length)
-            return state, state
-
-        fine, states = lax.scan(one, first, (blends, lengths, np.arange(6) == 2))
-        return fine, distance(fine, states[1]) / (16 * tolerance)
-
-    valid = (span >= 0) & (span < jnp.inf)
-    return nan_unless(valid, march(extend, start, jnp.where(valid, span, 0), longest, state)[1])
 
 
 def longest_panel(law: Law, end: Any) -> Array:

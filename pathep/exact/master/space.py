@@ -10,10 +10,11 @@ import numpy as np
 from jax import Array
 
 from pathep._checks import is_traced, namespace, nan_unless
+from pathep._numerics.adaptive import follow
 from pathep._numerics.arrays import scan, widened
 from pathep._numerics.derivatives import with_derivative
 from pathep.exact.master.equation import Master
-from pathep.exact.master.evolution import follow, longest_panel, relax
+from pathep.exact.master.evolution import longest_panel, relax
 from pathep.exact.master.sparse import Matrix, closed_classes
 from pathep.exact.master.steady import sparse_limit
 

@@ -205,10 +205,7 @@ def _covariance(value: Any, n: int) -> Any:
     matrix = value if value.ndim == 2 else xp.diag(xp.broadcast_to(value, (n,)))
     if (plain := known(matrix)) is None:
         return nan_unless((jnp.diag(matrix) >= 0).all(), matrix)
-    try:
-        covariance.check(np.asarray(plain), elementwise=False)
-    except ValueError as error:
-        raise ValueError(str(error).replace("diffusion", "p0's covariance")) from None
+    covariance.check(np.asarray(plain), elementwise=False, name="p0's covariance")
     return matrix
 
 

@@ -10,8 +10,8 @@ from jax.tree_util import Partial
 
 from pathep._checks import default_int, nan_unless
 from pathep._numerics.arrays import log
+from pathep._numerics.semidefinite import log_normal
 from pathep.exact.grid.mesh import Mesh
-from pathep.exact.linear.gaussian import log_normal
 from pathep.models.base import summarise
 
 

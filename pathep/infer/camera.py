@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pathep._numerics.semidefinite import entry_scales
 from pathep.infer.blocks import Mean, jackknife_error, mean_of
 from pathep.infer.frames import Chunk, Frames
 
@@ -102,8 +103,7 @@ def _resolved(sampling: Sampling | None) -> Sampling | None:
     size, sigmas = _diagonal(whole), 3 if len(sampling.stencil.lags) > 1 else 0
     if not np.all(size > sigmas * jackknife_error(_diagonal(rest))):
         return None
-    smallest = np.linalg.eigvalsh(rest / np.sqrt(np.outer(size, size))).min()
-    return sampling if smallest > 1e-9 else None
+    return sampling if np.linalg.eigvalsh(rest / entry_scales(whole)).min() > 1e-9 else None
 
 
 def _why_singular(square: np.ndarray) -> str:

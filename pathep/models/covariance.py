@@ -13,8 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from pathep._checks import first_index, is_traced
-
-_UNROLLED_UP_TO = 4
+from pathep._numerics.semidefinite import entry_scales, ldl, off_the_null_space, spectrum
 
 VectorField = Callable[[Array], Array]
 DivergenceTerms = Callable[[VectorField, Array], Array]
@@ -119,7 +118,7 @@ class Full(Covariance):
     def differs(self, other: Covariance, parity: Any) -> Array:
         signs = 1 if parity is None else jnp.outer(parity, parity)
         gap = jnp.abs(other.value - signs * self.value)
-        return (gap > tolerance(gap.dtype) * _scale(self.value)).any(axis=1)
+        return (gap > tolerance(gap.dtype) * entry_scales(self.value)).any(axis=1)
 
 
 def tolerance(dtype: Any) -> float:
@@ -144,30 +143,29 @@ def conform(value: Array, shape: tuple[int, ...], elementwise: bool) -> Array:
     return value
 
 
-def check(value: np.ndarray, elementwise: bool, where: str = "") -> None:
+def check(value: np.ndarray, elementwise: bool, where: str = "", name: str = "diffusion") -> None:
     """Refuse a D that is not symmetric positive semi-definite."""
-    expected = "diffusion must be symmetric positive semi-definite"
+    expected = f"{name} must be symmetric positive semi-definite"
     if not np.isfinite(value).all():
-        raise ValueError(f"diffusion must be finite; got {value[~np.isfinite(value)][0]}{where}.")
+        raise ValueError(f"{name} must be finite; got {value[~np.isfinite(value)][0]}{where}.")
     matrix = value.ndim >= 2 and not elementwise
     if matrix and (value.ndim > 2 or value.shape[0] != value.shape[1]):
         raise ValueError(
-            f"diffusion must be a scalar, a diagonal or a square matrix; got shape {value.shape}."
+            f"{name} must be a scalar, a diagonal or a square matrix; got shape {value.shape}."
         )
     diagonal = np.diag(value) if matrix else value
     if (diagonal < 0).any():
         raise ValueError(f"{expected}; got the negative entry {diagonal.min()}{where}.")
     if not matrix:
         return
-    scale = np.outer(np.sqrt(diagonal), np.sqrt(diagonal))
+    scale = entry_scales(value)
     skew = np.abs(value - value.T) > _SLACK * scale
     if skew.any():
         i, j = first_index(skew)
         raise ValueError(
             f"{expected}; got D[{i}, {j}] = {value[i, j]} but D[{j}, {i}] = {value[j, i]}{where}."
         )
-    correlation = value / np.where(scale == 0, 1, scale)
-    if np.linalg.eigvalsh(correlation)[0] < -_SLACK or value[scale == 0].any():
+    if spectrum(value)[1][0] < -_SLACK or value[scale == 0].any():
         raise ValueError(
             f"{expected}; got the eigenvalue {np.linalg.eigvalsh(value)[0]:.3g}{where}."
         )
@@ -184,86 +182,21 @@ def is_regular(value: Any, elementwise: bool) -> bool:
     value = np.asarray(value)
     if elementwise or value.ndim < 2:
         return bool((value > 0).all())
-    width = np.sqrt(np.diag(value))
-    return bool((width > 0).all() and np.linalg.eigvalsh(value / np.outer(width, width))[0] > 1e-3)
+    return bool(spectrum(value)[1][0] > 1e-3)
 
 
 def factorise(value: Array, shape: tuple[int, ...], regular: bool = False) -> Covariance:
     """The factors of a conformed D. They are NaN if it is not positive semi-definite."""
     if value.shape == shape:
         return Diagonal(value, *roots(value), regular)
-    lower, inverse_lower, d = _ldl(value)
-    return Full(value, *roots(d), regular, lower, *_off_the_null_space(inverse_lower, d == 0))
+    lower, inverse_lower, d = ldl(value)
+    return Full(value, *roots(d), regular, lower, *off_the_null_space(inverse_lower, d == 0))
 
 
 def roots(d: Array) -> tuple[Array, Array]:
     """√d and 1/√d, both zero and with a finite derivative where d = 0."""
     root = jnp.sqrt(jnp.where(d == 0, 1, d))
     return jnp.where(d == 0, 0, root), jnp.where(d == 0, 0, 1 / root)
-
-
-def _scale(matrix: Array) -> Array:
-    width = jnp.sqrt(lax.stop_gradient(jnp.diag(matrix)))
-    return jnp.outer(width, width)
-
-
-def _ldl(matrix: Array) -> tuple[Array, Array, Array]:
-    """M, M⁻¹ and d, by elimination. Every threshold is relative, so units do not matter.
-
-    The coordinates go in order, except that one whose noise is mostly spent waits for the others.
-    That keeps rounding from passing for noise.
-    """
-    n = matrix.shape[0]
-    index, identity = np.arange(n), np.eye(n, dtype=matrix.dtype)
-    scale = _scale(matrix)
-    variance = jnp.where(jnp.diag(scale) == 0, 1, jnp.diag(scale))
-    # Entries such as n² − nᵢ² carry more than their own rounding, which float64 has room for.
-    negligible = max(32 * n * float(jnp.finfo(matrix.dtype).eps), 1e-10)
-
-    def eliminate(_: Any, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        rest, lower, inverse, d, waiting = state
-        left = jnp.where(waiting, (lax.stop_gradient(rest) * identity).sum(axis=0) / variance, 0)
-        fit = (left >= left.max() / 4) & (left > negligible)
-        chosen = jnp.asarray(index) == jnp.where(fit, index, n).min()
-        unit, waiting = chosen.astype(matrix.dtype), waiting & ~chosen
-        row_of = lambda a: (unit[:, None] * a).sum(axis=0)
-        pivot = (row_of(rest) * unit).sum()
-        column = jnp.where(waiting, row_of(rest) / jnp.where(chosen.any(), pivot, 1), 0)
-        return (
-            rest - jnp.outer(column + unit, (column + unit) * pivot),
-            lower + jnp.outer(column, unit),
-            inverse - jnp.outer(column, row_of(inverse)),
-            d + pivot * unit,
-            waiting,
-        )
-
-    start = ((matrix + matrix.T) / 2, identity, identity, 0 * identity[0], np.ones(n, bool))
-    rest, lower, inverse, d, _ = _repeat(n, eliminate, start)
-    # Whatever is left over is the part of the matrix that no noise can produce.
-    valid = (jnp.abs(rest) + jnp.abs(matrix - matrix.T) <= 1e-3 * scale).all()
-    return lower, inverse, d * jnp.where(valid, 1, jnp.nan).astype(d.dtype)
-
-
-def _off_the_null_space(rows: Array, noiseless: Array) -> tuple[Array, Array]:
-    """Gram–Schmidt: each row of M⁻¹ is cleared of the `noiseless` rows, which span the null space.
-
-    Also gives the log of the volume that those span. With it Π d becomes the pseudo-determinant.
-    """
-
-    def clear(k: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        rows, log_volume = state
-        null = jnp.where(noiseless[k], rows[k], 0)
-        square = jnp.where(noiseless[k], (null * null).sum(), 1)
-        overlap = jnp.where(jnp.arange(len(rows)) == k, 0, (rows * null[None]).sum(axis=1))
-        return rows - jnp.outer(overlap / square, null), log_volume + jnp.log(square) / 2
-
-    return _repeat(len(rows), clear, (rows, jnp.zeros((), rows.dtype)))
-
-
-def _repeat(n: int, body: Callable[[Any, Any], Any], state: Any) -> Any:
-    if n > _UNROLLED_UP_TO:
-        return lax.fori_loop(0, n, body, state)
-    return functools.reduce(lambda state, k: body(k, state), range(n), state)
 
 
 @jax.custom_jvp
@@ -291,7 +224,7 @@ def _root_spectrum(matrix: Array) -> tuple[Array, Array]:
     The rank comes from the elimination, so a small eigenvalue, such as that of a position in metres
     beside an angle, is not taken for zero.
     """
-    lower, _, d = _ldl(matrix)
+    lower, _, d = ldl(matrix)
     vectors, root, _ = jnp.linalg.svd(lower * jnp.sqrt(d)[None])
     return jnp.where(jnp.arange(len(d)) < jnp.sum(d != 0), root, 0), vectors
 

@@ -23,7 +23,7 @@ from pathep._checks import known, nan_unless
 from pathep._numerics.adaptive import follow
 from pathep._numerics.arrays import matmul
 from pathep._numerics.derivatives import with_derivative
-from pathep.exact.linear.gaussian import factors, log_normal, negligible
+from pathep._numerics.semidefinite import factors, log_normal, negligible
 from pathep.exact.master.evolution import longest_panel
 from pathep.exact.results import Accuracy, Gaussian
 from pathep.exact.reversal import unreversed
@@ -137,7 +137,7 @@ def _spreads(coefficients: Coefficients, C: Array, null: Array) -> Array:
     A, _, D = coefficients
     growth = jnp.stack([D, matmul(matmul(A, C), A.T)])
     along = lambda null, growth: (null[None] * matmul(growth, null)).sum(axis=1)
-    return (along(null, growth) > negligible(C) ** 0.5 * along(abs(null), abs(growth))).any()
+    return (along(null, growth) > negligible(C.dtype) ** 0.5 * along(abs(null), abs(growth))).any()
 
 
 _rates_in_time = jax.jit(jax.vmap(_rates, (None, 0, 0)))

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from pathep._numerics.semidefinite import whitening
 from pathep.models.covariance import tolerance
 from pathep.optimize.instanton.costs import Cost
 
@@ -43,18 +44,18 @@ class Frame:
                 "negative; got none."
             )
         D, f, J = D[usable], np.nan_to_num(f[usable]), np.nan_to_num(J[usable])
-        basis, dual, conserved = _whitening(D.mean(axis=0), dtype)
+        basis, dual, conserved = whitening(D.mean(axis=0), dtype)
         # Each of these vanishes, but for rounding, if the drift keeps what the noise keeps.
         pushes = np.concatenate([f, *(basis @ np.swapaxes(J, 1, 2))])
         size = np.concatenate([np.abs(f), *(np.abs(basis) @ np.abs(np.swapaxes(J, 1, 2)))])
-        turning = max(len(_whitening(sample, dtype)[0]) for sample in D) < len(basis)
+        turning = max(len(whitening(sample, dtype)[0]) for sample in D) < len(basis)
         constrained = turning or _changes(conserved, pushes, size, dtype)
         if constrained:
             response = np.einsum("nij,njk,nik->i", J, D, J, optimize=True) * span**2 / len(D)
             width = np.diag(D.mean(axis=0))
             for other in (response + np.ptp(x, axis=0) ** 2 / span, 1.0):
                 width = np.where(width > 0, width, other)
-            basis, dual, _ = _whitening(np.diag(width), dtype)
+            basis, dual, _ = whitening(np.diag(width), dtype)
         elif _changes(conserved, x - origin, np.abs(x) + np.abs(origin), dtype):
             raise ValueError(
                 "end, and any initial path, must agree with start in every quantity that the model "
@@ -75,15 +76,6 @@ def _survey(cost: Cost, x: Array, v: Array, t: Array) -> tuple[Array, Array, Arr
     """D, f and ∂f/∂x at a few points."""
     at = lambda x, t: (cost.noise(x, v, t), cost.drift(x, t), jax.jacfwd(cost.drift)(x, t))
     return jax.vmap(at)(x, t)
-
-
-def _whitening(D: np.ndarray, dtype: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Rows B with BᵀB = D, their duals, and the covectors that D annuls. Units do not matter."""
-    width = np.sqrt(np.where(np.diag(D) > 0, np.diag(D), 1))
-    strengths, axes = np.linalg.eigh(D / np.outer(width, width))
-    noisy = strengths > 100 * np.finfo(dtype).eps * strengths[-1]
-    root = np.sqrt(strengths[noisy])[:, None]
-    return axes.T[noisy] * root * width, axes.T[noisy] / root / width, axes.T[~noisy] / width
 
 
 def _changes(conserved: np.ndarray, moves: np.ndarray, size: np.ndarray, dtype: Any) -> bool:

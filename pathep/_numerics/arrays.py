@@ -6,7 +6,6 @@ NumPy, in float64 and with nothing to compile. The same lines run in JAX when a 
 
 import contextlib
 import copy
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -16,8 +15,6 @@ import numpy as np
 from jax import lax
 
 from pathep._checks import is_traced, known, namespace, under_trace
-
-_ROWS_AT_ONCE = 1024
 
 
 def replaced(module: Any, **changes: Any) -> Any:
@@ -87,25 +84,6 @@ def repeat(times: Any, body: Callable[[Any, Any], Any], carry: Any, xp: Any) -> 
     for i in range(int(times)):
         carry = body(i, carry)
     return carry
-
-
-def over_rows(function: Callable[[Any, Any], Any], shared: Any, rows: Any) -> Any:
-    """`vmap(function, (None, 0))(shared, rows)`, compiled once for any number of known rows."""
-    if is_traced(shared, rows):
-        return _mapped(function, shared, rows)
-    n = len(jax.tree.leaves(rows)[0])
-    with eagerly():
-        shared, parts = jax.device_put(shared), []
-        for first in range(0, n, _ROWS_AT_ONCE):
-            index = np.minimum(first + np.arange(_ROWS_AT_ONCE), n - 1)
-            block = jax.tree.map(lambda a, index=index: a[index], rows)
-            parts.append(_mapped(function, shared, block))
-    return widened(jax.tree.map(lambda *blocks: np.concatenate(blocks)[:n], *parts))
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _mapped(function: Callable[[Any, Any], Any], shared: Any, rows: Any) -> Any:
-    return jax.vmap(function, (None, 0))(shared, rows)
 
 
 def on_host(function: Callable[..., Any], like: Any, *args: Any) -> Any:

@@ -1,7 +1,12 @@
-"""Apply a function of one item to a large batch, on every core and device."""
+"""`vmap(function, (None, 0))(shared, rows)`, in blocks of one size so that it compiles once.
+
+Rows are repeated to fill a block, and their results dropped. A function with effects, such as
+`jax.debug.callback`, would show the repeats, so it gets each row once.
+"""
 
 import functools
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -9,58 +14,87 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from pathep._checks import under_trace
+from pathep._checks import is_traced, under_trace
 from pathep._numerics import devices
+from pathep._numerics.arrays import eagerly, widened
+
+OfRow = Callable[[Any, Any], Any]
+"""A hashable function of two pytrees: what all rows share, and one row."""
 
 _ENTRIES_IN_CACHE = 2**15
 _ENTRIES_WORTH_A_THREAD = 2**20
 
 
-def map_batch(function: Callable[[Any, Any], Any], shared: Any, batch: Any) -> Any:
-    """`vmap(function, (None, 0))(shared, batch)`, compiled once for each hashable `function`."""
-    if under_trace(shared, batch):
-        return _whole(function, shared, batch)
-    leaves = jax.tree.leaves(batch)
-    n, here = len(leaves[0]), devices.local_devices()
-    if not all(getattr(leaf, "is_fully_addressable", True) for leaf in leaves):
-        return _whole(function, shared, batch)  # The caller has spread it over a cluster.
-    if len(here) > 1 and n > 1:
-        padding = lambda a: jnp.pad(a, [(0, -n % len(here))] + [(0, 0)] * (a.ndim - 1), "edge")
-        batch = devices.placed(jax.tree.map(padding, batch), here, devices.SPLIT)
-        result = _whole(function, devices.placed(shared, here, devices.COPIED), batch)
-        return jax.tree.map(lambda a: jnp.asarray(np.asarray(a)[:n]), result)
-    entries = sum(leaf.size for leaf in leaves)
-    if not devices.on_cpu() or n == 1 or entries < _ENTRIES_WORTH_A_THREAD:
-        return _whole(function, shared, batch)
-    # Each thread goes through its share in pieces that stay in cache. Shares may overlap.
+def in_blocks(function: OfRow, shared: Any, rows: Any, size: int) -> Iterator[tuple[int, Any]]:
+    """The first row of each block of known rows, and the block's results in NumPy's float64."""
+    n = len(jax.tree.leaves(rows)[0])
+    for first in range(0, n, size):
+        with eagerly():
+            block = _take(rows, np.minimum(first + np.arange(size), n - 1))
+            if first + size > n and _has_effects(function, shared, block):
+                block = _take(rows, slice(first, n))
+            results = widened(_whole(function, shared, block))
+        yield first, _take(results, slice(n - first))
+
+
+def over_rows(function: OfRow, shared: Any, rows: Any, size: int = 1024) -> Any:
+    """All the results `in_blocks`, for rows whose number keeps changing. Traced ones go as one."""
+    if is_traced(shared, rows):
+        return _whole(function, shared, rows)
+    blocks = [results for _, results in in_blocks(function, shared, rows, size)]
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)
+
+
+def map_batch(function: OfRow, shared: Any, rows: Any) -> Any:
+    """The results as JAX arrays, from every core and device, for rows that are much work."""
+    leaves = jax.tree.leaves(rows)
+    n, entries = len(leaves[0]), sum(leaf.size for leaf in leaves)
+    if n <= 1 or under_trace(shared, rows):
+        return _whole(function, shared, rows)
+    here = devices.local_devices()
+    worth_it = len(here) > 1 or (devices.on_cpu() and entries >= _ENTRIES_WORTH_A_THREAD)
+    on_a_cluster = not all(getattr(leaf, "is_fully_addressable", True) for leaf in leaves)
+    if on_a_cluster or not worth_it or _has_effects(function, shared, rows):
+        return _whole(function, shared, rows)
+    if len(here) > 1:
+        rows = _take(rows, np.minimum(np.arange(n + -n % len(here)), n - 1))
+        shared = devices.placed(shared, here, devices.COPIED)
+        results = _whole(function, shared, devices.placed(rows, here, devices.SPLIT))
+        return jax.tree.map(lambda a: jnp.asarray(np.asarray(a)[:n]), results)
+    # Each thread goes through blocks that stay in cache. The last blocks end at the last row.
     threads = min(devices.n_threads(), n)
-    piece = min(max(1, _ENTRIES_IN_CACHE * n // entries), n // threads)
-    share = -(-n // threads)
-    starts = [min(first, n - share) for first in range(0, n, share)]
-    compiled = _in_pieces(function, share, piece).lower(shared, batch, np.int32(0)).compile()
+    size = min(max(1, _ENTRIES_IN_CACHE * n // entries), n // threads)
+    firsts = size * np.arange(threads * math.ceil(n / (threads * size)), dtype=np.int32)
+    shares = np.minimum(firsts, n - size).reshape(threads, -1)
+    compiled = _block_by_block(function, size).lower(shared, rows, shares[0]).compile()
     with devices.Threads(threads) as pool:
-        run = lambda first: jax.device_get(compiled(shared, batch, np.int32(first)))
-        parts = list(pool.map(run, starts))
-    overlap = len(starts) * share - n
-    join = lambda *a: jnp.asarray(np.concatenate([*a[:-1], a[-1][overlap:]]))
+        parts = list(pool.map(lambda share: jax.device_get(compiled(shared, rows, share)), shares))
+
+    def join(*parts: np.ndarray) -> jax.Array:
+        results = np.concatenate(parts).reshape(shares.size * size, *parts[0].shape[2:])
+        results[n - size : n] = results[-size:]
+        return jnp.asarray(results[:n])
+
     return jax.tree.map(join, *parts)
 
 
+def _take(rows: Any, index: np.ndarray | slice) -> Any:
+    return jax.tree.map(lambda a: a[index], rows)
+
+
 @functools.partial(jax.jit, static_argnums=0)
-def _whole(function: Callable[[Any, Any], Any], shared: Any, batch: Any) -> Any:
-    return jax.vmap(function, (None, 0))(shared, batch)
+def _whole(function: OfRow, shared: Any, rows: Any) -> Any:
+    return jax.vmap(function, (None, 0))(shared, rows)
+
+
+def _has_effects(function: OfRow, shared: Any, rows: Any) -> bool:
+    return bool(_whole.trace(function, shared, rows).jaxpr.effects)
 
 
 @functools.lru_cache(maxsize=64)
-def _in_pieces(function: Callable[[Any, Any], Any], share: int, piece: int) -> Any:
-    def run(shared: Any, batch: Any, first: jax.Array) -> Any:
-        def apply(offset: jax.Array) -> Any:
-            cut = lambda a: lax.dynamic_slice_in_dim(a, first + offset, piece)
-            return jax.vmap(function, (None, 0))(shared, jax.tree.map(cut, batch))
-
-        offsets = np.minimum(np.arange(0, share, piece, dtype=np.int32), share - piece)
-        overlap = len(offsets) * piece - share
-        join = lambda a: jnp.concatenate([a[:-1].reshape(-1, *a.shape[2:]), a[-1, overlap:]])
-        return jax.tree.map(join, lax.map(apply, offsets))
+def _block_by_block(function: OfRow, size: int) -> Any:
+    def run(shared: Any, rows: Any, firsts: jax.Array) -> Any:
+        block = lambda first: jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, first, size), rows)
+        return lax.map(lambda first: jax.vmap(function, (None, 0))(shared, block(first)), firsts)
 
     return devices.tuned_jit(run)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from pathep._numerics.batches import over_rows
 from pathep.estimate import with_error
 from pathep.infer import basis, network
 from pathep.infer.basis import Fit
@@ -21,8 +22,6 @@ from pathep.infer.network import Parameters, Steps
 _FOLDS = 8
 _TOLERATED_SHORTFALL = 0.1
 _BLOCKS_A_FOLD = N_BLOCKS // _FOLDS
-
-_field = jax.jit(network.field)
 
 
 def fit(frames: Frames, full: Sampling, thinned: Sampling | None, key: jax.Array) -> Fit:
@@ -40,7 +39,8 @@ def fit(frames: Frames, full: Sampling, thinned: Sampling | None, key: jax.Array
 
     def fields(places: np.ndarray) -> np.ndarray:
         """F of each network in reduced units, (folds, n, dim)."""
-        return np.array([_evaluate(parameters, places) for parameters in networks]) @ whiten
+        places = places.astype(np.float32)
+        return np.array([over_rows(network.field, each, places) for each in networks]) @ whiten
 
     forces = fields(sample).reshape(-1, frames.dim)
     along_field = lambda matrix: np.sum(matrix * (forces.T @ forces), axis=(-2, -1))
@@ -107,13 +107,6 @@ def _train(
     ]
 
 
-def _evaluate(parameters: Parameters, places: np.ndarray) -> np.ndarray:
-    """F at the places, padded to a power of two so that few shapes are compiled."""
-    padding = (1 << (len(places) - 1).bit_length()) - len(places)
-    padded = np.pad(places.astype(np.float32), ((0, padding), (0, 0)))
-    return np.asarray(_field(parameters, padded))[: len(places)]
-
-
 def _cross_score(
     frames: Frames,
     networks: list[Parameters],
@@ -133,7 +126,7 @@ def _cross_score(
         fold = chunk.block // _BLOCKS_A_FOLD
         scores = []
         for judge in (fold, fold - _FOLDS // 2):
-            s = np.einsum("ni,ni->n", _evaluate(networks[judge], place), move)
+            s = np.einsum("ni,ni->n", over_rows(network.field, networks[judge], place), move)
             if not s.min() > -100:
                 raise ValueError(
                     "path holds a step that the network finds all but impossible, which would "

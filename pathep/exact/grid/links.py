@@ -17,7 +17,8 @@ import numpy as np
 from jax import Array, lax
 
 from pathep._checks import default_int, is_traced, known, namespace, nan_unless
-from pathep._numerics.arrays import over_rows, sum_by
+from pathep._numerics.arrays import sum_by
+from pathep._numerics.batches import over_rows
 from pathep.exact.grid.mesh import Mesh
 from pathep.exact.master.equation import Master, affinities
 from pathep.exact.master.space import Space

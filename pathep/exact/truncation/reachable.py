@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array, lax
 
 from pathep._checks import default_int, known, namespace, nan_unless
-from pathep._numerics.arrays import eagerly, over_rows, sum_by, take
+from pathep._numerics.arrays import eagerly, sum_by, take
+from pathep._numerics.batches import over_rows
 from pathep.exact.master.equation import Master
 from pathep.exact.master.space import Space
 from pathep.models.jumps import JumpLaw

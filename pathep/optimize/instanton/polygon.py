@@ -1,12 +1,11 @@
 """The action of a path of straight segments, as a function of its corners.
 
 A term of the sum involves three neighbouring corners, so the Hessian is banded, and a Newton step
-costs in proportion to their number. Terms are computed in batches of one size, so that one
+costs in proportion to their number. Terms are computed in blocks of one size, so that one
 compilation serves paths of any length.
 """
 
 import dataclasses
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -15,11 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pathep._numerics.batches import in_blocks, over_rows
 from pathep.optimize.descent import Expansion
 from pathep.optimize.instanton.costs import Cost, Segment
 from pathep.optimize.instanton.frame import Frame
 
-_ENTRIES_IN_A_BATCH = 2**21
+_ENTRIES_IN_A_BLOCK = 2**21
 _FLAT = (1e-10, 1e-8, 1e-6, 1e-4)
 """Curvatures below the last of these, relative to that of a stretched string, count as zero."""
 
@@ -34,8 +34,8 @@ class Terms(eqx.Module):
     grip: Any
     """The weight of the slip along each direction without noise, if there are any."""
 
-    def __call__(self, shifts: Array, at: "Place") -> tuple[Array, Segment]:
-        """One term, with the corner before the segment and its two ends shifted."""
+    def __call__(self, at: "Place") -> tuple[Array, Segment]:
+        shifts = at.shifts
         before, dy = at.dy_before + shifts[1] - shifts[0], at.dy + shifts[2] - shifts[1]
         lift = lambda y: jnp.matmul(y, self.basis, precision="highest")
         x, dx = at.x + lift(shifts[1]), lift(dy)
@@ -56,20 +56,14 @@ class Place(NamedTuple):
     first: Any
     t: Any
     dt: Any
+    shifts: Any
+    """Of the corner before the segment and of its two ends, `(3, rank)`."""
 
 
-@jax.jit
-def _values(terms: Terms, places: Place, shifts: Array) -> tuple[Array, Segment]:
-    return jax.vmap(terms)(shifts, places)
-
-
-@jax.jit
-def _derivatives(terms: Terms, places: Place, shifts: Array) -> tuple[Array, Array]:
-    def one(shifts: Array, at: Place) -> tuple[Array, Array]:
-        gradient = jax.grad(lambda flat: terms(flat.reshape(shifts.shape), at)[0])
-        return jax.jacfwd(lambda flat: (gradient(flat),) * 2, has_aux=True)(shifts.ravel())
-
-    return jax.vmap(one)(shifts, places)
+def _derivatives(terms: Terms, at: Place) -> tuple[Array, Array]:
+    """The Hessian and the gradient of one term in its three corners."""
+    gradient = jax.grad(lambda flat: terms(at._replace(shifts=flat.reshape(3, -1)))[0])
+    return jax.jacfwd(lambda flat: (gradient(flat),) * 2, has_aux=True)(at.shifts.ravel())
 
 
 @dataclasses.dataclass(frozen=True)
@@ -95,22 +89,17 @@ class Polygon:
         arrays = self.frame.states(y[:-1]), dy, dy[np.maximum(index - 1, 0)], index * dt, dt
         with np.errstate(over="ignore"):
             x, dy, before, t, dt = (a.astype(self.dtype) for a in arrays)
-        return Place(x, dy, before, index == 0, t, dt)
+        return Place(
+            x, dy, before, index == 0, t, dt, np.zeros((len(dy), 3, y.shape[1]), self.dtype)
+        )
 
-    def in_batches(self, function: Any, y: np.ndarray) -> Iterator[tuple[int, Any]]:
-        """The index of each batch's first segment, and its results."""
-        places, terms, (n, rank) = self.places(y), self.terms, y[1:].shape
-        size = int(np.clip(_ENTRIES_IN_A_BATCH // (3 * rank) ** 2, 1, 256))
-        shifts = np.zeros((size, 3, rank), self.dtype)
-        for first in range(0, n, size):
-            rows = np.minimum(first + np.arange(size), n - 1)
-            results = function(terms, Place(*(a[rows] for a in places)), shifts)
-            yield first, jax.tree.map(lambda a, k=n - first: np.asarray(a, np.float64)[:k], results)
+    @property
+    def block_size(self) -> int:
+        return int(np.clip(_ENTRIES_IN_A_BLOCK // (3 * len(self.frame.basis)) ** 2, 1, 256))
 
     def evaluate(self, y: np.ndarray) -> tuple[np.ndarray, Segment]:
         """Each term, and each segment without the penalties."""
-        batches = [results for _, results in self.in_batches(_values, y)]
-        return jax.tree.map(lambda *parts: np.concatenate(parts), *batches)
+        return over_rows(Terms.__call__, self.terms, self.places(y), self.block_size)
 
     def value(self, point: np.ndarray) -> float:
         with np.errstate(invalid="ignore", over="ignore"):
@@ -137,7 +126,7 @@ def stretched_action(stretch: Array, data: tuple[Terms, Place, Array]) -> Array:
     terms, places, weight = data
     shifts = jnp.pad(displacement(stretch), ((1, 0), (0, 0)))
     windows = jnp.stack([shifts[:-2], shifts[1:-1], shifts[2:]], axis=1)
-    return weight * _values(terms, places, windows)[0].sum()
+    return weight * jax.vmap(terms)(places._replace(shifts=windows))[0].sum()
 
 
 class Band(Expansion):
@@ -156,7 +145,8 @@ class Band(Expansion):
         # Row d of a band holds the d-th diagonal below the main one. Column 0 is a corner before
         # the first, so that every term has three.
         band, gradient = np.zeros((3 * rank, (n + 1) * rank)), np.zeros((n + 1) * rank)
-        for first, (hessians, slopes) in polygon.in_batches(_derivatives, point):
+        blocks = in_blocks(_derivatives, polygon.terms, polygon.places(point), polygon.block_size)
+        for first, (hessians, slopes) in blocks:
             for c in range(3 * rank):
                 columns = slice(first * rank + c, (first + len(slopes)) * rank + c, rank)
                 band[: 3 * rank - c, columns] += hessians[:, c:, c].T

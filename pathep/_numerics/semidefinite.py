@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jax.typing import DTypeLike
 
-from pathep._checks import namespace, nan_unless
+from pathep._checks import nan_unless
 from pathep._numerics.arrays import frozen, matmul
 
 _UNROLLED_UP_TO = 4
@@ -29,14 +29,14 @@ def negligible(dtype: DTypeLike) -> float:
 
 def entry_scales(C: Any) -> Any:
     """√(Cᵢᵢ Cⱼⱼ), against which each entry is measured. It has no derivative."""
-    xp = namespace(C)
+    xp = jnp if isinstance(C, Array) else np
     width = xp.sqrt(xp.diag(frozen(C)))
     return xp.outer(width, width)
 
 
 def spectrum(C: Any) -> tuple[Any, Any, Any]:
     """Widths w, rising strengths λ and axes U, with Cᵢⱼ = wᵢ wⱼ Σₖ λₖ Uᵢₖ Uⱼₖ. No derivatives."""
-    xp, C = namespace(C), frozen(C)
+    xp, C = jnp if isinstance(C, Array) else np, frozen(C)
     width = xp.sqrt(xp.where(xp.diag(C) > 0, xp.diag(C), 1))
     return width, *xp.linalg.eigh(C / xp.outer(width, width))
 

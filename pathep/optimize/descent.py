@@ -7,7 +7,8 @@ negative directions too, gain nothing more.
 """
 
 import abc
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -143,7 +144,9 @@ def follow(
     """Run an optax optimiser on `loss(params, data)` until it is at the objective's minimum."""
     import optax
 
-    optimizer = optax.with_extra_args_support(optimizer)
+    optimizer, lookahead = optax.with_extra_args_support(optimizer), _is_lookahead(optimizer, start)
+    # A lookahead optimiser moves two sets of parameters, and takes its gradients at the fast one.
+    fast = (lambda params: params.fast) if lookahead else (lambda params: params)
 
     @jax.jit
     def advance(params: Any, state: Any, best: tuple[Array, Any], data: Any) -> Any:
@@ -151,15 +154,19 @@ def follow(
             value = loss(params, data)
             return jnp.where(jnp.isfinite(value), value, jnp.inf)
 
-        value, grad = jax.value_and_grad(bounded)(params)
-        updates, state = optimizer.update(
-            grad, state, params, value=value, grad=grad, value_fn=bounded
-        )
-        value, params = _within_domain(bounded, params, updates)
-        best = jax.tree.map(lambda a, b: jnp.where(value <= best[0], a, b), (value, params), best)
-        return params, state, best
+        value, grad = jax.value_and_grad(bounded)(fast(params))
+        with _blaming_the_optimiser():
+            updates, state = optimizer.update(
+                grad, state, params, value=value, grad=grad, value_fn=bounded
+            )
+            updates = jax.tree.map(lambda p, u: jnp.broadcast_to(u, p.shape), params, updates)
+        value, params = _within_domain(lambda params: bounded(fast(params)), params, updates)
+        better = lambda new, old: jnp.where(value <= best[0], new, old)
+        return params, state, jax.tree.map(better, (value, fast(params)), best)
 
-    params, state, steps, limit = start, optimizer.init(start), 0, max_steps or _OPTAX_STEPS
+    params = optax.LookaheadParams.init_synced(start) if lookahead else start
+    with _blaming_the_optimiser():
+        state, steps, limit = optimizer.init(params), 0, max_steps or _OPTAX_STEPS
     best = (jnp.full((), jnp.inf, jax.eval_shape(loss, start, data).dtype), start)
     while True:
         before, n = params, min(max(steps // 3, fewest_between_tests), limit - steps)
@@ -168,12 +175,37 @@ def follow(
         steps += n
         # A fixed learning rate circles the minimum, so the best point may be an earlier one. But
         # where rounding blurs the values, the last is the better.
-        for candidate in [params] if _same(params, best[1]) else [params, best[1]]:
+        last = fast(params)
+        for candidate in [last] if _same(last, best[1]) else [last, best[1]]:
             end = objective.expand(point_of(candidate))
             if _has_arrived(objective, end):
                 return Descent(end, steps, True)
         if steps == limit or _same(params, before):
             return Descent(end, steps, False)
+
+
+def _is_lookahead(optimizer: Any, start: Any) -> bool:
+    """Whether it is `optax.lookahead`, alone or in a chain, as its state shows."""
+    import optax
+
+    try:
+        state = jax.eval_shape(optimizer.init, optax.LookaheadParams.init_synced(start))
+    except Exception:  # It depends on the structure of the parameters, so it needs them plain.
+        return False
+    is_state = lambda node: isinstance(node, optax.LookaheadState)
+    return any(map(is_state, jax.tree.leaves(state, is_leaf=is_state)))
+
+
+@contextlib.contextmanager
+def _blaming_the_optimiser() -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        raise TypeError(
+            "optimizer must be able to update these parameters from their gradient, and at most "
+            "value, grad and value_fn besides, as optax.adam(1e-2) and optax.lbfgs() can; got one "
+            f"that raised {error!r}."
+        ) from error
 
 
 def _has_arrived(objective: Objective, here: Expansion) -> bool:

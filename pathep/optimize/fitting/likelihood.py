@@ -8,13 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from pathep import _checks
 from pathep._tracing.programs import Program, function, shaped, trace
 from pathep.actions import action, law_and_path
+from pathep.models.base import Model
 from pathep.models.flow import DiffusionLaw
 from pathep.models.switching import SwitchingLaw
 from pathep.optimize.descent import Expansion
+from pathep.paths import JumpPath, Path
 
 
 class Parameters:
@@ -38,6 +41,14 @@ class Parameters:
             (i,) = _checks.first_index(~np.isfinite(self.start))
             raise ValueError(f"params must be finite; got {self.names[i]} = {self.start[i]}.")
 
+    def __eq__(self, other: object) -> bool:
+        """Whether both make the same pytree of a vector, so that fits can share compiled code."""
+        layout = lambda p: (p.tree, p.shapes, p.dtype, p.held)
+        return isinstance(other, Parameters) and bool(eqx.tree_equal(layout(self), layout(other)))
+
+    def __hash__(self) -> int:
+        return hash(self.tree)
+
     def numbers(self, vector: Any) -> Any:
         """The pytree, with None for what is held."""
         ends = np.cumsum([np.prod(shape, dtype=int) for shape in self.shapes])[:-1]
@@ -57,34 +68,11 @@ def _is_real(leaf: Any) -> bool:
     return isinstance(leaf, int | float) and not isinstance(leaf, bool)
 
 
-class _Action(eqx.Module):
-    """The total action. The data are traced in as constants, so that their times are known."""
-
-    build: Callable[[Any], Any]
-    setting: "_Setting" = eqx.field(static=True)
-
-    def __call__(self, vector: Array) -> Array:
-        parameters, path, scheme, noiseless = self.setting.parts
-        model = self.build(parameters.params(vector))
-        total = action(model, path, scheme=scheme).sum()
-        # A coordinate without noise adds nothing to the action, which would pass for a good fit.
-        return jnp.where(_count_noiseless(model, path) == noiseless, total, jnp.nan)
+def _model_at(build: Callable[[Any], Model], parameters: Parameters, vector: Any) -> Model:
+    return build(parameters.params(vector))
 
 
-class _Setting:
-    """All settings compare equal, since all that they do shows in the traced equations."""
-
-    def __init__(self, *parts: Any):
-        self.parts = parts
-
-    def __hash__(self) -> int:
-        return 0
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Setting)
-
-
-def _count_noiseless(model: Any, path: Any) -> Any:
+def _count_noiseless(model: Model, path: Any) -> Any:
     law, path = law_and_path(model, path)
     if isinstance(law, SwitchingLaw):
         law = law.in_mode(jnp.zeros((), int))
@@ -97,12 +85,25 @@ def _count_noiseless(model: Any, path: Any) -> Any:
 class Likelihood:
     """−ln p of the paths, for a vector of parameters."""
 
-    def __init__(self, build: Any, parameters: Parameters, path: Any, scheme: str):
-        noiseless = int(_count_noiseless(build(parameters.params(parameters.start)), path))
-        total = _Action(build, _Setting(parameters, path, scheme, noiseless))
+    def __init__(
+        self,
+        build: Callable[[Any], Model],
+        parameters: Parameters,
+        path: Path | JumpPath,
+        scheme: str,
+    ):
+        noiseless = int(_count_noiseless(_model_at(build, parameters, parameters.start), path))
+
+        def total_action(model: Model) -> Array:
+            """The data are traced in as constants, so that their times are known."""
+            total = action(model, path, scheme=scheme).sum()
+            # A coordinate without noise adds nothing to the action, and would pass for a good fit.
+            return jnp.where(_count_noiseless(model, path) == noiseless, total, jnp.nan)
+
         self.dtype, self.start = parameters.dtype, parameters.start
+        model_at = function("build", Partial(_model_at, build, parameters), "params")
         vector = shaped(parameters.start.shape, self.dtype)
-        self.program = jax.device_put(trace("build", function("build", total, "params"), [vector]))
+        self.program = jax.device_put(trace("build", model_at, [vector], total_action))
         self.eps = max(np.finfo(self.dtype).eps, np.finfo(self.program.output.dtype).eps)
 
     def value(self, point: np.ndarray) -> float:

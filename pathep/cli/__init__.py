@@ -9,6 +9,7 @@ from typing import NoReturn
 import jax
 
 from pathep import __version__
+from pathep._checks.options import ON_COMMAND_LINE
 from pathep.cli import check, estimate
 
 __all__ = ["main"]
@@ -45,6 +46,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except SystemExit as stop:
         return int(stop.code or 0)
     jax.config.update("jax_enable_x64", True)
+    spelling = ON_COMMAND_LINE.set(True)
     try:
         status = arguments.run(arguments)
         sys.stdout.flush()
@@ -57,3 +59,5 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 2
     except KeyboardInterrupt:
         return 130
+    finally:
+        ON_COMMAND_LINE.reset(spelling)

@@ -1,24 +1,20 @@
 """`pathep estimate`: the entropy production of a recording."""
 
-from __future__ import annotations
-
 import argparse
 import json
 import math
-import re
 import sys
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
 
 from pathep._checks import AccuracyWarning
 from pathep.cli import picture
-
-if TYPE_CHECKING:
-    from pathep.infer import Inference
-    from pathep.tables.read import Recording
+from pathep.infer import Inference, entropy_production
+from pathep.infer.result import HIDDEN_VARIABLES, summary
+from pathep.tables.read import Recording, read_recording
 
 
 def register(subparsers: Any) -> None:
@@ -59,9 +55,6 @@ def register(subparsers: Any) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from pathep.infer import entropy_production
-    from pathep.tables.read import read_recording
-
     if args.plot:
         picture.require_writable(args.plot)
     if not 0 <= args.seed < 2**63:
@@ -71,12 +64,9 @@ def run(args: argparse.Namespace) -> int:
         columns = [group.split(",") for group in columns]
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", AccuracyWarning)
-        try:
-            recording = read_recording(
-                args.file, args.time, columns, args.track, args.dt, args.decimal, args.encoding
-            )
-        except ValueError as error:
-            raise ValueError(_as_options(str(error))) from None
+        recording = read_recording(
+            args.file, args.time, columns, args.track, args.dt, args.decimal, args.encoding
+        )
         read = _what_was_read(recording)
         if not args.json:
             print(_describe(read), flush=True)
@@ -84,11 +74,11 @@ def run(args: argparse.Namespace) -> int:
         result = entropy_production(recording.path, method=args.method, period=args.period, key=key)
     if args.plot:
         _plot(result, args.plot)
-    doubts = [_as_options(str(warning.message)) for warning in caught]
+    doubts = [str(warning.message) for warning in caught]
     if args.json:
         print(json.dumps({**_numbers(result), "warnings": doubts, "read": read}, indent=2))
     else:
-        print(result._summary(per=recording.time_unit or "unit time"), flush=True)
+        print(summary(result, per=recording.time_unit or "unit time"), flush=True)
     for doubt in doubts:
         print(f"pathep: warning: {doubt}", file=sys.stderr)
     return 0
@@ -99,13 +89,6 @@ def _periods(text: str) -> list[float]:
         return [float(period) for period in text.split(",")]
     except ValueError:
         raise argparse.ArgumentTypeError(f"expected a number, got {text!r}") from None
-
-
-def _as_options(message: str) -> str:
-    """The library's advice, such as `pass dt=`, in the spelling of the command line."""
-    names = "time|columns|track|dt|period|method|decimal|encoding"
-    message = re.sub(rf"(?<![\w'])({names})=(?=[\"'\d])", r"--\1 ", message)
-    return re.sub(rf"(?<![\w'])({names})=", r"--\1", message)
 
 
 def _what_was_read(recording: Recording) -> dict[str, Any]:
@@ -140,8 +123,6 @@ def _describe(read: dict[str, Any]) -> str:
 
 def _numbers(result: Inference) -> dict[str, Any]:
     """JSON has no NaN, so a drift that could not be measured is null."""
-    from pathep.infer.result import HIDDEN_VARIABLES
-
     numbers = {n: float(getattr(result, n)) for n in ("value", "stderr", "bias", "bias_stderr")}
     return {
         **{name: value if math.isfinite(value) else None for name, value in numbers.items()},

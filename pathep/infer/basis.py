@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pathep._checks.options import option
 from pathep.infer import landscape, projection
 from pathep.infer.blocks import Mean, Rate, drift, mean_of
 from pathep.infer.camera import Sampling
@@ -66,7 +67,7 @@ def fit(frames: Frames, full: Sampling, thinned: Sampling | None) -> Fit:
     if exhausted:
         doubts.append(
             f"the current has more structure than {len(basis)} basis functions resolve, so the "
-            'rate may be higher; compare with method="neural".'
+            f"rate may be higher; compare with {option('method', 'neural')}."
         )
     if field.noise > 0.3:
         doubts.append(

@@ -13,9 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pathep._checks.options import option
 from pathep._numerics.semidefinite import entry_scales
 from pathep.infer.blocks import Mean, jackknife_error, mean_of
 from pathep.infer.frames import Chunk, Frames
+from pathep.infer.result import TooCoarse
 
 
 class Stencil(NamedTuple):
@@ -79,15 +81,13 @@ def measure(frames: Frames) -> tuple[Sampling, Sampling | None, list[str]]:
         _refuse_smooth(plain, double)
     if full and _resolved(full):
         return full, _resolved(thinned), doubts + unsteady
-    doubts.append(
+    unresolved = (
         "the diffusion constant cannot be told from camera noise and drift, so the estimate uses "
-        "single steps, uncorrected, and may be far off. "
-        + (
-            "Either sampling is too coarse, or the record is too short or too noisy."
-            if full
-            else "That needs tracks of at least four frames."
-        )
+        "single steps, uncorrected, and may be far off."
     )
+    causes = "Either sampling is too coarse, or the record is too short or too noisy."
+    needs = "That needs tracks of at least four frames."
+    doubts.append(TooCoarse(f"{unresolved} {causes}") if full else f"{unresolved} {needs}")
     return plain, _resolved(sampling(2, False)), doubts
 
 
@@ -135,7 +135,7 @@ def _leaps(largest: np.ndarray, typical: np.ndarray) -> list[str]:
         return []
     return [
         f"coordinate {ratio.argmax()} leaps by {ratio.max():.0f} times its typical step. Mask "
-        "tracking errors, and pass period= for an angle that wraps round."
+        f"tracking errors, and pass {option('period')} for an angle that wraps round."
     ]
 
 
@@ -147,7 +147,8 @@ def _unsteady(full: Sampling, thinned: Sampling) -> list[str]:
     if excess.max() < 0.1:
         return []
     i = excess.argmax()
-    return [
+    doubt = TooCoarse(
         f"sampling is too coarse, or the motion is not overdamped diffusion: on every second frame "
         f"the diffusion constant of coordinate {i} changes by {ratio[i] - 1:+.0%}."
-    ]
+    )
+    return [doubt]

@@ -3,15 +3,15 @@
 σ = (1/T) Σ_{n<m} (N_nm − N_mn) ln(N_nm / N_mn)
 """
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from pathep._checks.options import option
 from pathep.infer import stationarity
 from pathep.infer.blocks import N_BLOCKS, Rate, debias, drift
-from pathep.infer.frames import MIN_STEPS, Frames, gather, periods
-from pathep.infer.result import Inference
+from pathep.infer.frames import MIN_STEPS, gather, periods
+from pathep.infer.result import Inference, TooCoarse
 from pathep.paths import JumpPath, Path, durations, extent
 
 _FEW_LEVELS = 32
@@ -30,13 +30,10 @@ class _Pairs(NamedTuple):
 
 def looks_discrete(path: Path, period: Any) -> bool:
     """A few levels, or whole numbers that mostly stay put, unlike positions in pixels."""
+    batch, n_times = extent(path).batch, extent(path).n_times
     x = np.asarray(path.x).reshape(-1, int(np.prod(extent(path).state)))[:100_000]
     if path.mask is not None:
-        x = x[
-            np.broadcast_to(path.mask, (*extent(path).batch, extent(path).n_times)).ravel()[
-                : len(x)
-            ]
-        ]
+        x = x[np.broadcast_to(path.mask, (*batch, n_times)).ravel()[: len(x)]]
     if len(x) < 2:
         return False
     if np.array_equal(x, np.rint(x)) and np.mean((x[1:] == x[:-1]).all(axis=1)) > 0.5:
@@ -63,7 +60,7 @@ def from_jumps(path: JumpPath, period: Any) -> Inference:
     doubts = _pooled(path, label)
     if label.size - len(label) >= MIN_STEPS:
         frames = gather(_sampled(label, holds), None)
-        doubts += _unsteady(frames, states[frames.x[:, 0]])
+        doubts += stationarity.doubts(frames, states=states[frames.x[:, 0]])
     return _result(pairs, rate, (0.0, 0.0), states, occupation, period, doubts)
 
 
@@ -73,15 +70,6 @@ def _sampled(label: np.ndarray, holds: np.ndarray) -> Path:
     borders = np.r_[0, ends[n - 1 :: n]]
     times = borders[:-1, None] + np.diff(borders)[:, None] * (np.arange(n) + 0.5) / n
     return Path(label.ravel()[np.searchsorted(ends, times).clip(max=len(ends) - 1), None], 1.0)
-
-
-def _unsteady(frames: Frames, x: np.ndarray) -> list[str]:
-    """Whether the states `x` of these frames, already wrapped, differ between early and late."""
-    x, ones = x.astype(float), np.ones(x.shape[1])
-    if not np.ptp(x, axis=0).any():
-        return []
-    plain = dataclasses.replace(frames, x=x, period=np.inf * ones, centre=x.mean(0), scale=ones)
-    return stationarity.doubts(plain)
 
 
 def _pooled(path: JumpPath, label: np.ndarray) -> list[str]:
@@ -112,8 +100,10 @@ def from_frames(path: Path, period: Any) -> Inference:
     states, label = _label(frames.x, period)
     if len(states) > len(label) / 2:
         raise ValueError(
-            f'method="counts" needs discrete states that recur; got {len(states)} different '
-            f'states in {len(label)} frames. For continuous positions use method="basis".'
+            f"{option('method', 'counts')} needs discrete states that recur; got {len(states)} "
+            "different "
+            f"states in {len(label)} frames. For continuous positions use "
+            f"{option('method', 'basis')}."
         )
     block = np.repeat(np.arange(N_BLOCKS), np.diff(frames.edges))
 
@@ -125,12 +115,13 @@ def from_frames(path: Path, period: Any) -> Inference:
     pairs, rate = at_lag(1)
     bias = drift(rate, at_lag(2)[1] if frames.spans(2) else None)
     occupation = np.bincount(label, (frames.ahead > 0) * frames.dt, len(states))
-    doubts = frames.doubts + _unsteady(frames, states[label])
+    doubts = frames.doubts + stationarity.doubts(frames, states=states[label])
     if (moving := pairs.counts.sum() * frames.dt / occupation.sum()) > 0.4:
-        doubts.append(
+        coarse = TooCoarse(
             f"sampling is too coarse: the state changes in {moving:.0%} of the steps, so jumps "
             "between frames go unseen, unless time itself is discrete."
         )
+        doubts.append(coarse)
     return _result(pairs, rate, bias, states, occupation, period, doubts)
 
 
@@ -180,16 +171,17 @@ def _entropies(counts: np.ndarray) -> np.ndarray:
     logs = digamma(np.maximum(counts, 1)) - digamma(counts[..., ::-1] + 1)
     both_ways = np.sum(counts * (logs + _weights(counts) ** 2), axis=-1)
     n = np.maximum(counts.sum(axis=-1), 1)
-    return np.where(_one_way(counts), (n - _UNSEEN) * np.log(n / _UNSEEN), both_ways)
+    return np.where(_surely_irreversible(counts), (n - _UNSEEN) * np.log(n / _UNSEEN), both_ways)
 
 
-def _one_way(counts: np.ndarray) -> np.ndarray:
+def _surely_irreversible(counts: np.ndarray) -> np.ndarray:
+    """The pairs whose jumps all go one way, and are too many for that to be chance."""
     return ~counts.all(axis=-1) & (counts.sum(axis=-1) > _BY_CHANCE)
 
 
 def _weights(counts: np.ndarray) -> np.ndarray:
     """To second order, noise adds (w δN − w′ δN′)² to a pair's entropy."""
-    seen = (counts > 0) & ~_one_way(counts)[..., None]
+    seen = (counts > 0) & ~_surely_irreversible(counts)[..., None]
     return seen * np.sqrt(counts.sum(axis=-1, keepdims=True) / 2) / np.maximum(counts, 1)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from pathep import _checks
 from pathep.infer import basis, camera, counts, neural, stationarity
 from pathep.infer.frames import gather
-from pathep.infer.result import Inference
+from pathep.infer.result import Inference, TooCoarse
 from pathep.paths import JumpPath, Path
 
 _TOLERATED_DRIFT = 0.1  # of the rate, on every second frame
@@ -74,8 +74,8 @@ def entropy_production(
         result = counts.from_frames(path, period)
     else:
         result = _continuous(path, period, _checks.random_key(key) if method == "neural" else None)
-    doubts = result.doubts
-    if not any("too coarse" in doubt for doubt in doubts):
+    doubts = tuple(map(str, result.doubts))
+    if not any(isinstance(doubt, TooCoarse) for doubt in result.doubts):
         doubts += _drifts(result)
     for doubt in doubts:
         _checks.warn(doubt)

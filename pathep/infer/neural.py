@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from pathep._checks.options import option
 from pathep._numerics.batches import over_rows
 from pathep.estimate import with_error
 from pathep.infer import basis, network
@@ -76,7 +77,7 @@ def _outdone(rate: Rate, other: Rate) -> list[str]:
     if other.value - rate.value <= margin:
         return []
     return [
-        'the networks have missed part of the current: method="basis" finds '
+        f"the networks have missed part of the current: {option('method', 'basis')} finds "
         f"{with_error(other.value, other.stderr)}."
     ]
 
@@ -130,7 +131,7 @@ def _cross_score(
             if not s.min() > -100:
                 raise ValueError(
                     "path holds a step that the network finds all but impossible, which would "
-                    'swamp the bound. Mask tracking errors, or use method="basis".'
+                    f"swamp the bound. Mask tracking errors, or use {option('method', 'basis')}."
                 )
             scores.append(network.bound(rescale * s.astype(np.float64)).sum())
         return [[scores]]

@@ -13,6 +13,10 @@ HIDDEN_VARIABLES = "Hidden variables, if there are any, make this a lower bound.
 Transition = tuple[tuple[float, ...], tuple[float, ...], int]
 
 
+class TooCoarse(str):
+    """A doubt that blames the frame interval. One such is enough."""
+
+
 class Inference(Estimate):
     """An `Estimate` of the entropy production rate of a recording, and where it is produced.
 
@@ -51,18 +55,20 @@ class Inference(Estimate):
         return bool(self.value <= 1.96 * self.stderr) and not self.one_way
 
     def __repr__(self) -> str:
-        return "\n".join([self._summary(), *(f"Warning: {doubt}" for doubt in self.doubts)])
+        return "\n".join([summary(self), *(f"Warning: {doubt}" for doubt in self.doubts)])
 
-    def _summary(self, per: str = "unit time") -> str:
-        rate = f"{with_error(self.value, self.stderr)} k_B per {per}"
-        if self.one_way:
-            rate = f"at least {rate} (a lower bound: some transitions have no reverse)"
-        elif self.consistent_with_zero:
-            rate += ", consistent with zero"
-        lines = [f"Entropy production: {rate}", f"Method: {self.method} ({self.fit})"]
-        if np.isnan(self.bias):
-            lines.append("Drift with the frame interval: could not be measured")
-        elif self.bias or self.bias_stderr:
-            drift = with_error(self.bias, self.bias_stderr)
-            lines.append(f"Drift with the frame interval: {drift} (not subtracted)")
-        return "\n".join([*lines, HIDDEN_VARIABLES])
+
+def summary(result: Inference, per: str = "unit time") -> str:
+    """The result in a few lines, without its doubts."""
+    rate = f"{with_error(result.value, result.stderr)} k_B per {per}"
+    if result.one_way:
+        rate = f"at least {rate} (a lower bound: some transitions have no reverse)"
+    elif result.consistent_with_zero:
+        rate += ", consistent with zero"
+    lines = [f"Entropy production: {rate}", f"Method: {result.method} ({result.fit})"]
+    if np.isnan(result.bias):
+        lines.append("Drift with the frame interval: could not be measured")
+    elif result.bias or result.bias_stderr:
+        drift = with_error(result.bias, result.bias_stderr)
+        lines.append(f"Drift with the frame interval: {drift} (not subtracted)")
+    return "\n".join([*lines, HIDDEN_VARIABLES])

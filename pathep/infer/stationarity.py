@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pathep._checks.options import option
 from pathep.infer.blocks import N_BLOCKS, Rate, persistence
 from pathep.infer.frames import Frames
 
@@ -11,19 +12,28 @@ _MANY_TRACKS = 12  # from here on, the scatter between tracks gives the error
 _STRETCHES = (16, 2)  # the first half of each track, and its first sixteenth, in 32nds
 
 
-def doubts(frames: Frames, rate: Rate | None = None) -> list[str]:
-    """Compare position, spread and step size early in each track with the rest of it."""
+def doubts(frames: Frames, rate: Rate | None = None, states: np.ndarray | None = None) -> list[str]:
+    """Compare position, spread and step size early in each track with the rest of it.
+
+    Discrete `states`, one a frame and already wrapped, stand in for the frames' positions.
+    """
     from scipy.special import stdtrit
 
-    at = frames.sample(max(200_000 // frames.dim, 20_000))
+    dim = frames.dim if states is None else states.shape[1]
+    at = frames.sample(max(200_000 // dim, 20_000))
     at = at[frames.ahead[at] > 0]
     if len(at) < 4 * N_BLOCKS:
         return []
-    z = frames.reduce(frames.x[at])
-    ring = frames.periodic[:, None]
+    if states is None:
+        z, later = (frames.reduce(frames.x[i]) for i in (at, at + 1))
+    else:
+        z, later = ((states[i] - states.mean(axis=0, dtype=float)).T for i in (at, at + 1))
+    ring = frames.periodic[:, None] if states is None else np.False_
     first, second = (np.cos(z), np.sin(z)) if ring.any() else (z, z)
-    steps = frames.reduce(frames.x[at + 1]) - z
+    steps = later - z
     watched = np.concatenate([np.where(ring, first, z), np.where(ring, second, z**2), steps**2])
+    if not np.ptp(watched, axis=1).any():
+        return []
     watched -= watched.mean(axis=1, keepdims=True)
     watched /= np.maximum(watched.std(axis=1, keepdims=True), 1e-12 * np.abs(watched).max())
 
@@ -37,11 +47,12 @@ def doubts(frames: Frames, rate: Rate | None = None) -> list[str]:
             change, error, dof = _along_time(watched, stage, stretch)
         size = np.abs(change) * (np.abs(change) > -stdtrit(dof, limit) * error)
         if size.max() > _SMALLEST_CHANGE:
-            kind, i = divmod(int(size.argmax()), frames.dim)
+            kind, i = divmod(int(size.argmax()), dim)
             return [
                 f"the data are not stationary: the {('mean', 'spread', 'step size')[kind]} of "
                 f"coordinate {i} changes along the record. The estimate then misses part of the "
-                "entropy production. Cut off a transient, remove drift, or pass period= for an "
+                f"entropy production. Cut off a transient, remove drift, or pass "
+                f"{option('period')} for an "
                 "angle."
             ]
     if rate is not None and persistence(rate.rest) > 0.65:

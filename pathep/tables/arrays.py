@@ -6,7 +6,7 @@ import pathlib
 import zipfile
 import zlib
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -41,24 +41,35 @@ def read_numpy(file: pathlib.Path, zipped: bool) -> Table:
     """The arrays of a .npy or .npz file."""
     try:
         if not zipped:
+            with file.open("rb") as stream:
+                _refuse_objects(stream)
             # Mapping first checks the declared shape against the file, without allocating it.
             return _from_variables({"": np.array(np.lib.format.open_memmap(file, mode="r"))})
         with zipfile.ZipFile(file) as archive:
             members = archive.infolist()
-        if not all(member.filename.endswith(".npy") for member in members):
-            raise ValueError("it is a workbook or an archive, not a table; save it as CSV")
-        check_size(sum(member.file_size for member in members))
+            if not all(member.filename.endswith(".npy") for member in members):
+                raise ValueError("it is a workbook or an archive, not a table; save it as CSV")
+            check_size(sum(member.file_size for member in members))
+            for member in members:
+                with archive.open(member) as packed:
+                    _refuse_objects(packed)
         with np.load(file, allow_pickle=False) as arrays:
             return _from_variables({name: arrays[name] for name in arrays.files})
     except (*_DAMAGED, MemoryError) as error:
         raise ValueError(f"it is damaged: {error}") from None
-    except ValueError as error:
-        if "object" in str(error).lower():
-            raise ValueError(
-                "it holds pickled Python objects, which are never loaded; "
-                "save plain arrays, with NaN after the end of a track"
-            ) from None
-        raise
+
+
+def _refuse_objects(stream: IO[bytes]) -> None:
+    """From the header of a .npy file. Version 3 differs from 2 only in the names of fields."""
+    npy = np.lib.format
+    read = (
+        npy.read_array_header_1_0 if npy.read_magic(stream) == (1, 0) else npy.read_array_header_2_0
+    )
+    if read(stream)[2].hasobject:
+        raise ValueError(
+            "it holds pickled Python objects, which are never loaded; "
+            "save plain arrays, with NaN after the end of a track"
+        )
 
 
 def read_matlab(file: pathlib.Path) -> Table:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pathep._checks import warn
+from pathep._checks.options import option
 
 
 class Clock(NamedTuple):
@@ -62,8 +63,8 @@ def from_stamps(t: np.ndarray, first: np.ndarray, dt: float | None) -> Clock | N
         best, other = (gapped, gapless) if n_gaps <= len(steps) / 4 else (gapless, gapped)
         warn(
             f"the time stamps fit frames {gapped.dt:.6g} apart with regular gaps, and frames "
-            f"{gapless.dt:.6g} apart, rounded; taking {best.dt:.6g}. Pass dt={other.dt:.6g} "
-            "for the other reading"
+            f"{gapless.dt:.6g} apart, rounded; taking {best.dt:.6g}. Pass "
+            f"{option('dt', other.dt)} for the other reading"
         )
         return best
     if even := gapped or gapless:

@@ -2,6 +2,8 @@
 
 import codecs
 
+from pathep._checks.options import option
+
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark it begins with
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -35,7 +37,7 @@ def _decode(raw: bytes, encoding: str | None) -> str:
     except UnicodeDecodeError as error:
         if encoding:
             raise ValueError(
-                f"byte {error.start} is not valid {encoding}; pass the right encoding="
+                f"byte {error.start} is not valid {encoding}; pass the right {option('encoding')}"
             ) from None
         _refuse_damaged_utf8(raw, error.start)
     return raw.decode(_code_page(raw), errors="replace")
@@ -46,7 +48,9 @@ def _refuse_damaged_utf8(raw: bytes, position: int) -> None:
     text = raw[max(position - 65536, 0) : position + 65536].decode(errors="replace")
     if sum(not character.isascii() for character in text) > 4 * text.count("\ufffd"):
         line = raw.count(b"\n", 0, position) + 1
-        raise ValueError(f"line {line} has a byte that is not UTF-8; remove it, or pass encoding=")
+        raise ValueError(
+            f"line {line} has a byte that is not UTF-8; remove it, or pass {option('encoding')}"
+        )
 
 
 def _unicode_encoding(raw: bytes) -> str | None:

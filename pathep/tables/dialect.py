@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from typing import NamedTuple
 
+from pathep._checks.options import option
 from pathep.tables import cells
 from pathep.tables.roles import is_known
 
@@ -157,7 +158,7 @@ def _decimal(data: Rows, separator: str) -> str:
     if doubtful and separator != ";":
         raise ValueError(
             f"line {doubtful[0] + 1}: the comma in {doubtful[1]!r} may mark decimals or "
-            'thousands; pass decimal="," or decimal="."'
+            f"thousands; pass {option('decimal', ',')} or {option('decimal', '.')}"
         )
     return "," if doubtful else "."
 
@@ -170,5 +171,6 @@ def _refuse_split_decimals(data: Rows) -> None:
         if first != sorted(set(first)):
             raise ValueError(
                 f"line {min(data) + 1}: {','.join(rows[0])!r} may be two columns or one with a "
-                'decimal comma; pass decimal="." for two or decimal="," for one'
+                f"decimal comma; pass {option('decimal', '.')} for two or "
+                f"{option('decimal', ',')} for one"
             )

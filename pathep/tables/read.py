@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from pathep._checks import choice, positive, warn
+from pathep._checks.options import option
 from pathep.paths import Path
 from pathep.tables import arrays, clock, roles, tracks
 from pathep.tables.roles import Column, Roles
@@ -180,7 +181,9 @@ def _sort_rows(
     rows = rows[np.argsort(label[rows], kind="stable")]
     starts = np.diff(label[rows], prepend=-1) != 0
     if starts.all():
-        raise ValueError("no track has two frames; check track= and columns=")
+        raise ValueError(
+            f"no track has two frames; check {option('track')} and {option('columns')}"
+        )
     return rows, np.maximum.accumulate(np.where(starts, np.arange(len(rows)), 0))
 
 
@@ -216,7 +219,7 @@ def _read_clock(
         ticks = clock.from_stamps(t, first, dt)
     if ticks is None:
         one, other = rows[repeats[0]], rows[repeats[0] + 1]
-        remedy = "pass track= if there are several, or dt= if the times are rounded"
+        remedy = f"pass {option('track')} if there are several, or {option('dt')} if the times are rounded"
         if found.track is not None:
             remedy = "remove one, or give each branch of a split track its own label"
         raise ValueError(
@@ -225,7 +228,8 @@ def _read_clock(
         )
     if dt and abs(ticks.dt / dt - 1) > (0.01 if ticks.even else 0.1):
         raise ValueError(
-            f"dt={dt:g}, but the times in column {table.label(found.time)} are {ticks.dt:g} "
-            "apart; leave out dt, or choose a column of frame numbers with time="
+            f"{option('dt', dt)}, but the times in column {table.label(found.time)} are "
+            f"{ticks.dt:g} apart; leave out dt, or choose a column of frame numbers with "
+            f"{option('time')}"
         )
     return ticks

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pathep._checks import warn
+from pathep._checks.options import option
 from pathep.tables.table import Table, split_unit
 
 Column = int | str
@@ -71,12 +72,14 @@ def assign(table: Table, time: Any, columns: Any, track: Any, dt: float | None) 
             time = _unnamed_clock(table, _numeric(table, keys, free), dt, bool(chosen))
         if time is None and dt is None:
             raise ValueError(
-                "no column is named as the time; pass time= (the column) or dt= (the frame "
+                f"no column is named as the time; pass {option('time')} (the column) or "
+                f"{option('dt')} (the frame "
                 f"interval). The columns are {table.labels(list(range(len(keys))))}"
             )
         if time == frame and frame is not None and dt is None:
             raise ValueError(
-                f"column {table.label(frame)} counts frames; pass dt= (the frame interval, "
+                f"column {table.label(frame)} counts frames; pass {option('dt')} (the frame "
+                "interval, "
                 "or 1 for rates per frame)"
             )
     if groups is None:
@@ -89,7 +92,7 @@ def assign(table: Table, time: Any, columns: Any, track: Any, dt: float | None) 
     return Roles(time, time is not None and keys[time] in FRAME, track, groups)
 
 
-def _find(table: Table, column: Any, option: str) -> list[int]:
+def _find(table: Table, column: Any, role: str) -> list[int]:
     """The columns that a name or an index stands for. The name of a matrix stands for several."""
     n = len(table.names)
     if isinstance(column, str):
@@ -99,27 +102,27 @@ def _find(table: Table, column: Any, option: str) -> list[int]:
             found = [j for j, name in enumerate(table.names) if name and spell(name) == wanted]
             if len(found) > 1 and i != 2:
                 raise ValueError(
-                    f"{option}={column!r} matches columns {table.labels(found)}; give an index"
+                    f"{option(role, column)} matches columns {table.labels(found)}; give an index"
                 )
             if found and (i < 3 or not re.fullmatch(r"-?\d+", column)):
                 return found
         if not re.fullmatch(r"-?\d+", column):
             raise ValueError(
-                f"{option}: no column is named {column!r}; "
+                f"{role}: no column is named {column!r}; "
                 f"the columns are {table.labels(list(range(n)))}"
             )
         column = int(column)
     if isinstance(column, bool) or not hasattr(column, "__index__"):
-        raise TypeError(f"{option} takes a column's name or index, got {column!r}")
+        raise TypeError(f"{role} takes a column's name or index, got {column!r}")
     if not -n <= operator.index(column) < n:
-        raise ValueError(f"{option}: expected a column from 0 to {n - 1}, got {column}")
+        raise ValueError(f"{role}: expected a column from 0 to {n - 1}, got {column}")
     return [operator.index(column) % n]
 
 
-def _find_one(table: Table, column: Any, option: str) -> int:
-    found = _find(table, column, option)
+def _find_one(table: Table, column: Any, role: str) -> int:
+    found = _find(table, column, role)
     if len(found) > 1:
-        raise ValueError(f"{option} must be one column, got {table.labels(found)}")
+        raise ValueError(f"{role} must be one column, got {table.labels(found)}")
     return found[0]
 
 
@@ -139,14 +142,14 @@ def _find_groups(table: Table, columns: Any) -> list[list[int]]:
 
 
 def _named(
-    table: Table, keys: list[str], free: list[int], names: tuple[str, ...], option: str
+    table: Table, keys: list[str], free: list[int], names: tuple[str, ...], role: str
 ) -> int | None:
     for name in names:
         found = [i for i in free if keys[i] == name]
         if len(found) > 1:
             raise ValueError(
-                f"columns {table.labels(found)} could each be the {option}; "
-                f"pass {option}= with an index"
+                f"columns {table.labels(found)} could each be the {role}; "
+                f"pass {option(role)} with an index"
             )
         if found:
             return found[0]
@@ -188,7 +191,8 @@ def _unnamed_clock(table: Table, free: list[int], dt: float | None, spare: bool)
     clocks = [i for i in free if ticks(i)] if spare or len(free) > 1 else []
     if len(clocks) > 1:
         raise ValueError(
-            f"columns {table.labels(clocks)} all rise evenly, so any could be the time; pass time="
+            f"columns {table.labels(clocks)} all rise evenly, so any could be the time; pass "
+            f"{option('time')}"
         )
     return clocks[0] if clocks else None
 
@@ -200,21 +204,26 @@ def _coordinates(table: Table, keys: list[str], free: list[int]) -> list[int]:
     axes = sorted((match[1], i) for i in free if (match := _AXIS.fullmatch(keys[i])))
     if len({axis for axis, _ in axes}) < len(axes):
         raise ValueError(
-            f"columns {table.labels(sorted(i for _, i in axes))} repeat an axis; pass columns="
+            f"columns {table.labels(sorted(i for _, i in axes))} repeat an axis; pass "
+            f"{option('columns')}"
         )
     if not axes:
         matrices = {table.names[i].split(":")[0] for i in others if ":" in table.names[i]}
         if table.lines is None and len(matrices) > 1:
-            raise ValueError(f"any of {sorted(matrices)} could be the positions; pass columns=")
+            raise ValueError(
+                f"any of {sorted(matrices)} could be the positions; pass {option('columns')}"
+            )
         if not others:
-            raise ValueError("no column of numbers is left for the positions; pass columns=")
+            raise ValueError(
+                f"no column of numbers is left for the positions; pass {option('columns')}"
+            )
         return others
     found = [i for _, i in axes]
     from_tracker = "positionx" in keys or {"particle", "frame"} <= set(keys)
     if (unused := [i for i in others if i not in found]) and not from_tracker:
         warn(
             f"reading columns {table.labels(found)} and leaving out {table.labels(unused)}; "
-            "pass columns= to choose"
+            f"pass {option('columns')} to choose"
         )
     # Trackers fill z with zeros for a flat film.
     flat = lambda i: len(found) > 2 and table.columns[i].nunique() <= 1
@@ -236,7 +245,8 @@ def _are_repeats(table: Table, keys: list[str], columns: list[int]) -> bool:
         return False
     warn(
         f"columns {table.labels(columns)} {reason}, so they are read as {len(columns)} tracks; "
-        'pass track="columns" to confirm, or track="none" for the coordinates of one track'
+        f"pass {option('track', 'columns')} to confirm, or {option('track', 'none')} for the "
+        "coordinates of one track"
     )
     return True
 

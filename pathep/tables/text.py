@@ -86,9 +86,10 @@ def _parse(body: bytes, dialect: Dialect) -> pd.DataFrame:
                 na_values=_MISSING,
                 keep_default_na=False,
             )
-    except pd.errors.ParserError as error:
-        if found := re.search(r"line (\d+), saw (\d+)", str(error)):
-            raise _wrong_width(int(found[1]) - 2, int(found[2]), dialect) from None
+    except pd.errors.ParserError:
+        for row, line in enumerate(io.BytesIO(body)):
+            if (found := len(split(line.decode().rstrip("\n"), dialect.separator))) > width + 1:
+                raise _wrong_width(row, found, dialect) from None
         raise ValueError("a quotation mark is never closed") from None
     return frame.iloc[1:]
 

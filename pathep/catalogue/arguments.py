@@ -6,24 +6,10 @@ Known values stay NumPy arrays, so that building a system compiles nothing.
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from pathep._checks import default_float, describe, is_traced, real_array
+from pathep._checks import checked, default_float, describe, is_traced, real_array
 from pathep.models.rates import check_matrix, off_diagonal, square
-
-
-def known(value: Any) -> np.ndarray | None:
-    """The value as a NumPy array, also under `jax.grad`, or None under `jit` or `vmap`."""
-    if isinstance(value, jax.core.Tracer):
-        value = value.to_concrete_value()
-    return None if value is None else np.asarray(value)
-
-
-def numpy_for(*values: Any) -> Any:
-    """`jax.numpy` if any of the values is traced, else `numpy`."""
-    return jnp if is_traced(values) else np
 
 
 def numbers(name: str, value: Any) -> Any:
@@ -33,22 +19,18 @@ def numbers(name: str, value: Any) -> Any:
 
 def require(name: str, value: Any, ok: Any, expected: str) -> Any:
     """The value where it is `ok`."""
-    if is_traced(ok):
-        return value * jnp.where(ok, 1, jnp.nan)
-    if not ok.all():
-        shown = value.tolist() if value.size <= 10 else describe(value)
-        raise ValueError(f"{name} must {expected}; got {shown}.")
-    return value
+    shown = lambda: value.tolist() if value.size <= 10 else describe(value)
+    return checked(value, ok, lambda: f"{name} must {expected}; got {shown()}.")
 
 
 def _scalar(expected: str, holds: Callable[[Any], Any]) -> Callable[[str, Any], Any]:
-    def checked(name: str, value: Any) -> Any:
+    def scalar(name: str, value: Any) -> Any:
         value = numbers(name, value)
         if value.shape != ():
             raise ValueError(f"{name} must be one number; got shape {value.shape}.")
         return require(name, value, holds(value) & (value < np.inf), f"be {expected}")
 
-    return checked
+    return scalar
 
 
 real = _scalar("finite", lambda x: x > -np.inf)

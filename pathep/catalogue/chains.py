@@ -7,9 +7,10 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from pathep._checks import count
+from pathep._checks import count, namespace
+from pathep._numerics.arrays import log
 from pathep.catalogue import arguments
-from pathep.catalogue.logs import finite, log
+from pathep.catalogue.logs import finite
 from pathep.catalogue.master import chain_rates, log_probabilities, look_up
 from pathep.catalogue.solution import Scales, Solution, timescale
 from pathep.catalogue.system import System
@@ -89,7 +90,7 @@ def two_state_chain(alpha: ArrayLike, beta: ArrayLike, p: ArrayLike) -> Relaxati
     """The solution of `two_state`, after its arguments are checked."""
     alpha, beta = arguments.rate("alpha", alpha), arguments.rate("beta", beta)
     p = arguments.probability("p", p)
-    xp = arguments.numpy_for(alpha, beta, p)
+    xp = namespace(alpha, beta, p)
     return Relaxation(xp.array([[0, alpha], [beta, 0]]), xp.array([p, 1 - p]))
 
 

@@ -6,7 +6,7 @@ how long the steady state takes to set in, and how small the error bar has to be
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +16,9 @@ from jax import Array
 from pathep._checks import is_traced, random_key, warn
 from pathep.catalogue.field_theory import from_propagator
 from pathep.catalogue.report import Report, Row
+from pathep.catalogue.solution import Solution
 from pathep.ensemble.production import entropy_production
-
-if TYPE_CHECKING:
-    from pathep.catalogue.system import System
+from pathep.models.base import Model
 
 _STEADY_ERROR = 0.0017  # the error bars aimed at, relative to the exact value
 _WINDOW_ERROR = 0.007
@@ -30,17 +29,29 @@ _MOST_STEPS = 1e10
 _NODES = 64  # times at which the exact rates are taken: always as many, to compile them once
 
 
+class Subject(NamedTuple):
+    """A `System` as a check sees it: with its solution."""
+
+    name: str
+    model: Model
+    x0: Any
+    solution: Solution
+    entropy_production: Callable[[Any], Array]
+    entropy_flow: Callable[[Any], Array]
+    log_density: Callable[..., Array]
+
+
 def _mean(rate: Callable[[Any], Array], start: float, stop: float) -> float:
     """The mean of an exact rate over a window."""
     nodes, weights = np.polynomial.legendre.leggauss(_NODES)
     return float(weights @ np.asarray(rate(start + (stop - start) * (nodes + 1) / 2))) / 2
 
 
-def _steps_a_path(system: "System", time: float, dt: float | None) -> float:
-    return 1 + time * (system._solution.scales().events + (1 / dt if dt else 0))
+def _steps_a_path(system: Subject, time: float, dt: float | None) -> float:
+    return 1 + time * (system.solution.scales().events + (1 / dt if dt else 0))
 
 
-def _density_if(wanted: bool, system: "System") -> Callable[..., Array]:
+def _density_if(wanted: bool, system: Subject) -> Callable[..., Array]:
     """ln P or 0. The choice is data, so that all rows of a system share one compiled engine."""
     switch = jnp.asarray(np.array([wanted]))
     return lambda *state: jax.lax.cond(
@@ -49,7 +60,7 @@ def _density_if(wanted: bool, system: "System") -> Callable[..., Array]:
 
 
 def _measure(
-    system: "System",
+    system: Subject,
     key: Array,
     window: tuple[float, float],
     exact: float,
@@ -62,8 +73,9 @@ def _measure(
     The ends of the window are multiples of a quarter of the timescale.
     A pilot run measures the variance, which sets the number of paths; its paths are not reused.
     """
-    scales, (start, stop) = system._solution.scales(), window
-    target = (_STEADY_ERROR if steady else _WINDOW_ERROR) * abs(exact)
+    scales, (start, stop) = system.solution.scales(), window
+    error = _STEADY_ERROR if steady else _WINDOW_ERROR
+    target = error * abs(exact)
 
     def time_step(error: float) -> float | None:
         """A step whose bias is about a tenth of this relative error, or less."""
@@ -92,7 +104,6 @@ def _measure(
         return np.asarray(estimate.value).item(), np.asarray(estimate.stderr).item()
 
     pilot_key, key = jax.random.split(key)
-    error = _STEADY_ERROR if steady else _WINDOW_ERROR
     pilot = run(pilot_key, _PILOT_PATHS, time_step(error))
     if not math.isfinite(pilot[1] + exact):
         return pilot
@@ -106,18 +117,15 @@ def _measure(
     return run(key, n_paths, time_step(error))
 
 
-def steady_state(system: "System", key: Array) -> Row | None:
+def steady_state(system: Subject, key: Array) -> Row | None:
     """Ṡ_i at t = inf, from the medium's entropy once −Ṡ_e has settled on it."""
-    scales = system._solution.scales()
+    scales = system.solution.scales()
     times = np.append(scales.time * 2 ** (np.arange(_NODES - 1) / 3), np.inf)
-    exact, flow = (
-        float(np.asarray(system.entropy_production(times))[-1]),
-        system.entropy_flow(times),
-    )
+    exact = float(np.asarray(system.entropy_production(times))[-1])
     burn_in, duration = 4 * scales.time, 64 * scales.time
     if math.isfinite(exact):
         # The entropy still to flow, beyond the steady rate, after each of the times.
-        excess = np.abs(np.asarray(flow)[:-2] + exact) * np.diff(times[:-1])
+        excess = np.abs(np.asarray(system.entropy_flow(times))[:-2] + exact) * np.diff(times[:-1])
         to_come = np.cumsum(excess[::-1])[::-1]
         durations = np.maximum(duration, 4 * times[:-2])
         allowed = np.maximum(_STEADY_ERROR / 30 * exact * durations, 1e-4 * min(1, to_come[0]))
@@ -131,47 +139,39 @@ def steady_state(system: "System", key: Array) -> Row | None:
     return Row(system.name, "steady-state entropy production", exact, *estimate)
 
 
-def medium_entropy(system: "System", key: Array) -> Row:
+def medium_entropy(system: Subject, key: Array) -> Row:
     """⟨S_m⟩ = −∫ Ṡ_e dt from the start, while the system relaxes."""
-    stop = 2 * system._solution.scales().time
+    stop = 2 * system.solution.scales().time
     exact = 0 - _mean(system.entropy_flow, 0, stop)
     value, stderr = _measure(system, key, (0, stop), exact)
     quantity = f"medium entropy, t = 0 to {stop:.2g}"
     return Row(system.name, quantity, exact * stop, value * stop, stderr * stop)
 
 
-def transient(system: "System", key: Array) -> Row:
+def transient(system: Subject, key: Array) -> Row:
     """The mean of Ṡ_i over an early window, from the total entropy of the paths."""
-    stop = system._solution.scales().time
+    stop = system.solution.scales().time
     exact = _mean(system.entropy_production, stop / 4, stop)
     estimate = _measure(system, key, (stop / 4, stop), exact, total=True)
     quantity = f"transient entropy production, t = {stop / 4:.2g} to {stop:.2g}"
     return Row(system.name, quantity, exact, *estimate)
 
 
-def doi_peliti(system: "System", key: Array) -> Row | None:
+def doi_peliti(system: Subject, key: Array) -> Row | None:
     """Ṡ_i while the system relaxes, from the field theory. Nothing is drawn at random."""
-    t = system._solution.scales().time
-    estimate = from_propagator(system, t)
+    t = system.solution.scales().time
+    estimate = from_propagator(system.model, system.solution, t)
     if estimate is None:
         return None
     exact = float(np.asarray(system.entropy_production(np.full(_NODES, t)))[0])
     return Row(system.name, f"Doi–Peliti entropy production, t = {t:.2g}", exact, *estimate)
 
 
-# Each gives one row of the table, or None where it does not apply.
-ROWS: list[Callable[["System", Array], Row | None]] = [
-    steady_state,
-    medium_entropy,
-    transient,
-    doi_peliti,
-]
-
-
-def check(system: "System", key: Array) -> Report:
-    """All rows for one system."""
+def check(system: Subject, key: Array) -> Report:
+    """All the rows that apply to one system."""
     key = random_key(key)
-    if is_traced(system._solution, key):
+    if is_traced(system.solution, key):
         raise TypeError("check plans its runs from the arguments, so they cannot be traced.")
-    rows = (row(system, jax.random.fold_in(key, i)) for i, row in enumerate(ROWS))
+    quantities = steady_state, medium_entropy, transient, doi_peliti
+    rows = (row(system, jax.random.fold_in(key, i)) for i, row in enumerate(quantities))
     return Report(tuple(row for row in rows if row is not None))

@@ -1,15 +1,12 @@
 """The entropy production of particles on a finite graph, from the Doi–Peliti propagator."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from pathep._checks import default_float
+from pathep.catalogue.solution import Solution
 from pathep.doi_peliti import macroscopic_entropy_production, propagator
+from pathep.models.base import Model
 from pathep.models.chain import MarkovChain
-
-if TYPE_CHECKING:
-    from pathep.catalogue.system import System
 
 # The time is cut into equal pieces, which share one propagator. Each has the same number of steps,
 # so that it is compiled once.
@@ -18,7 +15,7 @@ _STEPS = 16
 _STATES = 16  # Unused states fill a graph up to a multiple of this, for the same reason.
 
 
-def from_propagator(system: "System", t: float) -> tuple[float, float] | None:
+def from_propagator(model: Model, solution: Solution, t: float) -> tuple[float, float] | None:
     """Ṡ_i(t) and its error, from the mean counts n(0) G(t), or None if there is no finite graph.
 
     G has an error of first order in its step, which is extrapolated away. The error bar is how much
@@ -26,12 +23,12 @@ def from_propagator(system: "System", t: float) -> tuple[float, float] | None:
     """
     from scipy.sparse.csgraph import shortest_path
 
-    particles = system._solution.on_a_graph()
+    particles = solution.on_a_graph()
     if particles is None:
         return None
     w, start = particles
-    if isinstance(system.model, MarkovChain):
-        w = system.model.rates
+    if isinstance(model, MarkovChain):
+        w = model.rates
     w, start = (np.pad(np.asarray(a, float), (0, -len(a) % _STATES)) for a in (w, start))
     chain, precision = MarkovChain(w), np.finfo(default_float())
     # A distant state whose count underflows must not make its edges look one-way.

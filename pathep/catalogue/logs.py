@@ -4,10 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-
-def log(x: Array) -> Array:
-    """ln x, and −inf at 0."""
-    return jnp.where(x == 0, -jnp.inf, jnp.log(jnp.where(x == 0, 1, x)))
+from pathep._numerics.arrays import log
 
 
 def finite(x: Array) -> Array:

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from pathep.catalogue.logs import finite, log, log_sum
+from pathep._numerics.arrays import log
+from pathep.catalogue.logs import finite, log_sum
 
 # t = inf stands for 2^100 of the shortest waiting time. A state that drains has ln P far
 # below _DRAINED by then, which no stationary probability does.

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from pathep.catalogue.arguments import known
+from pathep._checks import known, nan_unless
 from pathep.catalogue.logs import log_sum
 
 _REACH = 9.0  # standard deviations, beyond which a Gaussian is below rounding
@@ -78,7 +78,7 @@ class ModeDensities(eqx.Module):
         # A mode that is never entered gets the density of the likeliest; nothing depends on it.
         g = jnp.where(g[0].real > jnp.finfo(q.dtype).tiny ** 0.5, g, g[:, g[0].real.argmax(), None])
         c = g / g[0].real * jnp.exp(1j * q * start - (q * sigma) ** 2 / 2)[:, None]
-        return start, width, c * jnp.where(q[-1] * sigma > _REACH - 1, 1, jnp.nan)
+        return start, width, nan_unless(q[-1] * sigma > _REACH - 1, c)
 
     def informations(self, t: Array) -> tuple[Array, Array]:
         """∫ ρᵢ′²/ρᵢ dx for each mode, and ∫ ρᵢ ln(ρᵢ/ρⱼ) dx for each pair."""
@@ -139,8 +139,8 @@ class ModeDensities(eqx.Module):
 def mode_densities(v: Array, w: Array, D: Array, length: Array) -> ModeDensities:
     """The densities, with as many waves as the Péclet number L Δv / D asks for at any time."""
     peclet = known(length * (v.max() - v.min()) / D)
-    if peclet is None or not peclet >= 0:
+    if peclet is None or not float(peclet) >= 0:
         return ModeDensities(v, w, D, length, _TRACED_WAVES)
-    widest = 2 * _REACH + math.sqrt(peclet / 2)  # window, in standard deviations
+    widest = 2 * _REACH + math.sqrt(float(peclet) / 2)  # window, in standard deviations
     waves = 2 ** math.ceil(math.log2(2 + widest * (_REACH - 1) / (2 * math.pi)))
     return ModeDensities(v, w, D, length, min(waves, _MAX_WAVES))

@@ -11,7 +11,7 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from pathep._checks import count, describe
+from pathep._checks import count, describe, namespace
 from pathep.catalogue import arguments
 from pathep.catalogue.chains import Chain, pick, two_state_chain
 from pathep.catalogue.logs import times
@@ -124,7 +124,7 @@ def distinguishable(
     matrices = [arguments.rate_matrix(w, where=f" for particle {i}") for i, w in enumerate(rates)]
     sizes = [len(w) for w in matrices]
     starts = [arguments.distribution(f"p0[{i}]", starts[i], d) for i, d in enumerate(sizes)]
-    xp = arguments.numpy_for(matrices, starts)
+    xp = namespace(matrices, starts)
     stack = lambda arrays: xp.stack([xp.pad(a, (0, max(sizes) - len(a))) for a in arrays])
     particles = Chain(stack(matrices), stack(starts))
 

@@ -43,9 +43,10 @@ class Row:
         """Whether the two agree within 4.5 error bars."""
         return abs(self.z) <= Z_LIMIT
 
-    def _cells(self) -> tuple[str, ...]:
-        estimate, verdict = with_error(self.estimate, self.stderr), "ok" if self.passed else "FAIL"
-        return self.system, self.quantity, f"{self.exact:.6g}", estimate, f"{self.z:+.1f}", verdict
+
+def _cells(row: Row) -> tuple[str, ...]:
+    estimate, verdict = with_error(row.estimate, row.stderr), "ok" if row.passed else "FAIL"
+    return row.system, row.quantity, f"{row.exact:.6g}", estimate, f"{row.z:+.1f}", verdict
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -66,7 +67,7 @@ class Report:
         return iter(self.rows)
 
     def __repr__(self) -> str:
-        table = [_HEADER, *(row._cells() for row in self.rows)]
+        table = [_HEADER, *map(_cells, self.rows)]
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
         lines = [
             "  ".join(
@@ -86,7 +87,7 @@ class Report:
                 )
             )
 
-        body = "".join(line("td", row._cells()) for row in self.rows)
+        body = "".join(line("td", _cells(row)) for row in self.rows)
         head = f"<thead>{line('th', _HEADER)}</thead>"
         return f"<table>{head}<tbody>{body}</tbody></table><p>{self._summary()}</p>"
 

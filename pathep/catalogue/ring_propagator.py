@@ -23,9 +23,9 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import chebyshev
 
-from pathep._checks import default_float
-from pathep.catalogue.arguments import numpy_for
-from pathep.catalogue.logs import log, log_sum
+from pathep._checks import default_float, namespace
+from pathep._numerics.arrays import log, matmul
+from pathep.catalogue.logs import log_sum
 
 _ORDER = 10  # of the series in t
 _SPREAD = 1.8  # of one step, in cells
@@ -33,8 +33,6 @@ _WINDOW = 5 / 8  # the series holds for |ξ| up to this part of the ring
 _FINER = 4  # points a cell at which the density is tabulated
 _STENCIL = 8  # points between which it is interpolated
 _DOUBLINGS = 44
-
-_dot = functools.partial(jnp.matmul, precision="highest")
 
 
 class _Chebyshev(NamedTuple):
@@ -64,9 +62,9 @@ def _exact_chebyshev(cells: int) -> _Chebyshev:
 def _at(values: Array, xi: Array | np.ndarray) -> Array:
     """Functions given at the nodes (last axis), at the points xi."""
     size = values.shape[-1]
-    xp = numpy_for(xi)  # fixed points are worked out once, by NumPy
+    xp = namespace(xi)  # fixed points are worked out once, by NumPy
     basis = xp.cos(np.arange(size)[:, None] * xp.arccos(xp.clip(xi / _WINDOW, -1, 1)))
-    return _dot(_dot(values, _chebyshev(2 * size).to_coefficients), basis)
+    return matmul(matmul(values, _chebyshev(2 * size).to_coefficients), basis)
 
 
 def sample_points(cells: int) -> np.ndarray:
@@ -82,10 +80,10 @@ def _short_time_series(c0: Array, f: Array, f_prime: Array, tau: float) -> Array
 
     def next_term(carry: tuple, step: tuple) -> tuple[tuple, Array]:
         (slopes, source), (n, solve) = carry, step
-        term = _dot(source, solve)
-        slopes = slopes.at[n].set(_dot(term, basis.derivative))
+        term = matmul(source, solve)
+        slopes = slopes.at[n].set(matmul(term, basis.derivative))
         pairs = jnp.sum(slopes * jnp.roll(slopes[::-1], n + 1, axis=0), axis=0)
-        return (slopes, tau * (_dot(slopes[n], basis.derivative) + pairs)), term
+        return (slopes, tau * (matmul(slopes[n], basis.derivative) + pairs)), term
 
     steps = jnp.arange(1, _ORDER + 1), jnp.asarray(basis.solve)
     return c.at[1:].set(jax.lax.scan(next_term, (jnp.zeros_like(c), source), steps)[1])
@@ -149,7 +147,7 @@ class Propagator(eqx.Module):
         digits = jnp.floor(rest / jnp.asarray(2.0 ** np.arange(len(self.powers)))) % 2
 
         def advance(p: Array, k: Array) -> tuple[Array, None]:
-            return jax.lax.cond(digits[k] == 1, lambda: _dot(p, self.powers[k]), lambda: p), None
+            return jax.lax.cond(digits[k] == 1, lambda: matmul(p, self.powers[k]), lambda: p), None
 
         return jax.lax.scan(advance, p, jnp.arange(len(self.powers)))[0]
 
@@ -163,19 +161,19 @@ class Propagator(eqx.Module):
         def early() -> tuple[Array, Array]:
             derivative = _chebyshev(self.powers.shape[-1]).derivative
             exponent = self._exponent(t)
-            force = 2 * _dot(self.series[0], derivative)
+            force = 2 * matmul(self.series[0], derivative)
             z = jnp.linspace(-12, 12, 81)
             xi = jax.lax.stop_gradient(f[0] * t + jnp.sqrt(2 * t) * z)
             functions = jnp.stack([exponent, force])
             exponent, force = _at(functions, xi)
-            slope, force_prime = _at(_dot(functions, derivative), xi)
+            slope, force_prime = _at(matmul(functions, derivative), xi)
             p = jax.nn.softmax(_log_free(xi, t) + exponent)
             velocity = force - slope + xi / (2 * t)
             return jnp.sum(p * velocity**2), -jnp.sum(p * (force**2 + force_prime))
 
         def later() -> tuple[Array, Array]:
             p = self._one_step_before(t)
-            density, current = _dot(p, self.last_step), _dot(p, self.last_current)
+            density, current = matmul(p, self.last_step), matmul(p, self.last_current)
             velocity = current / jnp.maximum(density, jnp.finfo(p.dtype).tiny ** 0.4)
             return jnp.mean(current * velocity), -jnp.mean(current * f)
 
@@ -194,7 +192,7 @@ class Propagator(eqx.Module):
             return log_sum(jnp.where(inside, _log_free(xi, t) + exponent, -jnp.inf))
 
         def later() -> Array:
-            density = _dot(self._one_step_before(t), self.last_step)
+            density = matmul(self._one_step_before(t), self.last_step)
             floor = jnp.finfo(density.dtype).tiny ** 0.9
             # The far side is that unlikely only for the first steps, while the series holds.
             soon = jnp.minimum(t, 1 / (16 * -jnp.log(floor)))
@@ -218,7 +216,7 @@ def one_step(c0: Array, f: Array, f_prime: Array) -> Propagator:
     # A step reaches the far side of the ring with no weight to speak of: one image is enough.
     xi = (np.arange(points) / points + 0.5) % 1 - 0.5
     density = jnp.exp(_log_free(xi, tau) + _at(exponent, xi))
-    velocity = xi / (2 * tau) + _at(f - _dot(exponent, _chebyshev(cells).derivative), xi)
+    velocity = xi / (2 * tau) + _at(f - matmul(exponent, _chebyshev(cells).derivative), xi)
     # Two tests of a step: it conserves probability, and its series has converged.
     norm = density.mean(1, keepdims=True)
     last_term = jnp.mean(density * jnp.abs(_at(series[-1], xi)), axis=1)
@@ -235,7 +233,7 @@ def with_powers(propagator: Propagator) -> Propagator:
     """The propagator with all its powers, by squaring."""
 
     def double(g: Array, _: None) -> tuple[Array, Array]:
-        square = _dot(g, g)
+        square = matmul(g, g)
         return square / square.sum(1, keepdims=True), g
 
     _, powers = jax.lax.scan(double, propagator.powers[0], length=_DOUBLINGS)

@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from pathep.catalogue.logs import log, times
+from pathep._numerics.arrays import log
+from pathep.catalogue.logs import times
 
 # Below this value of √(m² + z²) the power series of Iₘ(z) is used, above it Debye's expansion.
 # With these numbers of terms both are good to 1e-14 there.

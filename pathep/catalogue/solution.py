@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from pathep._checks import nan_unless
+
 
 class Scales(NamedTuple):
     """What a simulation has to resolve."""
@@ -51,19 +53,16 @@ def timescale(rate: float | Array) -> float:
     return 1 / float(rate) if rate > 0 else 1.0
 
 
-def _validity(solution: Solution, t: Array) -> Array:
-    return jnp.where(solution.is_valid() & (t >= 0), 1, jnp.nan)
-
-
 @jax.jit
 def entropy_rates(solution: Solution, times: Array) -> tuple[Array, Array]:
     """Ṡ_i and Ṡ_e at each of the times."""
     rates = jax.lax.map(lambda t: solution.entropy_rates(t), times.ravel())
-    production, flow = (r.reshape(times.shape) * _validity(solution, times) for r in rates)
+    valid = solution.is_valid() & (times >= 0)
+    production, flow = (nan_unless(valid, r.reshape(times.shape)) for r in rates)
     return production, jnp.where(flow == 0, flow - jax.lax.stop_gradient(flow), flow)  # not −0
 
 
 @jax.jit
 def log_density(solution: Solution, state: tuple[Array, ...], t: Array) -> Array:
     """ln P at one state and one time."""
-    return solution.log_density(state, t) * _validity(solution, t)
+    return nan_unless(solution.is_valid() & (t >= 0), solution.log_density(state, t))

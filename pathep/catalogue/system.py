@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from pathep._checks import is_traced
 from pathep.catalogue import arguments
-from pathep.catalogue.check import check
+from pathep.catalogue.check import Subject, check
 from pathep.catalogue.report import Report
 from pathep.catalogue.solution import Solution, entropy_rates, log_density
 
@@ -97,7 +97,7 @@ class System:
         >>> pp.catalogue.three_state().check(key=jax.random.key(0)).passed
         True
         """
-        return check(self, key)
+        return check(subject(self), key)
 
     def __repr__(self) -> str:
         return f"<System {self.name}: a {type(self.model).__name__}>"
@@ -117,3 +117,9 @@ class System:
     def _in_time(self) -> Solution:
         with jax.core.eval_context():  # once, and not inside whatever is being compiled
             return self._solution.in_time()
+
+
+def subject(system: System) -> Subject:
+    """The system for those who plan runs from its solution."""
+    exact = system.entropy_production, system.entropy_flow, system.log_density
+    return Subject(system.name, system.model, system.x0, system._solution, *exact)

@@ -11,7 +11,17 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from pathep._checks import count, default_float, describe, is_traced
+from pathep._checks import (
+    checked,
+    count,
+    default_float,
+    describe,
+    is_traced,
+    known,
+    namespace,
+    nan_unless,
+)
+from pathep._numerics.arrays import frozen
 from pathep.catalogue import arguments, ring_propagator
 from pathep.catalogue.logs import log_normal, log_sum
 from pathep.catalogue.ring_propagator import Propagator, interpolate
@@ -51,11 +61,11 @@ class TiltedRing(Solution):
         """vL/D, the entropy of one turn."""
         return self.v * self.length / self.D
 
-    def _force(self, points: int, shift: Array) -> Array:
+    def force(self, points: int, shift: Array) -> Array:
         """fL/D."""
         return self._tilt() - self._potential(points, shift, order=1)
 
-    def _steady_state(self) -> tuple[Array, Array]:
+    def steady_state(self) -> tuple[Array, Array]:
         """ln PL at the edges of the panels, and Ṡ_i = jvL/D with j = ZD(1 − e^(−vL/D))."""
         nodes, weights = np.polynomial.legendre.leggauss(_GAUSS_NODES)
         shift, tilt = jnp.asarray(np.append(nodes + 1, 0) / (2 * _PANELS)), self._tilt()
@@ -71,8 +81,10 @@ class TiltedRing(Solution):
         backwards = jnp.where(tilt < 0, -tilt, 0)
         size = tilt + 2 * backwards
         production = -size * jnp.expm1(-size) * jnp.exp(log_z + backwards)
-        resolved = jnp.where(self.is_resolved(), 1, jnp.nan)
-        return (log_p + log_z) * resolved, production * resolved * self.D / self.length**2
+        production = production * self.D / self.length**2
+        return nan_unless(self.is_resolved(), log_p + log_z), nan_unless(
+            self.is_resolved(), production
+        )
 
     def _bound(self, order: int) -> Any:
         """An upper bound on the order-th derivative of U/D by x/L."""
@@ -85,11 +97,11 @@ class TiltedRing(Solution):
         return (self._bound(1) < 15 * _PANELS) & (self._bound(2) < _PANELS**2 / 4)
 
     def entropy_rates(self, t: Array) -> tuple[Array, Array]:
-        _, production = self._steady_state()
+        _, production = self.steady_state()
         return production, -production
 
     def log_density(self, state: tuple[Array, ...], t: Array) -> Array:
-        log_p, _ = self._steady_state()
+        log_p, _ = self.steady_state()
         return interpolate(log_p, state[0][0] / self.length) - jnp.log(self.length)
 
     def scales(self) -> Scales:
@@ -105,17 +117,17 @@ class TiltedRing(Solution):
         xi = jnp.asarray(ring_propagator.sample_points(cells)[0])
         rise = self._potential(cells, xi) - self._potential(cells, jnp.zeros(1))
         c0 = (self._tilt() * xi - rise) / 2
-        f, f_prime = self._force(cells, xi), -self._potential(cells, xi, order=2)
+        f, f_prime = self.force(cells, xi), -self._potential(cells, xi, order=2)
         return ring_propagator.one_step(c0, f, f_prime)
 
     def in_time(self) -> Solution:
-        traced = is_traced(self) and arguments.known(self._tilt() + self.harmonics) is None
+        traced = is_traced(self) and known(self._tilt() + self.harmonics) is None
         for cells in [self.cells] if self.cells else _CELLS[1:2] if traced else _CELLS:
             step = self._one_step(cells)
-            if traced or arguments.known(step.defect < _tolerance()):
+            if traced or known(step.defect < _tolerance()):
                 return _relaxing(self, step)
         raise ValueError(
-            f"D = {arguments.known(self.D)} is too weak for this drift, or the potential "
+            f"D = {known(self.D)} is too weak for this drift, or the potential "
             f"too rough, to follow the density in time on {cells} cells. "
             "The steady state, t = inf, needs no such grid."
         )
@@ -125,8 +137,8 @@ class TiltedRing(Solution):
 def _relaxing(ring: TiltedRing, step: Propagator) -> Solution:
     """Works out once what is needed at every time."""
     propagator = ring_propagator.with_powers(step)
-    force = ring._force(step.last_step.shape[1], jnp.zeros(1))[:, 0]
-    log_p, production = ring._steady_state()
+    force = ring.force(step.last_step.shape[1], jnp.zeros(1))[:, 0]
+    log_p, production = ring.steady_state()
     last = propagator.powers[-1]
     relaxed = jnp.abs(last - last[0]).sum(1).max() < jnp.finfo(last.dtype).eps ** 0.6
     return _Relaxing(ring, propagator, force, log_p, production, relaxed)
@@ -143,12 +155,12 @@ class _Relaxing(Solution):
     relaxed: Array  # whether the steady state is reached within the propagator's horizon
 
     def _clock(self, t: Array) -> tuple[Array, Array, Array]:
-        """A time the propagator can take, whether it is steady by then, and 1 or NaN."""
+        """A time the propagator can take, whether it is steady by then, and whether it is valid."""
         scaled = jnp.where(jnp.isinf(t), 0, t) * self.ring.D / self.ring.length**2
         late = jnp.isinf(t) | (scaled >= self.propagator.horizon())
-        known = jnp.isinf(t) | ((self.propagator.defect < _tolerance()) & (self.relaxed | ~late))
+        valid = jnp.isinf(t) | ((self.propagator.defect < _tolerance()) & (self.relaxed | ~late))
         scaled = jnp.where(late | (t == 0), self.propagator.step, scaled)
-        return scaled, late, jnp.where(known, 1, jnp.nan)
+        return scaled, late, valid
 
     def entropy_rates(self, t: Array) -> tuple[Array, Array]:
         scaled, late, valid = self._clock(t)
@@ -156,7 +168,7 @@ class _Relaxing(Solution):
         first_flow = self.propagator.first_flow
         rates = jnp.where(t == 0, first_flow, rates) * self.ring.D / self.ring.length**2
         production, flow = jnp.where(late, self.steady_production * jnp.array([1, -1]), rates)
-        return jnp.where(t == 0, jnp.inf, production * valid), flow * valid
+        return jnp.where(t == 0, jnp.inf, nan_unless(valid, production)), nan_unless(valid, flow)
 
     def log_density(self, state: tuple[Array, ...], t: Array) -> Array:
         scaled, late, valid = self._clock(t)
@@ -166,7 +178,7 @@ class _Relaxing(Solution):
             lambda: interpolate(self.steady_log_p, x),
             lambda: self.propagator.log_density(x, scaled),
         )
-        log_p = valid * log_p - jnp.log(self.ring.length)
+        log_p = nan_unless(valid, log_p) - jnp.log(self.ring.length)
         return jnp.where(t == 0, log_normal(x % 1, jnp.zeros(())), log_p)
 
     def scales(self) -> Scales:
@@ -200,24 +212,23 @@ def _harmonics(potential: Callable[[Array], Array], length: Array) -> Array:
     values = arguments.numbers("potential(x)", values)
     if values.shape != (2 * _PANELS,):
         raise ValueError(f"potential must map a scalar to a scalar; got shape {values.shape[1:]}.")
-    xp = arguments.numpy_for(values)
+    xp = namespace(values)
     this_turn, next_turn = values.reshape(2, _PANELS)
     size = abs(this_turn).max()
-    if not is_traced(size) and not np.isfinite(values).all():
-        raise ValueError(f"potential must be finite; got {values[~np.isfinite(values)][0]}.")
+    finite = xp.isfinite(values)
+    checked(values, finite, lambda: f"potential must be finite; got {values[~finite][0]}.")
     harmonics = xp.fft.rfft(this_turn, norm="forward") * (np.arange(_PANELS // 2 + 1) > 0)
     mismatch = abs(next_turn - this_turn).max()
     periodic = mismatch <= eps**0.5 * size
     smooth = abs(harmonics[_PANELS // 4 :]).max() <= 100 * eps * size
-    if not is_traced(size) and not (periodic and smooth):
-        raise ValueError(
-            f"potential must be smooth and have the period length = {float(length):g}; got one "
-            + ("with a kink or a jump." if periodic else f"that changes by {mismatch:.3g} a turn.")
-        )
+
+    def error() -> str:
+        got = "with a kink or a jump" if periodic else f"that changes by {mismatch:.3g} a turn"
+        return f"potential must be smooth and have the period length = {float(length):g}; got one {got}."
+
     # Rounding leaves noise in every coefficient, which derivatives would amplify.
     noise = xp.where(abs(harmonics) < eps * size / 2, harmonics, 0)
-    harmonics = harmonics - (jax.lax.stop_gradient(noise) if is_traced(noise) else noise)
-    return harmonics[: _PANELS // 4] * xp.where(periodic & smooth, 1, np.nan)
+    return checked((harmonics - frozen(noise))[: _PANELS // 4], periodic & smooth, error)
 
 
 def ring_potential(

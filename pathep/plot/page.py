@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from jax import Array
 
-from pathep.catalogue import System
+from pathep.catalogue.system import System, subject
 from pathep.ensemble import production
 from pathep.estimate import Estimate
 from pathep.plot import canvas
@@ -25,7 +25,7 @@ _STEP_ERROR = 0.01  # relative, from the time step: well inside the band
 
 def measure(system: System, key: Array) -> Estimate:
     """Ṡ_i(t) from paths, over four timescales. It leaves out the start, where Ṡ_i may diverge."""
-    scales = system._solution.scales()
+    scales = subject(system).solution.scales()
     width, dt = scales.time / _BINS_A_TIMESCALE, None
     if scales.step is not None:
         dt = width / math.ceil(width * max(1 / scales.step, scales.stiffness / _STEP_ERROR))

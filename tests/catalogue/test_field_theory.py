@@ -7,9 +7,14 @@ import pytest
 
 import pathep as pp
 from pathep import catalogue
-from pathep.catalogue.check import doi_peliti
+from pathep.catalogue import check
+from pathep.catalogue.system import subject
 
 KEY = jax.random.key(0)
+
+
+def doi_peliti(system, key):
+    return check.doi_peliti(subject(system), key)
 
 
 @pytest.mark.parametrize(

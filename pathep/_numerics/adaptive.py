@@ -159,13 +159,8 @@ def time_to_reach(
 
     reached = total >= target
     guess = h * wanted / (total - before)
-    search: tuple[Array, ...] = (
-        zero[0],
-        h,
-        guess,
-        jnp.where(reached, jnp.inf, zero[0]),
-        jnp.zeros((), jnp.int32),
-    )
+    miss = jnp.where(reached, jnp.inf, zero[0])
+    search: tuple[Array, ...] = zero[0], h, guess, miss, jnp.zeros((), jnp.int32)
     guess = lax.while_loop(lambda s: (jnp.abs(s[3]) > slack) & (s[4] < 60), improve, search)[2]
     return jnp.where(reached, covered - h + guess, jnp.where(jnp.isnan(total), jnp.nan, jnp.inf))
 
@@ -221,6 +216,10 @@ def ordered_propagator(
     """
     hold = lambda w, P, h: matmul(P, propagator(jnp.maximum(w, 0), h))
     distance = lambda P, Q: jnp.abs(P - Q).max()
-    identity = np.eye(jax.eval_shape(rates, start).shape[0], dtype=span.dtype)
-    solve = lambda args: follow(args[0], hold, distance, jnp.asarray(identity), *args[1:], 1e-11)
+
+    def solve(args: Any) -> Array:
+        rates, start, span, longest = args
+        identity = jnp.eye(jax.eval_shape(rates, start).shape[0], dtype=span.dtype)
+        return follow(rates, hold, distance, identity, start, span, longest, tolerance=1e-11)
+
     return with_derivative(solve, solve, forward=True)((rates, start, span, longest))

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from pathep._numerics.arrays import matmul
 from pathep._numerics.derivatives import with_derivative
 
 _ORDER = 18
@@ -35,10 +36,9 @@ def _exponential(args: tuple[Array, Array], reversible: bool) -> Array:
     squarings = jnp.maximum(needed, max(math.ceil(math.log2(n)) - 1, 0))
     shifted = (rates + identity * (fastest - escape)[:, None]) * (tau / 2**squarings)
 
-    product = lambda a, b: jnp.matmul(a, b, precision="highest")
     normalised = lambda p: p / p.sum(axis=1, keepdims=True)
-    square = lambda p: normalised(product(p, p))
-    term = lambda p, k: (identity + product(shifted, p) / k, None)
+    square = lambda p: normalised(matmul(p, p))
+    term = lambda p, k: (identity + matmul(shifted, p) / k, None)
     p = normalised(lax.scan(term, identity, jnp.arange(_ORDER, 0, -1, dtype=rates.dtype))[0])
     if reversible:
         # Not `cond`: JAX cannot transpose one that is batched after it was differentiated.

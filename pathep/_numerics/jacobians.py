@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from pathep._checks import nan_unless
+
 _DERIVATIVES_AT_ONCE = 16
 
 
@@ -48,8 +50,7 @@ def stencil_diagonal(
     zero = jnp.zeros_like(x)
     (diagonal, weighted), sizes = lax.scan(add, (zero, zero), jnp.arange(math.prod(counts)))
     mixed = (jnp.abs(weighted / weights - diagonal) > tolerance * sizes.max(axis=0)).any()
-    wrong = mixed | (reach_seen(along, x, tolerance) > reach)
-    return diagonal * jnp.where(wrong, jnp.nan, 1).astype(x.dtype)
+    return nan_unless(~mixed & (reach_seen(along, x, tolerance) <= reach), diagonal)
 
 
 def reach_seen(along: Callable[[Array], Array], x: Array, tolerance: float) -> Array:

@@ -17,7 +17,7 @@ from jax.scipy.linalg import solve_triangular
 from jax.typing import DTypeLike
 
 from pathep._checks import nan_unless
-from pathep._numerics.arrays import frozen, matmul
+from pathep._numerics.arrays import matmul
 
 _UNROLLED_UP_TO = 4
 
@@ -29,14 +29,14 @@ def negligible(dtype: DTypeLike) -> float:
 
 def entry_scales(C: Any) -> Any:
     """√(Cᵢᵢ Cⱼⱼ), against which each entry is measured. It has no derivative."""
-    xp = jnp if isinstance(C, Array) else np
-    width = xp.sqrt(xp.diag(frozen(C)))
+    xp, C = (jnp, lax.stop_gradient(C)) if isinstance(C, Array) else (np, C)
+    width = xp.sqrt(xp.diag(C))
     return xp.outer(width, width)
 
 
 def spectrum(C: Any) -> tuple[Any, Any, Any]:
     """Widths w, rising strengths λ and axes U, with Cᵢⱼ = wᵢ wⱼ Σₖ λₖ Uᵢₖ Uⱼₖ. No derivatives."""
-    xp, C = jnp if isinstance(C, Array) else np, frozen(C)
+    xp, C = (jnp, lax.stop_gradient(C)) if isinstance(C, Array) else (np, C)
     width = xp.sqrt(xp.where(xp.diag(C) > 0, xp.diag(C), 1))
     return width, *xp.linalg.eigh(C / xp.outer(width, width))
 
@@ -61,8 +61,8 @@ class Factors(NamedTuple):
 
 def factors(C: Array) -> Factors:
     """A Cholesky factor, once the directions without variance are filled in."""
-    width, strengths, axes = spectrum(C)
-    flat = strengths < negligible(C.dtype)
+    width, strengths, axes = spectrum(jnp.asarray(C))
+    flat = strengths < negligible(width.dtype)
     # The strengths ascend, so the first columns of Q span the null directions.
     basis = jnp.linalg.qr(axes / width[:, None])[0]
     null, filling = basis * flat[None], matmul(width**2, basis**2)

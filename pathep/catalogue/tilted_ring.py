@@ -213,10 +213,10 @@ def _harmonics(potential: Callable[[Array], Array], length: Array) -> Array:
     if values.shape != (2 * _PANELS,):
         raise ValueError(f"potential must map a scalar to a scalar; got shape {values.shape[1:]}.")
     xp = namespace(values)
+    finite = xp.isfinite(values)
+    values = checked(values, finite, lambda: f"potential must be finite; got {values[~finite][0]}.")
     this_turn, next_turn = values.reshape(2, _PANELS)
     size = abs(this_turn).max()
-    finite = xp.isfinite(values)
-    checked(values, finite, lambda: f"potential must be finite; got {values[~finite][0]}.")
     harmonics = xp.fft.rfft(this_turn, norm="forward") * (np.arange(_PANELS // 2 + 1) > 0)
     mismatch = abs(next_turn - this_turn).max()
     periodic = mismatch <= eps**0.5 * size
@@ -224,7 +224,8 @@ def _harmonics(potential: Callable[[Array], Array], length: Array) -> Array:
 
     def error() -> str:
         got = "with a kink or a jump" if periodic else f"that changes by {mismatch:.3g} a turn"
-        return f"potential must be smooth and have the period length = {float(length):g}; got one {got}."
+        wanted = f"be smooth and have the period length = {float(length):g}"
+        return f"potential must {wanted}; got one {got}."
 
     # Rounding leaves noise in every coefficient, which derivatives would amplify.
     noise = xp.where(abs(harmonics) < eps * size / 2, harmonics, 0)

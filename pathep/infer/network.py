@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pathep._numerics.arrays import matmul
+
 Parameters = dict[str, Array]
 
 _WIDTH = 32
@@ -26,9 +28,7 @@ class Steps(NamedTuple):
 
 def field(parameters: Parameters, place: Array, nonlinear: bool = True) -> Array:
     """F(x): a linear map, plus two hidden layers."""
-    layer = lambda name, x: (
-        jnp.matmul(x, parameters[name], precision="highest") + parameters[f"{name} bias"]
-    )
+    layer = lambda name, x: matmul(x, parameters[name]) + parameters[f"{name} bias"]
     if not nonlinear:
         return layer("linear", place)
     hidden = jnp.tanh(layer("second", jnp.tanh(layer("first", place))))

@@ -51,9 +51,8 @@ def doubts(frames: Frames, rate: Rate | None = None, states: np.ndarray | None =
             return [
                 f"the data are not stationary: the {('mean', 'spread', 'step size')[kind]} of "
                 f"coordinate {i} changes along the record. The estimate then misses part of the "
-                f"entropy production. Cut off a transient, remove drift, or pass "
-                f"{option('period')} for an "
-                "angle."
+                "entropy production. Cut off a transient, remove drift, or pass "
+                f"{option('period')} for an angle."
             ]
     if rate is not None and persistence(rate.rest) > 0.65:
         return [

@@ -219,7 +219,8 @@ def _read_clock(
         ticks = clock.from_stamps(t, first, dt)
     if ticks is None:
         one, other = rows[repeats[0]], rows[repeats[0] + 1]
-        remedy = f"pass {option('track')} if there are several, or {option('dt')} if the times are rounded"
+        track, interval = option("track"), option("dt")
+        remedy = f"pass {track} if there are several, or {interval} if the times are rounded"
         if found.track is not None:
             remedy = "remove one, or give each branch of a split track its own label"
         raise ValueError(

@@ -1,7 +1,5 @@
 """Which column is the time, which the track, and which the coordinates."""
 
-from __future__ import annotations
-
 import operator
 import re
 from collections.abc import Iterable
@@ -73,14 +71,13 @@ def assign(table: Table, time: Any, columns: Any, track: Any, dt: float | None) 
         if time is None and dt is None:
             raise ValueError(
                 f"no column is named as the time; pass {option('time')} (the column) or "
-                f"{option('dt')} (the frame "
-                f"interval). The columns are {table.labels(list(range(len(keys))))}"
+                f"{option('dt')} (the frame interval). The columns are "
+                f"{table.labels(list(range(len(keys))))}"
             )
         if time == frame and frame is not None and dt is None:
             raise ValueError(
                 f"column {table.label(frame)} counts frames; pass {option('dt')} (the frame "
-                "interval, "
-                "or 1 for rates per frame)"
+                "interval, or 1 for rates per frame)"
             )
     if groups is None:
         groups = [_coordinates(table, keys, [i for i in free if i != time])]

@@ -1,6 +1,9 @@
 """What holds for all thirteen systems."""
 
+import graphlib
 import itertools
+import pathlib
+import re
 
 import jax
 import jax.numpy as jnp
@@ -264,3 +267,11 @@ def test_bad_times_and_states():
 def test_bad_values_give_nan_under_a_trace():
     assert np.isnan(jax.jit(lambda p: catalogue.two_state(p=p).entropy_production())(1.5))
     assert np.isnan(jax.jit(catalogue.drift_diffusion().entropy_flow)(-1.0))
+
+
+def test_the_modules_import_one_another_in_no_circle():
+    imports = {
+        file.stem: re.findall(r"from pathep\.catalogue\.(\w+) import", file.read_text("utf-8"))
+        for file in pathlib.Path(catalogue.__file__).parent.glob("*.py")
+    }
+    graphlib.TopologicalSorter(imports).prepare()

@@ -86,3 +86,12 @@ def test_bad_input_exits_2_with_one_line(capsys, tmp_path, text, options, messag
     assert status == 2
     assert message in err
     assert err.count("\n") == 1
+
+
+def test_options_are_spelt_for_the_caller_and_names_are_left_alone(capsys, tmp_path):
+    file = tmp_path / "dt=0.1.csv"
+    file.write_text("frame,x\n0,1\n1,2\n")
+    err = run(capsys, str(file))[2]
+    assert "dt=0.1.csv" in err and "pass --dt " in err
+    with pytest.raises(ValueError, match="pass dt= "):
+        pp.read_paths(file)

@@ -10,6 +10,7 @@ from scipy.signal import lfilter
 
 import pathep as pp
 from pathep.optimize import fit
+from pathep.optimize.fitting.likelihood import Likelihood, Parameters
 
 DT = 0.01
 
@@ -85,6 +86,30 @@ def test_optax_optimisers(optimizer):
     assert result.converged
     for name in "kD":
         assert abs(result.params[name] - BEST[name]) < 0.015 * STDERR[name]
+
+
+def test_lookahead_alone_or_in_a_chain():
+    lookahead = optax.lookahead(optax.adam(3e-2), sync_period=5, slow_step_size=0.5)
+    for optimizer in (lookahead, optax.chain(optax.clip(10.0), lookahead)):
+        test_optax_optimisers(optimizer)
+
+
+def test_an_optimiser_that_needs_more_than_it_is_given_is_refused():
+    with pytest.raises(TypeError, match=r"optimizer must be able to update.*raised"):
+        fit(trap, BEST, PATH, optimizer=optax.lookahead(optax.lbfgs(), 5, 0.5))
+
+
+def test_fits_to_other_data_share_their_compiled_code():
+    def build(p):  # A derivative rule is known by the function that holds it.
+        return pp.Diffusion(lambda x, t: -jax.nn.relu(p["k"]) * x, p["D"])
+
+    def code(k, seed):
+        parameters = Parameters({"k": k, "D": 1.0, "label": "trap"})
+        program = Likelihood(build, parameters, pp.Path(trapped(seed), DT), "ito").program
+        return jax.tree.structure(program)
+
+    assert code(1.0, 0) == code(3.0, 1)
+    assert Parameters({"k": 1.0, "label": "trap"}) != Parameters({"k": 1.0, "label": "ring"})
 
 
 def test_a_fit_that_stops_early_warns_and_gives_no_error_bar():

@@ -208,6 +208,15 @@ def test_optax_optimisers(optimizer):
     assert best.converged and best.action == pytest.approx(0.340041, abs=1e-4)
 
 
+def test_lookahead():
+    lookahead = optax.lookahead(optax.adam(1e-2), sync_period=5, slow_step_size=0.5)
+    newton, best = (
+        minimum_action_path(TRAP, 1.0, 2.0, duration=2, n_points=17, optimizer=optimizer)
+        for optimizer in (None, lookahead)
+    )
+    assert best.converged and best.action == pytest.approx(newton.action, rel=1e-4)
+
+
 def test_an_optimiser_that_gets_nowhere_warns():
     with pytest.warns(pp.AccuracyWarning, match="not converged.*learning rate"):
         best = minimum_action_path(

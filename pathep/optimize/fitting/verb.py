@@ -173,7 +173,7 @@ def _covariance(best: Curvature, parameters: Parameters) -> np.ndarray:
 
 
 def _check_sampling(
-    build: Any,
+    build: Callable[[Any], Model],
     parameters: Parameters,
     path: Path,
     scheme: str,

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pathep._numerics.arrays import matmul
 from pathep._numerics.batches import in_blocks, over_rows
 from pathep.optimize.descent import Expansion
 from pathep.optimize.instanton.costs import Cost, Segment
@@ -37,8 +38,7 @@ class Terms(eqx.Module):
     def __call__(self, at: "Place") -> tuple[Array, Segment]:
         shifts = at.shifts
         before, dy = at.dy_before + shifts[1] - shifts[0], at.dy + shifts[2] - shifts[1]
-        lift = lambda y: jnp.matmul(y, self.basis, precision="highest")
-        x, dx = at.x + lift(shifts[1]), lift(dy)
+        x, dx = at.x + matmul(shifts[1], self.basis), matmul(dy, self.basis)
         if self.spacing is not None:
             segment = self.cost.geometric(x, dx)
             ratio = jnp.log(jnp.sum(dy**2) / jnp.sum(before**2)) / 2
@@ -168,21 +168,18 @@ class Band(Expansion):
         step = self._solve(1.0, -self.gradient)
         return step is not None and bool(-step @ self.gradient / 2 <= self.enough)
 
-    def _factor(self, damping: float) -> np.ndarray | None:
-        from scipy.linalg import cholesky_banded
+    def _solve(self, damping: float, right: np.ndarray, times: int = 1) -> np.ndarray | None:
+        """The damped Hessian's inverse, applied so many times; None if it is not positive."""
+        from scipy.linalg import cho_solve_banded, cholesky_banded
 
+        if not self.smooth:
+            return None
         band, rank = self.band.copy(order="F"), self.point.shape[1]
         band[0] += 2 * damping * self.tension
         band[rank] -= damping * self.tension
         try:
-            return cholesky_banded(band, True, lower=True) if self.smooth else None
+            factor = cholesky_banded(band, True, lower=True)
         except np.linalg.LinAlgError:
-            return None
-
-    def _solve(self, damping: float, right: np.ndarray, times: int = 1) -> np.ndarray | None:
-        from scipy.linalg import cho_solve_banded
-
-        if (factor := self._factor(damping)) is None:
             return None
         for _ in range(times - 1):
             right = cho_solve_banded((factor, True), right)

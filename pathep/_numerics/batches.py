@@ -88,7 +88,14 @@ def _whole(function: OfRow, shared: Any, rows: Any) -> Any:
 
 
 def _has_effects(function: OfRow, shared: Any, rows: Any) -> bool:
-    return bool(_whole.trace(function, shared, rows).jaxpr.effects)
+    leaves, tree = jax.tree.flatten((shared, rows))
+    return _traces_to_effects(function, tree, tuple(map(jax.typeof, leaves)))
+
+
+@functools.lru_cache(maxsize=256)
+def _traces_to_effects(function: OfRow, tree: Any, types: tuple[Any, ...]) -> bool:
+    leaves = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in types]
+    return bool(_whole.trace(function, *jax.tree.unflatten(tree, leaves)).jaxpr.effects)
 
 
 @functools.lru_cache(maxsize=64)

@@ -22,7 +22,7 @@ from jax import lax
 from jax.extend import core
 
 from pathep._cpu.fastmath import REPLACEMENTS
-from pathep._tracing.programs import inner_jaxpr
+from pathep._tracing.walk import apply, walk
 
 SMALL = 25
 """Arrays with up to this many entries are unrolled."""
@@ -73,37 +73,29 @@ def unrolled(function: Callable[..., Any], small: int = SMALL) -> Callable[..., 
     """The same function of pytrees of arrays, with arrays of up to `small` entries unrolled."""
 
     def replay(*args: Any) -> Any:
+        taken_apart: dict[int, _Scalars] = {}
+
+        def scalars(value: Any) -> _Scalars:
+            if not isinstance(value, _Scalars) and id(value) not in taken_apart:
+                taken_apart[id(value)] = _scalars(value)
+            return taken_apart.get(id(value), value)
+
+        def rule(equation: core.JaxprEqn, inputs: list[Any]) -> list[Any]:
+            results = None
+            if all(_is_small(var.aval, small) for var in (*equation.invars, *equation.outvars)):
+                results = _on_scalars(equation, [*map(scalars, inputs)])
+            return results or _apply(equation, [*map(_whole, inputs)])
+
         closed, output = jax.make_jaxpr(function, return_shape=True)(*args)
-        results = _replay(closed.jaxpr, closed.consts, jax.tree.leaves(args), small)
+        results = walk(closed, jax.tree.leaves(args), rule, _constant)
         leaves = [jnp.asarray(_whole(result)) for result in results]
         return jax.tree.unflatten(jax.tree.structure(output), leaves)
 
     return replay
 
 
-def _replay(jaxpr: core.Jaxpr, consts: Sequence[Any], args: Sequence[Any], small: int) -> list[Any]:
-    values: dict[Any, Any] = dict(
-        zip((*jaxpr.constvars, *jaxpr.invars), (*consts, *args), strict=True)
-    )
-
-    def read(var: Any) -> Any:
-        aval: Any = var.aval
-        return np.asarray(var.val, aval.dtype) if isinstance(var, core.Literal) else values[var]
-
-    for equation in jaxpr.eqns:
-        inputs = [read(var) for var in equation.invars]
-        results = None
-        if (call := inner_jaxpr(equation)) is not None:
-            results = _replay(*call, inputs, small)
-        elif all(_is_small(var.aval, small) for var in (*equation.invars, *equation.outvars)):
-            inputs = [_scalars(value) for value in inputs]
-            pairs = zip(equation.invars, inputs, strict=True)
-            values.update(pair for pair in pairs if isinstance(pair[0], core.Var))
-            results = _on_scalars(equation, inputs)
-        if results is None:
-            results = _apply(equation, [_whole(value) for value in inputs])
-        values.update(zip(equation.outvars, results, strict=True))
-    return [read(var) for var in jaxpr.outvars]
+def _constant(value: Any, aval: Any) -> Any:
+    return value if isinstance(value, jax.Array) else np.asarray(value, aval.dtype)
 
 
 def _is_small(aval: Any, small: int) -> bool:
@@ -111,11 +103,9 @@ def _is_small(aval: Any, small: int) -> bool:
 
 
 def _apply(equation: core.JaxprEqn, inputs: Sequence[Any]) -> list[Any]:
-    primitive = equation.primitive
-    if primitive.name in REPLACEMENTS and inputs[0].dtype == np.float64:
-        return [REPLACEMENTS[primitive.name](jnp.asarray(inputs[0]))]
-    results = primitive.bind(*inputs, **equation.params)
-    return list(results) if primitive.multiple_results else [results]
+    if (name := equation.primitive.name) in REPLACEMENTS and inputs[0].dtype == np.float64:
+        return [REPLACEMENTS[name](jnp.asarray(inputs[0]))]
+    return apply(equation, inputs)
 
 
 def _whole(value: Any) -> Any:
@@ -130,8 +120,6 @@ def _whole(value: Any) -> Any:
 
 
 def _scalars(value: Any) -> _Scalars:
-    if isinstance(value, _Scalars):
-        return value
     shape = np.shape(value)
     if isinstance(value, jax.Array) and shape:
         items = [lax.index_in_dim(value.ravel(), i, keepdims=False) for i in range(value.size)]

@@ -1,4 +1,4 @@
-"""Whether a traced function can jump as its parameters change, read from its equations."""
+"""Whether a traced function jumps. Its equations can rule that out, and its values tell."""
 
 import enum
 import functools
@@ -7,16 +7,27 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 from jax.extend import core
+from jax.flatten_util import ravel_pytree
 
-from pathep._tracing.programs import Program, inner_jaxpr
+from pathep._checks import known
+from pathep._numerics.discontinuity import find_jump
+from pathep._tracing.affine import LINEAR
+from pathep._tracing.programs import Program
+from pathep._tracing.walk import OWN_RULE, apply, walk
 
-_REAL_STEPS = {"sign", "floor", "ceil", "round", "rem", "random_binomial"}
-"""The step functions with a real result. Any other gives itself away by a discrete one."""
+_CONTINUOUS = LINEAR | frozenset(
+    "abs asinh atan cbrt clamp conv_general_dilated convert_element_type cos cosh dot_general erf "  # noqa: SIM905
+    "erfc exp exp2 expm1 logistic max min mul reduce_max reduce_min reduce_prod sin sinh sqrt "
+    "square stop_gradient tanh".split()
+)
+"""Continuous wherever they are real. Anything else may be part of a step, as in x/|x|."""
 
-_HARMLESS = {"eq", "ne", "is_finite", "lu"}
-"""Their discrete results change only at single points, or cancel, as pivots do."""
+_ROUNDINGS = {"sign", "floor", "ceil", "round", "rem", "random_binomial"}
+_NO_THRESHOLD = {"eq", "ne", "is_finite", "lu"}
 
 
 class _Depends(enum.Flag):
@@ -26,71 +37,132 @@ class _Depends(enum.Flag):
     PARAMETER = enum.auto()
     CONTINUUM = enum.auto()
     """A position, a time or a random key: something that is averaged or integrated over."""
-    STEP = enum.auto()
-    """A step function of both. With only one, the step stays put or is almost never met."""
+    BOTH = PARAMETER | CONTINUUM
+    DOUBT = enum.auto()
+    """An operation on both that may jump. With only one, a step stays put or is never met."""
+    THRESHOLD = enum.auto()
+    """A comparison or a rounding of both."""
 
 
-def may_jump(program: Program, varied_arguments: Sequence[bool]) -> bool:
-    """Whether the result goes through a step function whose edge moves with the parameters.
+def may_jump(program: Program) -> bool:
+    """False if the program is certainly continuous in its first argument. Nothing is run."""
+    inputs = [_Depends.NOTHING] * (len(program.constants) + len(program.code.inputs))
+    inputs[len(program.constants)] = _Depends.BOTH
+    return _Depends.DOUBT in _follow(program, inputs, trusted=())
 
-    The program's constants are flags here: whether each varies. The two sides of a step may well
-    agree, which cannot be seen. A function with a derivative rule of its own is taken at its word.
+
+def has_moving_step(program: Program, varied: Sequence[bool], states_vary: bool) -> bool:
+    """Whether the result has a step whose edge is crossed as the `varied` constants change.
+
+    A threshold counts unseen, since it may mark out a region too small for any search to find.
+    Other doubts are settled by a search. A function with its own derivative rule raises none.
     """
-    parameter = lambda flag: _Depends.PARAMETER if flag else _Depends.NOTHING
-    arguments = [
-        _Depends.NOTHING if _is(np.integer, like) else _Depends.CONTINUUM | parameter(flag)
-        for like, flag in zip(program.code.inputs, varied_arguments, strict=True)
-    ]
-    results = _follow(program.code.jaxpr, [*map(parameter, program.constants), *arguments])
-    return _Depends.STEP in _union(results)
+    likes = program.code.inputs
+    # States are the arguments with an axis. Times have none.
+    moving = tuple(states_vary and like.ndim > 0 and _is(np.floating, like) for like in likes)
+    inputs = [_Depends.PARAMETER if flag else _Depends.NOTHING for flag in (*varied, *moving)]
+    for i, like in enumerate(likes, len(varied)):
+        inputs[i] |= _Depends.NOTHING if _is(np.integer, like) else _Depends.CONTINUUM
+    found = _follow(program, inputs, trusted=OWN_RULE)
+    if _Depends.THRESHOLD in found:
+        return True
+    if _Depends.DOUBT not in found or not any(_is(np.floating, like) for like in likes):
+        return False
+    with jax.core.eval_context():
+        return _search(program, np.flatnonzero(varied), moving)
 
 
-def holds_step(program: Program) -> bool:
-    """Whether there is a step function of a real number anywhere in the program."""
-    return any(map(_holds_step, program.code.jaxpr.eqns))
+def _follow(program: Program, inputs: list[_Depends], trusted: Sequence[str]) -> _Depends:
+    union = lambda flags: functools.reduce(operator.or_, flags, _Depends.NOTHING)
+    is_trusted = lambda equation, _: equation.primitive.name in trusted
+
+    def rule(equation: core.JaxprEqn, operands: list[_Depends]) -> list[_Depends]:
+        name, result = equation.primitive.name, union(operands)
+        if _Depends.BOTH in (operands[1] if name == "div" else result) and name not in trusted:
+            results = [var.aval for var in equation.outvars]
+            continuous = name in _CONTINUOUS or (
+                name == "integer_pow" and equation.params["y"] >= 0
+            )
+            if not (continuous and all(_is(np.floating, aval) for aval in results)):
+                result |= _Depends.DOUBT
+            discrete = name in _ROUNDINGS or not all(_is(np.inexact, aval) for aval in results)
+            of_reals = any(_is(np.floating, var.aval) for var in equation.invars)
+            if discrete and of_reals and name not in _NO_THRESHOLD:
+                result |= _Depends.THRESHOLD
+        return [result] * len(equation.outvars)
+
+    nothing = lambda *_: _Depends.NOTHING
+    return union(walk(program.code.jaxpr, inputs, rule, nothing, union, is_trusted))
 
 
-def _follow(jaxpr: core.Jaxpr, inputs: Sequence[_Depends]) -> list[_Depends]:
-    """What each result depends on. `inputs` are the last of the constants and arguments."""
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars][::-1], inputs[::-1], strict=False))
-    of = lambda var: (
-        known.get(var, _Depends.NOTHING) if isinstance(var, core.Var) else _Depends.NOTHING
+def _search(program: Program, varied: np.ndarray, moving: Sequence[bool]) -> bool:
+    """Look along random segments of many scales, with stand-ins for what a trace hides."""
+    likes, rng = program.code.inputs, np.random.default_rng(0)
+    dtype = next(like.dtype for like in likes if _is(np.floating, like))
+    argument = np.repeat(np.arange(len(likes)), [like.size for like in likes])
+    eps, n = float(jnp.finfo(dtype).eps), int(np.clip(2**16 // len(argument), 32, 4096))
+    # Most scales are near 1, and none so small or large that rounding would pass for a step.
+    scales = eps ** (0.4 * rng.uniform(-1, 1, (n, len(likes))) ** 3)
+    starts, steps = rng.normal(size=(2, n, len(argument))) * scales[:, argument]
+    starts[::3] = abs(starts[::3])
+    whole = np.array([_is(np.integer, like) for like in likes])[argument]
+    steps *= rng.lognormal(-1, 1, (n, 1)) * ~whole[None]
+    constants, factors = [], []
+    for constant in program.constants:
+        value = known(constant)
+        hidden = value is None and _is(np.floating, constant)
+        factors.append(rng.lognormal(0.5, 1, n) if hidden else np.ones(n))
+        constants.append(_stand_in(constant, rng) if value is None else jnp.asarray(value))
+    rows = jax.tree.map(lambda a: a.astype(dtype), (starts, steps, factors))
+    moves = np.array(moving, dtype)[argument]
+    sizes, magnitudes = _moving_jumps(
+        Program(tuple(constants), program.code), rows, moves, tuple(varied)
     )
-    for equation in jaxpr.eqns:
-        operands = [of(var) for var in equation.invars]
-        call = None if _has_own_rule(equation) else inner_jaxpr(equation)
-        if call is not None:
-            results = _follow(call[0], operands)
-        else:
-            result = _union(operands)
-            if _Depends.PARAMETER | _Depends.CONTINUUM in result and _holds_step(equation):
-                result |= _Depends.STEP
-            results = [result] * len(equation.outvars)
-        known.update(zip(equation.outvars, results, strict=True))
-    return [of(var) for var in jaxpr.outvars]
+    magnitudes = np.ma.median(np.ma.masked_invalid(np.asarray(magnitudes)), axis=0).filled(0)
+    return bool((np.asarray(sizes) > eps**0.4 * magnitudes).any())
 
 
-def _holds_step(equation: core.JaxprEqn) -> bool:
-    """Whether this is a step function of a real number, or a loop or branch with one inside."""
-    if _has_own_rule(equation):
-        return False
-    settings = jax.tree.leaves(list(equation.params.values()))
-    bodies = [getattr(value, "jaxpr", value) for value in settings]
-    if inner := [e for body in bodies for e in getattr(body, "eqns", ())]:
-        return any(map(_holds_step, inner))
-    name = equation.primitive.name
-    if name in _HARMLESS or not any(_is(np.floating, var.aval) for var in equation.invars):
-        return False
-    return name in _REAL_STEPS or not all(_is(np.inexact, var.aval) for var in equation.outvars)
+def _stand_in(like: Any, rng: np.random.Generator) -> Array:
+    if _is(jax.dtypes.prng_key, like):
+        return jnp.broadcast_to(jax.random.key(0), like.shape)
+    return jnp.asarray(
+        rng.uniform(0.3, 1 if _is(np.floating, like) else 4, like.shape).astype(like.dtype)
+    )
 
 
-def _has_own_rule(equation: core.JaxprEqn) -> bool:
-    return equation.primitive.name.startswith("custom_")
+@functools.partial(jax.jit, static_argnums=3)
+def _moving_jumps(program: Program, rows: Any, moves: Array, varied: Sequence[int]) -> Any:
+    """The size of each segment's jump, if a nudge to what varies takes it away, and its scale."""
+    likes, tiny = program.code.inputs, 256 * jnp.finfo(moves.dtype).eps
+    ends = np.cumsum([like.size for like in likes])[:-1]
+    # Prints and callbacks, which have no result, are left out.
+    run = lambda equation, operands: apply(equation, operands) if equation.outvars else []
+    literal = lambda value, aval: jnp.asarray(value, aval.dtype)
+
+    def probe(row: tuple[Array, Array, list[Array]]) -> tuple[Array, Array]:
+        start, step, factors = row
+        pairs = zip(program.constants, factors, strict=True)
+        constants = [a * b.astype(a.dtype) if _is(np.floating, a) else a for a, b in pairs]
+
+        def f(point: Array) -> Array:
+            parts = zip(jnp.split(point, ends), likes, strict=True)
+            inputs = constants + [a.reshape(like.shape).astype(like.dtype) for a, like in parts]
+            return ravel_pytree(walk(program.code.jaxpr, inputs, run, literal))[0]
+
+        size, scale, _, sides = find_jump(f, start, start + step, 64)
+        for i in varied:
+            a = constants[i]
+            uneven = np.random.default_rng(i).uniform(1, 2, a.shape)
+            constants[i] = a + (tiny * uneven).astype(a.dtype) * jnp.where(a == 0, 1, a)
+        shifted = sides + 4 * (moves * (sides[1] - sides[0]))[None]
+        distant = sides + jnp.stack([-step, step]) / 16
+        before, after, behind, ahead = jax.vmap(f)(jnp.concatenate([shifted, distant]))
+        # Rounding near a point of 0/0 looks like a jump, but only from close by.
+        moved = (abs(after - before) < size / 10) & (abs(ahead - behind) > size / 2)
+        return jnp.where(moved, size, 0), scale
+
+    return jax.vmap(probe)(rows) if moves.size <= 64 else lax.map(probe, rows)
 
 
 def _is(kind: type, like: Any) -> bool:
     return hasattr(like, "dtype") and jax.dtypes.issubdtype(like.dtype, kind)
-
-
-def _union(flags: Sequence[_Depends]) -> _Depends:
-    return functools.reduce(operator.or_, flags, _Depends.NOTHING)

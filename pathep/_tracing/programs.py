@@ -7,7 +7,6 @@ function holds or closes over become the program's leaves.
 """
 
 import inspect
-import operator
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -17,7 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from pathep._checks import describe
+from pathep._checks import describe, is_traced, under_trace
+from pathep._tracing.indices import check_indices
+from pathep._tracing.walk import OWN_RULE, apply, walk
 
 
 class Function(eqx.Module):
@@ -81,7 +82,7 @@ class Program(eqx.Module):
             jnp.asarray(a, like.dtype) if isinstance(like.dtype, np.dtype) else a
             for a, like in pairs
         ]
-        n = self.code.n_closed_over
+        n = len(self.code.jaxpr.constvars)
         out = jax.core.eval_jaxpr(self.code.jaxpr, self.constants[:n], *self.constants[n:], *flat)
         return jax.tree.unflatten(self.code.output_tree, [jnp.asarray(leaf) for leaf in out])
 
@@ -90,15 +91,24 @@ class Program(eqx.Module):
         """The shapes and types that the program returns."""
         return jax.tree.unflatten(self.code.output_tree, self.code.outputs)
 
+    @property
+    def has_effects(self) -> bool:
+        """Whether running it does more than give a result, as `jax.debug.print` does."""
+        return bool(self.code.jaxpr.effects)
+
     def check_index(self, name: str, position: int, value: int) -> None:
         """Refuse a program that reads beyond a table when this argument has this value."""
-        jaxpr = self.code.jaxpr
-        _check_indices(name, jaxpr, {jaxpr.invars[-len(self.code.inputs) :][position]: value})
+        arguments: list[Any] = [None] * len(self.code.inputs)
+        arguments[position] = np.asarray(value, self.code.inputs[position].dtype)
+        check_indices(name, self.code.jaxpr, [*self.constants, *arguments])
 
     def uses(self, position: int) -> bool:
         """Whether the result can depend on this argument, counted among the flattened ones."""
-        jaxpr = self.code.jaxpr
-        return jaxpr.invars[-len(self.code.inputs) :][position] in _needed(jaxpr)
+        arguments = [False] * len(self.code.inputs)
+        arguments[position] = True
+        inputs = [False] * len(self.constants) + arguments
+        rule = lambda equation, operands: [any(operands)] * len(equation.outvars)
+        return any(walk(self.code.jaxpr, inputs, rule, lambda *_: False, any))
 
 
 def trace(
@@ -121,27 +131,15 @@ def trace(
 
     with jax.default_matmul_precision("highest"):
         closed, output = jax.make_jaxpr(call, return_shape=True)(user.leaves, *args)
-    _check_indices(name, closed.jaxpr, {})
-    outputs, output_tree = jax.tree.flatten(output)
-    code = _Code(
-        closed.jaxpr, len(closed.consts), jax.tree.leaves(args), outputs, output_tree, user
-    )
     constants = [c if isinstance(c, jax.Array) else np.asarray(c) for c in closed.consts]
-    return Program((*constants, *jax.tree.leaves(user.leaves)), code)
+    constants, inputs = constants + jax.tree.leaves(user.leaves), jax.tree.leaves(args)
+    check_indices(name, closed.jaxpr, constants + [None] * len(inputs))
+    return Program(tuple(constants), _Code(closed.jaxpr, inputs, output))
 
 
 def shaped(shape: tuple[int, ...], dtype: Any) -> jax.ShapeDtypeStruct:
     """A stand-in for an argument of `trace`."""
     return jax.ShapeDtypeStruct(shape, dtype)
-
-
-def inner_jaxpr(equation: core.JaxprEqn) -> tuple[core.Jaxpr, Sequence[Any]] | None:
-    """The body and its constants, if the equation is a plain call."""
-    calls = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2")
-    if equation.primitive.name not in calls:
-        return None
-    body = equation.params.get("call_jaxpr", equation.params.get("jaxpr"))
-    return getattr(body, "jaxpr", body), getattr(body, "consts", ())  # type: ignore[return-value]
 
 
 class _Held:
@@ -165,18 +163,10 @@ class _Held:
 class _Code:
     """A jaxpr that compares equal to any other with the same equations."""
 
-    def __init__(
-        self,
-        jaxpr: core.Jaxpr,
-        n_closed_over: int,
-        inputs: list[Any],
-        outputs: list[Any],
-        output_tree: Any,
-        owner: Function,
-    ):
-        self.jaxpr, self.n_closed_over, self.inputs = jaxpr, n_closed_over, inputs
-        self.outputs, self.output_tree = outputs, output_tree
-        self.key = (_fingerprint(jaxpr, (owner.rest, owner.tree)), n_closed_over, output_tree)
+    def __init__(self, jaxpr: core.Jaxpr, inputs: list[jax.ShapeDtypeStruct], output: Any):
+        self.jaxpr, self.inputs = jaxpr, inputs
+        self.outputs, self.output_tree = jax.tree.flatten(output)
+        self.key = (_fingerprint(jaxpr), len(jaxpr.constvars), self.output_tree)
         self.hash = hash(self.key)
 
     def __hash__(self) -> int:
@@ -186,75 +176,50 @@ class _Code:
         return self is other or (isinstance(other, _Code) and self.key == other.key)
 
 
-def _fingerprint(jaxpr: core.Jaxpr, owner: Hashable) -> Hashable:
-    numbers: dict[Any, int] = {}
-
-    def atom(var: Any) -> Hashable:
-        if isinstance(var, core.Literal):
-            return var.aval, np.asarray(var.val).tobytes()
-        return var.aval, numbers.setdefault(var, len(numbers))
+def _fingerprint(jaxpr: Any, order: int = 2) -> Hashable:
+    """The equations, with those of custom derivative rules up to this `order`."""
+    equations: list[Hashable] = []
 
     def setting(value: Any) -> Hashable:
-        if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
-            if any(True for _ in getattr(value, "consts", ())):
-                return _Held(value)
-            body: Any = getattr(value, "jaxpr", value)
-            return _fingerprint(body, owner)
+        if isinstance(value, core.ClosedJaxpr | core.Jaxpr) and not getattr(value, "consts", ()):
+            return _fingerprint(value, order)
         return tuple(map(setting, value)) if isinstance(value, tuple) else _Held(value)
 
-    def settings(equation: core.JaxprEqn) -> Hashable:
-        if equation.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
-            # A derivative rule cannot be compared, so it is known by the function that holds it.
-            return setting(equation.params["call_jaxpr"]), owner
-        return tuple((name, setting(value)) for name, value in equation.params.items())
+    def rule(equation: core.JaxprEqn, operands: list[Hashable]) -> list[Hashable]:
+        params = equation.params
+        if equation.primitive.name in OWN_RULE:
+            settings = setting(params["call_jaxpr"]), order and _derivative(equation, order - 1)
+        else:
+            settings = tuple(params), setting(tuple(params.values()))
+        equations.append((equation.primitive, tuple(operands), settings))
+        return [(len(equations), i, var.aval) for i, var in enumerate(equation.outvars)]
 
-    inputs = tuple(map(atom, (*jaxpr.constvars, *jaxpr.invars)))
-    equations = tuple(
-        (e.primitive, tuple(map(atom, (*e.invars, *e.outvars))), settings(e)) for e in jaxpr.eqns
-    )
-    return inputs, equations, tuple(map(atom, jaxpr.outvars))
+    def constant(value: Any, aval: Any) -> Hashable:
+        if is_traced(value):  # Outside any trace it is a dead one, of a rule that cannot run.
+            return aval, under_trace() and _Held(value)
+        return aval, np.asarray(value).tobytes()
 
-
-def _needed(jaxpr: core.Jaxpr) -> set[Any]:
-    """The variables on which the results depend."""
-    needed = {var for var in jaxpr.outvars if isinstance(var, core.Var)}
-    for equation in reversed(jaxpr.eqns):
-        if needed.isdisjoint(equation.outvars):
-            continue
-        inputs = list(equation.invars)
-        if (call := inner_jaxpr(equation)) is not None:
-            inside = _needed(call[0])
-            inputs = [a for a, b in zip(inputs, call[0].invars, strict=True) if b in inside]
-        needed.update(var for var in inputs if isinstance(var, core.Var))
-    return needed
+    body = getattr(jaxpr, "jaxpr", jaxpr)
+    unbound = (*body.constvars, *body.invars)[len(getattr(jaxpr, "consts", ())) :]
+    inputs: list[Hashable] = [(0, i, var.aval) for i, var in enumerate(unbound)]
+    results = walk(jaxpr, inputs, rule, constant, opaque=lambda *_: True)
+    return tuple(inputs), tuple(equations), tuple(results)
 
 
-def _check_indices(name: str, jaxpr: core.Jaxpr, known: dict[Any, Any]) -> None:
-    """JAX reads `x[2]` of a shorter array as its last entry, which would pass for a model.
+def _derivative(equation: Any, order: int) -> Hashable:
+    """The fingerprint of a custom rule. Its function may have been redefined, so it is traced."""
+    n, likes = equation.params["num_consts"], [var.aval for var in equation.invars]
 
-    This follows the whole numbers that are constant or `known`, through JAX's code for indexing.
-    """
-    arithmetic: dict[str, Callable[..., Any]] = {
-        "lt": operator.lt,
-        "add": operator.add,
-        "convert_element_type": lambda i: i,
-        "select_n": lambda i, *cases: cases[i],
-    }
-    for equation in jaxpr.eqns:
-        values = [v.val if isinstance(v, core.Literal) else known.get(v) for v in equation.invars]
-        if (call := inner_jaxpr(equation)) is not None:
-            _check_indices(name, call[0], dict(zip(call[0].invars, values, strict=True)))
-        kind, avals = equation.primitive.name, [var.aval for var in equation.invars]
-        if kind in arithmetic and all(value is not None for value in values):
-            if all(a.shape == () and a.dtype.kind in "bi" for a in avals):  # type: ignore
-                known[equation.outvars[0]] = arithmetic[kind](*map(int, values))  # type: ignore
-        elif kind == "dynamic_slice":
-            shape = avals[0].shape  # type: ignore[attr-defined]
-            for start, size in zip(values[1:], shape, strict=True):
-                if start is not None and not 0 <= int(start) < size:
-                    raise ValueError(
-                        f"{name} reads index {int(start)} of an array of shape {shape}. Check that "
-                        "the state has as many coordinates as the model, and each table as many "
-                        "entries as there are modes. A path is (n_times, dim), and a 1-D array "
-                        "counts as (n_times, 1)."
-                    )
+    def pull_back(*operands: Any) -> Any:
+        results, back = jax.vjp(lambda *x: apply(equation, (*operands[:n], *x)), *operands[n:])
+        return results, back(results)
+
+    try:
+        if equation.primitive.name == "custom_vjp_call":
+            return _fingerprint(jax.make_jaxpr(pull_back)(*likes), order)
+        rule, constants, _ = equation.params["jvp_jaxpr_fun"].call_wrapped(
+            *[False] * len(likes[n:])
+        )
+        return _fingerprint(core.ClosedJaxpr(rule, constants), order)
+    except Exception as error:  # A rule that fails is no fault until a derivative is taken.
+        return type(error).__name__

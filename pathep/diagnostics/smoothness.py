@@ -14,11 +14,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from pathep._checks import under_trace, warn
 from pathep._numerics.arrays import replaced
-from pathep._tracing.continuity import holds_step
+from pathep._numerics.discontinuity import NEGLIGIBLE, find_jump
+from pathep._tracing.continuity import may_jump
 from pathep._tracing.programs import Program
 from pathep.paths import Path, extent, is_unwrapped
 
@@ -28,62 +29,42 @@ _AXES_TRIED = 4
 
 
 def could_jump(flow: Any) -> bool:
-    """Whether there is a comparison in the coefficients, or the seam of a ring."""
+    """False if the coefficients are certainly continuous, and meet no seam of a ring."""
     programs = [p for p in (flow.given_drift, flow.given_diffusion) if isinstance(p, Program)]
-    programs = [program for program in programs if program.uses(0)]
-    return any(flow.ring is not None or holds_step(program) for program in programs)
+    return any(map(may_jump, programs) if flow.ring is None else (p.uses(0) for p in programs))
 
 
 @eqx.filter_jit
-def jumps_along(
-    flow: Any, x: Array, dx: Array, mode: Array | None, t: Any, *, divergence: bool = False
+def _jumps_along(
+    flow: Any, segments: tuple[Any, ...], *, divergence: bool, wrapped: bool, pieces: int = 1
 ) -> Array:
-    """Whether a coefficient jumps on any of the segments from x to x + dx.
+    """Whether a coefficient jumps on any of the `segments`, `(x, dx, mode, t)`.
 
-    Each is halved many times, keeping the half that its own slope explains less well. Whatever
-    change is then left over is a jump. With `divergence`, only jumps of Dᵢⱼ along xⱼ count, and
-    each segment is tried along a few of the axes.
+    With `divergence`, only jumps of Dᵢⱼ along xⱼ count, and each is tried along a few of the axes.
     """
     size = math.prod(flow.shape)
-    if divergence:
-        x, dx, mode, t = jax.tree.map(
-            lambda a: jnp.repeat(a, min(size, _AXES_TRIED), axis=0), (x, dx, mode, t)
-        )
-    axes = jnp.arange(len(x)) % size
-    halvings = 30 if flow.dtype == np.float64 else 14
+    tries = min(size, _AXES_TRIED) if divergence else 1
 
-    def follow(x: Array, dx: Array, mode: Array | None, t: Array, j: Array) -> tuple[Any, Any]:
-        law, x = replaced(flow, mode=mode), flow.wrap(x)
-        axis = (jnp.arange(size) == j).reshape(flow.shape)
+    def search(i: Array) -> tuple[Array, Array]:
+        x, dx, mode, t = jax.tree.map(lambda a: a[i // (tries * pieces)], segments)
+        law, j = replaced(flow, mode=mode), i % size
+        dx = (flow.ring.shortest(dx) if wrapped and flow.ring is not None else dx) / pieces
+        x = flow.wrap(x + (i // tries % pieces).astype(x.dtype) * dx)
 
-        def at(s: Array) -> Array:
+        def coefficients(y: Array) -> Array:
+            D = law.diffusion(y, t)
             if divergence:
-                D = law.diffusion(x + s * dx * axis, t)
                 return D.ravel()[j, None] if D.shape == flow.shape else D[:, j]
-            y = x + s * dx
-            f, D = law.given_drift(law.wrap(y), mode, t), law.diffusion(y, t)
-            return jnp.concatenate([f.ravel(), D.ravel()])
+            return jnp.concatenate([law.given_drift(law.wrap(y), mode, t).ravel(), D.ravel()])
 
-        zero, one = jnp.zeros_like(t), jnp.ones_like(t)
-        scale = jnp.abs(at(zero)) + jnp.abs(at(one))
+        if divergence:
+            dx = jnp.where((jnp.arange(size) == j).reshape(flow.shape), dx, 0)
+        return find_jump(coefficients, x, x + dx)[:2]
 
-        def unexplained(start: Array, length: Array) -> Array:
-            slope = jax.jvp(at, (start + length / 2,), (length,))[1]
-            return jnp.abs(at(start + length) - at(start) - slope)
-
-        def halve(_: int, piece: tuple[Array, Array]) -> tuple[Array, Array]:
-            starts, length = piece[0] + jnp.stack([zero, piece[1] / 2]), piece[1] / 2
-            gaps = jax.vmap(unexplained, (0, None))(starts, length)
-            return starts[
-                (gaps / jnp.where(scale > 0, scale, 1)[None]).max(axis=1).argmax()
-            ], length
-
-        return unexplained(*lax.fori_loop(0, halvings, halve, (zero, one))), scale
-
-    gaps, scales = jax.vmap(follow)(x, dx, mode, t, axes)
+    sizes, scales = jax.vmap(search)(jnp.arange(len(segments[0]) * pieces * tries))
     # Along different axes the entries differ, and may be in different units.
     typical = scales if divergence else jnp.nanmean(scales, axis=0, keepdims=True)
-    return (gaps > 1e-3 * typical).any()
+    return (sizes > NEGLIGIBLE * typical).any()
 
 
 def only_diffusion(flow: Any) -> Any:
@@ -93,18 +74,9 @@ def only_diffusion(flow: Any) -> Any:
 
 def jumps_between(flow: Any, x: Any, mode: Any, t: Any, *, divergence: bool = False) -> Array:
     """Whether a coefficient jumps anywhere on the way from each of these states to the next."""
-    xp = x.__array_namespace__()
-    dx = xp.repeat(_short_way(flow, xp.roll(x, 1, axis=0) - x), _PIECES, axis=0) / _PIECES
-    along = np.tile(np.arange(_PIECES, dtype=x.dtype), len(x)).reshape(-1, *[1] * (x.ndim - 1))
-    x, mode = jax.tree.map(lambda a: xp.repeat(a, _PIECES, axis=0), (x, mode))
-    times = np.full(len(x), t, x.dtype)
-    return jumps_along(flow, x + along * dx, dx, mode, times, divergence=divergence)
-
-
-def _short_way(flow: Any, dx: Any) -> Any:
-    if flow.ring is None:
-        return dx
-    return dx - flow.ring.period[None] * (dx * flow.ring.inverse[None]).round()
+    dx = x.__array_namespace__().roll(x, 1, axis=0) - x
+    segments = x, dx, mode, np.full(len(x), t, x.dtype)
+    return _jumps_along(flow, segments, divergence=divergence, wrapped=True, pieces=_PIECES)
 
 
 def warn_of_jumps_in_D(flow: Any, exempt: str | None, jumps: Callable[[], Any]) -> None:
@@ -134,5 +106,5 @@ def jumps_on(flow: Any, path: Path, *, divergence: bool = False) -> bool:
     x = np.asarray(path.x).reshape(-1, *flow.shape)
     mode = None if path.mode is None else rows(path.mode)[picked]
     dx, t = x[picked + 1] - x[picked], rows(path.t)[picked].astype(flow.dtype)
-    dx = dx if is_unwrapped(path) else _short_way(flow, dx)
-    return bool(jumps_along(flow, x[picked], dx, mode, t, divergence=divergence))
+    segments, wrapped = (x[picked], dx, mode, t), not is_unwrapped(path)
+    return bool(_jumps_along(flow, segments, divergence=divergence, wrapped=wrapped))

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from pathep._checks import warn
-from pathep._tracing.continuity import may_jump
+from pathep._tracing.continuity import has_moving_step
 from pathep._tracing.programs import Program
 from pathep.ensemble.kernel import Job
 from pathep.ensemble.observers import Increment
@@ -66,23 +66,23 @@ def odds_vary(job: Job, starts: Any) -> bool:
     return _any(rates) or (feels_position and positions_vary(job, starts))
 
 
-def check_smooth(job: Job, starts: Any) -> None:
+def check_smooth(values: Job, job: Job, starts: Any) -> None:
     """Refuse, or warn of, a function with a step that moves: autodiff misses its δ-function."""
-    if job.draw_start is not None and may_jump(job.draw_start, [False]):
+    draw = job.draw_start
+    if draw is not None and has_moving_step(values.draw_start, draw.constants, False):
         raise TypeError(
             "x0 must be a smooth function of the parameters at a fixed key; got one that makes a "
             "discrete choice with them, which has no derivative. Run each start on its own, and "
             "add up the means, weighted by the starts' probabilities."
         )
     moving = positions_vary(job, starts)
-    for name, program in _programs(job):
-        # States are the arguments with an axis. Times have none.
-        if may_jump(program, [moving and like.ndim > 0 for like in program.code.inputs]):
+    for (name, flags), (_, program) in zip(_programs(job), _programs(values), strict=True):
+        if has_moving_step(program, flags.constants, moving):
             warn(
-                f"The gradient is right only if {name} is continuous, and it holds a comparison, "
-                "a sign or a rounding whose threshold is crossed as the parameters change. Smooth "
-                "any step, as with jax.nn.sigmoid. If there is none, write the function with "
-                "jnp.maximum, jnp.clip or jnp.abs, or give that part a jax.custom_jvp."
+                f"The gradient is right only if {name} is continuous, and it holds a step or a "
+                "comparison whose threshold is crossed as the parameters change. Smooth any step, "
+                "as with jax.nn.sigmoid, and any kink in an energy. If there is none, write it "
+                "with jnp.maximum, jnp.clip or jnp.abs, or give that part a jax.custom_jvp."
             )
 
 

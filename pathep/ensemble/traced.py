@@ -84,7 +84,7 @@ def _readings_jvp(shape: _Shape, primals: Any, tangents: Any) -> tuple[Reading, 
             "simulate has no derivative for a model that jumps or switches. The mean of "
             "accumulate or of medium_entropy has one."
         )
-    gradients.check_smooth(varied_job, varied_starts)
+    gradients.check_smooth(primals[0][0], varied_job, varied_starts)
     rate, enough = None, jnp.array(True)
     if gradients.positions_vary(varied_job, varied_starts) and not shape.states:
         rate, enough = _damping(lax.stop_gradient(primals[0]), shape)

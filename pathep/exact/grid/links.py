@@ -8,17 +8,19 @@ equilibrium stays so, and their error is a series in the square of the spacing.
 A coordinate without noise is moved by fifth-order upwind differences instead.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from pathep._checks import default_int, is_traced, known, namespace, nan_unless
 from pathep._numerics.arrays import sum_by
 from pathep._numerics.batches import over_rows
+from pathep._numerics.discontinuity import find_jump
 from pathep.exact.grid.mesh import Mesh
 from pathep.exact.master.equation import Master, affinities
 from pathep.exact.master.space import Space
@@ -26,7 +28,6 @@ from pathep.exact.master.sparse import Matrix
 from pathep.models.base import Step
 
 _GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(4)
-_BISECTIONS = 30
 _MOST_REDUCTIONS = 6
 
 # The flux from node 0 to node 1, from the nodes −2 to 3.
@@ -71,7 +72,7 @@ class Local(NamedTuple):
     mirrored: Array
     """The affinity of the reversed model's drift, εf(εx)."""
     split: Array
-    """Where along each link the force jumps, or NaN if it does not."""
+    """Where along each link the force jumps, or 0 if it does not."""
     velocity: Array
     """Along the axes that have no noise, in cells per unit time."""
     switches: Array
@@ -95,12 +96,11 @@ def _local(shared: Any, row: Any) -> Local:
     state = lambda x: x.reshape(law.shape)
 
     def affinity(drift: Any, e: Array) -> tuple[Array, Array]:
-        def force(along: Array) -> Array:
-            y = state(x + along * e)
+        def force(y: Array) -> Array:
             square = lambda u: flow.covariance(y, t).squares(u).sum() / 2
             return jax.jvp(square, (drift(y),), (state(e),))[1]
 
-        return _line_integral(force, x.dtype)
+        return _line_integral(force, state(x), state(e))
 
     def link(e: Array, dual: Array) -> tuple[Array, ...]:
         conductance = (jnp.outer(*dual) * noise_matrix(law, x + e / 2, mode, t)).sum()
@@ -122,25 +122,15 @@ def _local(shared: Any, row: Any) -> Local:
     return Local(conductance * inside, *along, velocity, switches, back)  # type: ignore[call-arg]
 
 
-def _line_integral(force: Any, dtype: Any) -> tuple[Array, Array]:
-    """∫₀¹ force, in two parts that meet where it changes most: at its jump, if it has one."""
-
-    def halve(_: Any, bracket: Array) -> Array:
-        (low, high), (at_low, at_high) = bracket
-        middle = (low + high) / 2
-        value = lax.stop_gradient(force(middle))
-        first = abs(value - at_low) > abs(at_high - value)
-        return jnp.where(jnp.array([~first, first])[None], jnp.array([[middle], [value]]), bracket)
-
-    ends = jnp.array([0, 1], dtype)
-    whole = jnp.stack([ends, lax.stop_gradient(jax.vmap(force)(ends))])
-    (low, high), (at_low, at_high) = lax.fori_loop(0, _BISECTIONS, halve, whole)
-    jumps = abs(at_high - at_low) > 1e-3 * abs(whole[1]).sum()
-    split = jnp.clip((low + high) / 2, 1e-7, 1 - 1e-7)
-    nodes, weights = ((_GAUSS_NODES + 1) / 2).astype(dtype), (_GAUSS_WEIGHTS / 2).astype(dtype)
-    values = jax.vmap(force)(jnp.concatenate([split * nodes, split + (1 - split) * nodes]))
+def _line_integral(force: Callable[[Array], Array], x: Array, e: Array) -> tuple[Array, Array]:
+    """∫₀¹ force(x + s e) ds, in two parts that meet at its jump, if it has one."""
+    jump = find_jump(force, x, x + e)
+    split = jnp.clip(jump.fraction, 1e-7, 1 - 1e-7)
+    nodes, weights = (a.astype(x.dtype) / 2 for a in (_GAUSS_NODES + 1, _GAUSS_WEIGHTS))
+    s = jnp.concatenate([split * nodes, split + (1 - split) * nodes])
+    values = jax.vmap(lambda s: force(x + s * e))(s)
     total = (jnp.concatenate([split * weights, (1 - split) * weights]) * values).sum()
-    return total, jnp.where(jumps, split, jnp.nan)
+    return total, jnp.where(jump.size > 0, split, 0)
 
 
 def _log_bernoulli(A: Any) -> Any:
@@ -259,8 +249,7 @@ class GridSpace(Space):
                 "p0 must give a density (not its logarithm) that is finite and not negative, and "
                 "that is not zero all over the grid."
             )
-        local = self.local(t)._replace(split=jnp.zeros((1, 0)))
-        broken = sum(~np.isfinite(part).all(axis=1) for part in local) > 0
+        broken = sum(~np.isfinite(part).all(axis=1) for part in self.local(t)) > 0
         for x, mode in zip(*(row[broken][:1] for row in self.rows()), strict=True):
             x = x.reshape(self.law.shape)
             self.law.diagnose(Step(x, x, 0 * x, t, 0 * t, mode=mode))

@@ -11,7 +11,7 @@ import numpy as np
 
 from pathep._checks import is_traced, known, namespace, nan_unless, warn
 from pathep._numerics.arrays import eagerly, replaced, sum_by
-from pathep.diagnostics.smoothness import could_jump, jumps_along, only_diffusion
+from pathep.diagnostics.smoothness import could_jump, jumps_between, only_diffusion
 from pathep.exact.grid.extrapolation import (
     LEVELS,
     RTOL,
@@ -180,7 +180,7 @@ class GridSolver(MasterSolver):
     def _warn_of_moving_jumps(self, space: GridSpace) -> None:
         """Autodiff sees the force on each side of a jump, but not the motion of the jump."""
         before = space.local(space.time(0)).split
-        if np.isnan(before).all():
+        if not before.any():
             return
         leaves, structure = jax.tree.flatten(self.law)
         nudge = lambda i, a: known(a) + (1 + math.sin(i) / 2) * 1e-4 * (abs(known(a)) + 1e-2)
@@ -188,7 +188,7 @@ class GridSolver(MasterSolver):
             structure, [nudge(i, a) if is_traced(a) else a for i, a in enumerate(leaves)]
         )
         after = replaced(space, law=law).local(space.time(0)).split
-        if not np.allclose(before, after, atol=1e-5, equal_nan=True):
+        if not np.allclose(before, after, atol=1e-5):
             warn(
                 "The drift has a jump whose position depends on a parameter, and the derivative "
                 "leaves out its motion. Smooth the jump, or take a finite difference."
@@ -231,22 +231,14 @@ class GridSolver(MasterSolver):
 def _has_gradient_of_D(probe: GridSpace) -> Any:
     """Whether the force has all of ∇·D. Autodiff misses the δ-function where D jumps."""
     flow = probe.law.flow if probe.law.has_modes else probe.law
-    if flow.convention in (None, "isothermal"):
-        return True
-    flow = only_diffusion(flow)
-    if not could_jump(flow):
+    if flow.convention in (None, "isothermal") or not could_jump(flow := only_diffusion(flow)):
         return True
     flow, probe = known((flow, probe)) or jax.lax.stop_gradient((flow, probe))
-    (x, modes), axes = probe.rows(), np.eye(len(probe.mesh.points), dtype=int)
-    inside = np.stack([np.repeat(probe.mesh.neighbours(e)[1], probe.n_modes) for e in axes])
     with eagerly():
-        dx = (axes * probe.mesh.spacing[None])[:, None] * inside[..., None]
-        x, dx = (
-            a.astype(flow.dtype).reshape(-1, *flow.shape)
-            for a in (namespace(x).broadcast_to(x, dx.shape), dx)
-        )
-        mode = jnp.tile(modes, len(axes)) if probe.law.has_modes else None
-        jumps = jumps_along(flow, x, dx, mode, np.zeros(len(x), flow.dtype))
+        x, modes = probe.rows()
+        order = np.argsort(modes, kind="stable")  # The whole grid in one mode, then in the next.
+        mode = modes[order] if probe.law.has_modes else None
+        jumps = jumps_between(flow, x[order].reshape(-1, *flow.shape), mode, 0.0)
     if known(jumps):
         raise ValueError(
             f"diffusion must be continuous in x for a grid, with convention={flow.convention!r}; "

@@ -156,10 +156,11 @@ def _moving_jumps(program: Program, rows: Any, moves: Array, varied: Sequence[in
             constants[i] = a + (tiny * uneven).astype(a.dtype) * jnp.where(a == 0, 1, a)
         shifted = sides + 4 * (moves * (sides[1] - sides[0]))[None]
         distant = sides + jnp.stack([-step, step]) / 16
-        before, after, behind, ahead = jax.vmap(f)(jnp.concatenate([shifted, distant]))
-        # Rounding near a point of 0/0 looks like a jump, but only from close by.
-        moved = (abs(after - before) < size / 10) & (abs(ahead - behind) > size / 2)
-        return jnp.where(moved, size, 0), scale
+        points = jnp.concatenate([shifted, distant, 1.25 * sides[:1]])
+        before, after, behind, ahead, beyond = jax.vmap(f)(points)
+        # Rounding near 0/0 looks like a jump from close by, and so does the brink of an overflow.
+        real = (abs(ahead - behind) > size / 2) & jnp.isfinite(beyond)
+        return jnp.where(real & (abs(after - before) < size / 10), size, 0), scale
 
     return jax.vmap(probe)(rows) if moves.size <= 64 else lax.map(probe, rows)
 

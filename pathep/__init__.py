@@ -10,7 +10,7 @@ from pathep.ensemble.stored import simulate
 from pathep.ensemble.sums import accumulate, medium_entropy
 from pathep.estimate import Estimate
 from pathep.lattice import Lattice
-from pathep.models.chain import MarkovChain
+from pathep.models.chain import DiscreteChain, MarkovChain
 from pathep.models.diffusion import Diffusion
 from pathep.models.field import Field
 from pathep.models.lagrangian import Lagrangian
@@ -28,6 +28,7 @@ __version__ = "0.1.0"
 __all__ = [
     "AccuracyWarning",
     "Diffusion",
+    "DiscreteChain",
     "Estimate",
     "Field",
     "JumpPath",

@@ -20,7 +20,10 @@ from pathep._numerics import devices
 from pathep._numerics.arrays import replaced
 from pathep._numerics.batches import map_batch
 from pathep._numerics.derivatives import with_derivative
-from pathep.models.base import Law, Model, StateFunction, Step, require_model
+from pathep._tracing.programs import Program
+from pathep.laws.base import Law
+from pathep.laws.stepper import BothWays
+from pathep.models.base import Model, law_of, reversed_model, states_of
 from pathep.paths import (
     JumpPath,
     Path,
@@ -31,6 +34,7 @@ from pathep.paths import (
     split,
     with_state_ndim,
 )
+from pathep.steps import Step
 
 
 def action(model: Model, path: Path | JumpPath, *, scheme: str = "midpoint") -> Array:
@@ -52,7 +56,7 @@ def action(model: Model, path: Path | JumpPath, *, scheme: str = "midpoint") -> 
     _checks.choice("scheme", scheme, ("midpoint", "ito"))
     law, path = law_and_path(model, path)
     if scheme == "midpoint":
-        law.check_midpoints(path)
+        law.generator.diagnostics.check_midpoints(path)
     return _evaluate(_Score(scheme, None, devices.on_cpu()), law, None, path)
 
 
@@ -68,7 +72,7 @@ def reverse(model: Model, path: Any) -> tuple[Any, Any]:
     [0.7 0.5 0. ] [-4. -2. -1.]
     """
     law, prepared = law_and_path(model, path)
-    return model._reversed(), law.reverse(prepared)
+    return reversed_model(model), law.reverse(prepared)
 
 
 def log_ratio(
@@ -88,7 +92,7 @@ def log_ratio(
             each unbroken stretch has its own first and last.
         resolve: Split the result into shares that sum to it: by `"time"`, one a step; by
             `"space"`, one a coordinate, particle or cell; or by `"channel"`, one a channel, which
-            for a chain is `[n, m]` for the jumps from n to m.
+            for a chain is `[n, m]` for the jumps from n to m, or `[channel, n, m]`.
 
     Returns:
         Shape `batch`, followed by that of the shares. A step with no reverse gives +inf.
@@ -98,47 +102,50 @@ def log_ratio(
     [ 3.  -1.5]
     """
     law, path = law_and_path(model, path)
-    check_resolve(law, resolve, log_density, (None, "time", "space", "channel"))
-    law.check_log_ratio(path)
-    density = None if log_density is None else law.of_state("log_density", log_density)
+    density = checked_density(law, log_density, resolve, "time")
+    law.generator.diagnostics.check_log_ratio(path)
     return _evaluate(_Score(None, resolve, devices.on_cpu()), law, density, path)
 
 
-def check_resolve(
-    law: Law, resolve: str | None, log_density: Any, options: tuple[Any, ...]
-) -> None:
-    _checks.choice("resolve", resolve, options)
-    if resolve in ("space", "channel"):
-        law.share_shape(resolve)
-        if log_density is not None:
-            raise ValueError(
-                f"log_density must be None with resolve={resolve!r}: ln P belongs to the whole "
-                "state and has no such shares."
-            )
+def step_log_ratio(actions: BothWays) -> Array:
+    """A_R − A of one step. One with no reverse gives +inf, even if it is impossible itself."""
+    forward, backward = actions
+    return backward - jnp.where((backward == jnp.inf) & (forward == jnp.inf), 0, forward)
+
+
+def checked_density(
+    law: Law, log_density: Callable[..., Any] | None, resolve: str | None, *others: str
+) -> Program | None:
+    """`log_density`, traced, once `resolve` is found to be a share or one of the `others`."""
+    _checks.choice("resolve", resolve, (None, *others, "space", "channel"))
+    if resolve not in (None, *others, *law.resolves):
+        raise ValueError(f"resolve={resolve!r} has no meaning for this kind of model.")
+    if log_density is not None and resolve not in (None, *others):
+        raise ValueError(
+            f"log_density must be None with resolve={resolve!r}: ln P belongs to the whole "
+            "state and has no such shares."
+        )
+    return None if log_density is None else law.generator.of_state("log_density", log_density, "t")
 
 
 def law_and_path(model: Model, path: Any) -> tuple[Law, Any]:
     """The model's law for this path, and the path checked against it."""
-    require_model(model)
+    states = states_of(model)
     if not isinstance(path, Path | JumpPath):
         raise TypeError(
             f"path must be a pp.Path(x, t) or a pp.JumpPath(x, t); got {_checks.describe(path)}."
         )
     if isinstance(path, Path):
-        path = with_state_ndim(path, model._state_ndim)
-        _warn_if_transposed(model, path)
-    law = model._law_for(path, precision(path))
-    return law.over_times(path.t) if law.time_dependent else law, law.prepare(path)
+        path = with_state_ndim(path, states.ndim)
+        if states.shape is None:
+            _warn_if_transposed(path)
+    return law_of(model, extent(path).state, precision(path)).prepare(path)
 
 
-def _warn_if_transposed(model: Model, path: Path) -> None:
+def _warn_if_transposed(path: Path) -> None:
     """With a scalar step, and a drift that takes any dimension, nothing else would tell."""
     _, n_times, state = extent(path)
-    unchecked = (
-        common_step(path) is not None
-        and not is_unwrapped(path)
-        and getattr(model, "shape", None) is None
-    )
+    unchecked = common_step(path) is not None and not is_unwrapped(path)
     if unchecked and n_times <= 6 and state[0] >= 100 * n_times:
         _checks.warn(
             f"path.x is read as {n_times} frames of {state[0]} coordinates. If it is "
@@ -159,12 +166,13 @@ class _Score:
         fast = functools.partial(self.of_path, tuned=self.tuned)
         return with_derivative(fast, self.of_path)((law, density, replaced(common, **own)))
 
-    def of_path(self, args: tuple[Law, StateFunction | None, Any], tuned: bool = False) -> Array:
+    def of_path(self, args: tuple[Law, Program | None, Any], tuned: bool = False) -> Array:
         law, density, path = args
-        law = law.over_path(path)
         steps, valid = law.steps(path)
         of_step = functools.partial(self.of_step, law)
-        values, index = jax.vmap(unrolled_for(law.shape, of_step) if tuned else of_step)(steps)
+        values, index = jax.vmap(unrolled_for(law.generator.shape, of_step) if tuned else of_step)(
+            steps
+        )
         if valid is not None:
             values = jnp.where(valid.reshape(-1, *[1] * (values.ndim - 1)), values, 0)
         if self.resolve == "time":
@@ -172,7 +180,7 @@ class _Score:
                 values if density is None else values + _system_entropy(law, density, steps, valid)
             )
         if index is not None:
-            shape = law.share_shape("channel")
+            shape = law.resolves["channel"]
             return _total(
                 values, lambda v: jax.ops.segment_sum(v, index, math.prod(shape))
             ).reshape(shape)
@@ -187,9 +195,10 @@ class _Score:
         if self.scheme is not None:
             value = law.action(step, self.scheme)
         elif self.resolve in ("space", "channel"):
-            value, index = law.share(step, self.resolve)
+            actions, index = law.shares(step)
+            value = step_log_ratio(actions)
         else:
-            value = law.log_ratio(step)
+            value = step_log_ratio(law.both_ways(step))
         return jnp.where(step.dt >= 0, value, jnp.nan), index
 
 
@@ -201,15 +210,15 @@ def _total(values: Array, add_up: Callable[[Array], Array]) -> Array:
 
 
 def _system_entropy(
-    law: Law, density: StateFunction, steps: Step, valid: Array | None, ends_only: bool = False
+    law: Law, density: Program, steps: Step, valid: Array | None, ends_only: bool = False
 ) -> Array:
     """ln P(x) − ln P(x_next) of each step, or the sum of those, which telescopes."""
 
     def before(step: Step) -> Array:
-        return density(law, step.x, step.mode_before, step.t)
+        return density(law.generator.wrap(step.x), step.mode_before, step.t)
 
     def after(step: Step) -> Array:
-        return density(law, step.x_next, step.mode_next, step.t + step.dt)
+        return density(law.generator.wrap(step.x_next), step.mode_next, step.t + step.dt)
 
     if ends_only and valid is None:
         first, last = (jax.tree.map(lambda a, i=i: a[i], steps) for i in (0, -1))
@@ -224,7 +233,7 @@ def _system_entropy(
     return terms.sum() if ends_only else terms
 
 
-def _evaluate(score: _Score, law: Law, density: StateFunction | None, path: Any) -> Array:
+def _evaluate(score: _Score, law: Law, density: Program | None, path: Any) -> Array:
     common, own = split(path)
     result = map_batch(score, (law, density, common), own)
     if not _checks.is_traced(result) and result.is_fully_addressable:
@@ -240,12 +249,12 @@ def _explain(score: _Score, law: Law, common: Any, own: Any, result: np.ndarray)
     if not suspect.any():
         return
     path = replaced(common, **{name: rows[int(np.argmax(suspect))] for name, rows in own.items()})
-    law = law.over_path(path)
     steps, valid = law.steps(path)
+    diagnostics = law.generator.diagnostics
     counted = np.ones(len(steps.dt), bool) if valid is None else np.asarray(valid)
     if not undefined.any():
-        flags = jax.vmap(law.irreversible)(steps)
-        return law.refuse(None if flags is None else np.asarray(flags)[counted].any(axis=0))
+        flags = jax.vmap(law.generator.unreversed)(steps)
+        return diagnostics.refuse(None if flags is None else np.asarray(flags)[counted].any(axis=0))
     values = np.asarray(jax.vmap(functools.partial(score.of_step, law))(steps)[0])
     bad = counted & np.isnan(values).reshape(len(values), -1).any(axis=1)
     if not bad.any():
@@ -253,7 +262,7 @@ def _explain(score: _Score, law: Law, common: Any, own: Any, result: np.ndarray)
             "log_density must be a number at the path's states; got NaN, or inf − inf."
         )
     step = jax.tree.map(lambda a: a[int(np.argmax(bad))], steps)
-    law.diagnose(step)
+    diagnostics.explain(step)
     raise ValueError(
         f"The model's functions must be finite along the path; got NaN in {undefined.sum()} of "
         f"{len(result)} paths, first in the step from x = {np.asarray(step.x)} at t = {step.t:g}."

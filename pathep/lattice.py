@@ -44,10 +44,8 @@ class Lattice(eqx.Module):
                 f"spacing must be one number, or one for each axis of the grid {self.grid}; got "
                 f"shape {spacing.shape}."
             )
-        if _checks.is_traced(spacing):
-            spacing = spacing * jnp.where(spacing > 0, 1, jnp.nan)
-        elif not (np.isfinite(spacing) & (spacing > 0)).all():
-            raise ValueError(f"spacing must be finite and positive; got {spacing}.")
+        error = lambda: f"spacing must be finite and positive; got {spacing}."
+        spacing = _checks.checked(spacing, (spacing > 0) & (spacing < np.inf), error)
         self.spacing = spacing * np.ones(len(self.grid), spacing.dtype)
 
     @property
@@ -128,11 +126,6 @@ class Lattice(eqx.Module):
     def _axes(self) -> range:
         """The axes of the grid, counted from the end."""
         return range(-len(self.grid), 0)
-
-    def _minus_eigenvalues(self) -> Array:
-        """q̂² = Σₐ (2/hₐ)² sin²(qₐhₐ/2), for the wave vectors in the order of the FFT."""
-        sines = [2 * np.sin(np.pi * np.fft.fftfreq(n)) for n in self.grid]
-        return _added((s / self.spacing[a]) ** 2 for a, s in enumerate(np.ix_(*sines)))
 
     def _difference(self, phi: Array, axis: int, ahead: int, behind: int) -> Array:
         span = ((ahead + behind) * self.spacing[axis]).astype(phi.real.dtype)

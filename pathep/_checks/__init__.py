@@ -89,6 +89,11 @@ def float_for(value: Any) -> np.dtype:
     return default_float()
 
 
+def tolerance(dtype: Any) -> float:
+    """Two numbers that differ by less than this fraction are the same but for rounding."""
+    return 1e-9 if dtype == np.float64 else 1e-4
+
+
 def real_array(name: str, value: Any) -> Any:
     """`value` as an array of real numbers: NumPy, at full precision, unless it is traced."""
     try:
@@ -167,7 +172,25 @@ def random_key(key: Any) -> jax.Array:
     raise TypeError(f"key must be one JAX key, such as jax.random.key(0); got {describe(key)}.")
 
 
-def first_index(flags: np.ndarray) -> tuple[int, ...]:
+def real_result(name: str, value: Any, dtype: Any) -> jax.Array:
+    """What a user's function returned, as an array in the working precision."""
+    try:
+        array = jnp.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must return an array; got {describe(value)}.") from error
+    if jnp.iscomplexobj(array):
+        raise TypeError(f"{name} must return real numbers; got {array.dtype}.")
+    return array.astype(dtype)
+
+
+def one_number(name: str, value: Any, dtype: Any) -> jax.Array:
+    array = real_result(name, value, dtype)
+    if array.size != 1:
+        raise ValueError(f"{name} must return one number for one state; got shape {array.shape}.")
+    return array.reshape(())
+
+
+def first_index(flags: Any) -> tuple[int, ...]:
     """Where `flags` is first true, for an error message."""
     return tuple(int(i) for i in np.unravel_index(np.argmax(flags), np.shape(flags)))
 

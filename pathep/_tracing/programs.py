@@ -35,8 +35,13 @@ class Function(eqx.Module):
     def __call__(self, *args: Any) -> Any:
         if self.backwards:
             args = (*args[:-1], -args[-1])
+        return self.written(*args)
+
+    @property
+    def written(self) -> Callable[..., Any]:
+        """The callable as it was given."""
         parts = [a if b is None else b.held for a, b in zip(self.leaves, self.rest, strict=True)]
-        return jax.tree.unflatten(self.tree, parts)(*args)
+        return jax.tree.unflatten(self.tree, parts)
 
 
 def function(name: str, value: Any, *arguments: str) -> Function:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pathep._checks import checked, default_float, describe, is_traced, real_array
-from pathep.models.rates import check_matrix, off_diagonal, square
+from pathep.diagnostics.rates import off_diagonal, square
 
 
 def numbers(name: str, value: Any) -> Any:
@@ -53,10 +53,7 @@ def distribution(name: str, value: Any, size: int) -> Any:
 
 def rate_matrix(value: Any, min_size: int = 2, where: str = "") -> Any:
     """The matrix `rates`, with its diagonal set to zero."""
-    w = square(numbers("rates", value))
+    w = square("rates", numbers("rates", value))
     if len(w) < min_size:
         raise ValueError(f"rates must join at least {min_size} states; got {len(w)}{where}.")
-    if is_traced(w):
-        return off_diagonal(w)
-    check_matrix(w, where)
-    return w - np.diag(np.diag(w))
+    return off_diagonal(w, where)

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pathep._checks import describe, first_index, is_traced, real_array
+from pathep._checks import checked, describe, first_index, is_traced, real_array
 from pathep.doi_peliti.kinetics import kinetics_of
+from pathep.laws.generators.mass_action import MassAction, check_counts
 from pathep.models.base import Model
-from pathep.models.mass_action import MassAction, check_counts
 
 
 def fields(model: Model, *, in_time: bool = False, **given: Any) -> tuple[MassAction, list[Array]]:
@@ -63,11 +63,7 @@ def common_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:
 
 def require(name: str, value: Any, ok: Any, expected: str) -> Any:
     """The value where it is `ok`."""
-    if is_traced(ok):
-        return value * jnp.where(ok, 1, jnp.nan).astype(value.dtype)
-    if not np.all(ok):
-        raise ValueError(f"{name} must {expected}; got {value[first_index(~np.asarray(ok))]}.")
-    return value
+    return checked(value, ok, lambda: f"{name} must {expected}; got {value[first_index(~ok)]}.")
 
 
 def not_negative(name: str, value: Any) -> Any:

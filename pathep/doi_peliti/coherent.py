@@ -8,9 +8,9 @@ from jax import Array
 
 from pathep.doi_peliti import arguments
 from pathep.doi_peliti.kinetics import constants, explained, of_reverse, tilted
-from pathep.models.base import Model
-from pathep.models.mass_action import MassAction
-from pathep.models.stoichiometry import power
+from pathep.laws.generators.mass_action import MassAction
+from pathep.laws.generators.stoichiometry import power
+from pathep.models.base import Model, reversed_model
 
 
 def hamiltonian(
@@ -125,7 +125,7 @@ def reverse(
     """
     _, (dagger, phi) = arguments.fields(model, in_time=True, phi_dagger=phi_dagger, phi=phi)
     t = arguments.grid(t, phi)
-    return model._reversed(), jnp.flip(phi, -2), jnp.flip(dagger, -2), -t[..., ::-1], 1 - s
+    return reversed_model(model), jnp.flip(phi, -2), jnp.flip(dagger, -2), -t[..., ::-1], 1 - s
 
 
 def rate_equations(model: Model, phi: Any, *, t: Any = 0.0) -> Array:

@@ -10,9 +10,9 @@ from jax.scipy.special import kl_div
 from pathep._checks import real_array
 from pathep.doi_peliti import arguments
 from pathep.doi_peliti.kinetics import ChainKinetics, constants, explained, of_reverse, tilted
+from pathep.laws.generators.mass_action import MassAction
+from pathep.laws.generators.stoichiometry import power
 from pathep.models.base import Model
-from pathep.models.mass_action import MassAction
-from pathep.models.stoichiometry import power
 
 
 def density_hamiltonian(model: Model, p: Any, n: Any, *, s: Any = 0.0, t: Any = 0.0) -> Array:
@@ -131,8 +131,11 @@ def _densities(model: Model, n: Any, t: Any) -> tuple[MassAction, Array, Array]:
 
 def _fluxes(kinetics: MassAction, flux: Any, n: Array) -> Array:
     j, table = real_array("flux", flux), kinetics.stoichiometry
-    chain = isinstance(kinetics, ChainKinetics)
-    shape = (len(table.species),) * 2 if chain else (len(table.channels),)
+    shape = (
+        kinetics.chain.share_shape
+        if isinstance(kinetics, ChainKinetics)
+        else (len(table.channels),)
+    )
     if j.shape[-len(shape) :] != shape:
         raise ValueError(f"flux must end in the shape {shape}, one a channel; got {j.shape}.")
     j = jnp.asarray(j, n.dtype).reshape(*j.shape[: -len(shape)], len(table.channels))

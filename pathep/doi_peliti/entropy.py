@@ -8,9 +8,9 @@ from jax import Array
 
 from pathep.doi_peliti import arguments
 from pathep.doi_peliti.kinetics import constants, explained, of_reverse, tilted
+from pathep.laws.generators.mass_action import MassAction
+from pathep.laws.generators.stoichiometry import pick
 from pathep.models.base import Model
-from pathep.models.mass_action import MassAction
-from pathep.models.stoichiometry import pick
 
 
 def mean_hamiltonian(model: Model, n: Any, *, s: Any = 0.0, t: Any = 0.0) -> Array:

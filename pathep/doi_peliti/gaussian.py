@@ -22,9 +22,9 @@ from pathep._numerics.summation import Sum
 from pathep.doi_peliti import arguments
 from pathep.doi_peliti.coherent import H, velocity
 from pathep.doi_peliti.kinetics import explained
+from pathep.laws.generators.mass_action import MassAction
+from pathep.laws.generators.stoichiometry import pick
 from pathep.models.base import Model
-from pathep.models.mass_action import MassAction
-from pathep.models.stoichiometry import pick
 
 _MOST_STEPS = 2**31 - 1
 

@@ -11,46 +11,50 @@ from jax.custom_derivatives import SymbolicZero
 from jax.tree_util import Partial
 
 from pathep._checks import describe, is_traced
-from pathep.models.base import Model
-from pathep.models.chain import ChainLaw, MarkovChain
-from pathep.models.mass_action import MassAction
-from pathep.models.network import ReactionNetwork
-from pathep.models.stoichiometry import Stoichiometry
+from pathep.laws.generators.chain import Chain
+from pathep.laws.generators.mass_action import MassAction, Reactions
+from pathep.laws.generators.stoichiometry import Stoichiometry
+from pathep.models.base import Model, law_of, states_of
 
 
 class ChainKinetics(MassAction):
     """Independent particles on a chain: a species a state, and a channel an entry of `rates`."""
 
+    @property
+    def chain(self) -> Chain:
+        return self.given.args[0]  # type: ignore[attr-defined]
+
     def check_at(self, t: Array) -> None:
-        (law,) = self.given.args  # type: ignore[attr-defined]
-        law.check_at(None, t)
+        self.chain.check_at(None, t)
 
 
 def kinetics_of(model: Model, dtype: Any) -> MassAction:
     """The model as reactions, in the precision of this real or complex type."""
     dtype = jnp.finfo(dtype).dtype
-    if isinstance(model, ReactionNetwork):
-        return model._kinetics(dtype)
-    if not isinstance(model, MarkovChain):
+    counts = isinstance(model, Model) and states_of(model).are_counts
+    jumps = law_of(model, states_of(model).shape or (), dtype).generator if counts else None
+    if isinstance(jumps, Reactions):
+        return jumps.given_rates
+    if not isinstance(jumps, Chain) or jumps.is_discrete:
         got = f"a {type(model).__name__}" if isinstance(model, Model) else describe(model)
         raise TypeError(f"model must be a pp.ReactionNetwork or a pp.MarkovChain; got {got}.")
-    law = model._law((1,), dtype)
     scale: Any = np.ones((), dtype)
-    return ChainKinetics(_hops(law.n_states), Partial(_entries, law), scale, law.time_dependent)
+    return ChainKinetics(
+        _hops(jumps.share_shape), Partial(_entries, jumps), scale, jumps.time_dependent
+    )
 
 
-def _entries(law: ChainLaw, t: Array) -> Array:
-    return law.matrix(t).ravel()
+def _entries(chain: Chain, t: Array) -> Array:
+    return chain.matrix(t).ravel()
 
 
 @functools.lru_cache(maxsize=8)
-def _hops(n: int) -> Stoichiometry:
-    source, target = np.indices((n, n)).reshape(2, -1)
-    names = [f"{i} -> {j}" for i in range(n) for j in range(n)]
-    states = [f"state {i}" for i in range(n)]
-    return Stoichiometry(
-        states, names, names, source[:, None], target[:, None], target * n + source
-    )
+def _hops(shape: tuple[int, ...]) -> Stoichiometry:
+    source, target = (index.ravel() for index in np.indices(shape)[-2:])
+    names = [f"{i} -> {j}" for i, j in zip(source, target, strict=True)]
+    states = [f"state {i}" for i in range(shape[-1])]
+    reverse = np.arange(len(names)).reshape(shape).swapaxes(-1, -2).ravel()
+    return Stoichiometry(states, names, names, source[:, None], target[:, None], reverse)
 
 
 def constants(kinetics: MassAction, t: Array) -> Array:

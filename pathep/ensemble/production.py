@@ -12,16 +12,18 @@ import numpy as np
 
 from pathep import _checks
 from pathep._checks import warn
-from pathep.actions import check_resolve
-from pathep.ensemble import driver
-from pathep.ensemble.averages import Average, PlainAverage, Window
-from pathep.ensemble.controls import ControlledAverage, controlled
-from pathep.ensemble.kernel import Layout, state_size
-from pathep.ensemble.observers import Entropy
-from pathep.ensemble.run import Run, plan
-from pathep.ensemble.statistics import Moments
+from pathep._numerics.arrays import frozen
+from pathep.actions import checked_density
+from pathep.ensemble.engine import driver
+from pathep.ensemble.engine.kernel import Layout
+from pathep.ensemble.engine.observers import Entropy
+from pathep.ensemble.estimators.averages import Average, PlainAverage, Window
+from pathep.ensemble.estimators.controls import ControlledAverage, controlled
+from pathep.ensemble.estimators.statistics import Moments
+from pathep.ensemble.plan import Plan
 from pathep.ensemble.sums import totals, warn_of_infinity
 from pathep.estimate import Estimate, with_error
+from pathep.laws.clock import Schedule
 from pathep.models.base import Model
 
 _FEWEST_PATHS_FOR_RTOL = 512
@@ -35,6 +37,7 @@ def entropy_production(
     duration: float,
     n_paths: int,
     dt: float | None = None,
+    n_steps: int | None = None,
     burn_in: float = 0.0,
     method: str | None = None,
     progress: bool | None = None,
@@ -73,47 +76,47 @@ def entropy_production(
     >>> bool(abs(rate.value - 1.5 * np.log(4)) < 4 * rate.stderr < 0.02)
     True
     """
-    run = plan(model, x0, key, duration, n_paths, dt, burn_in, method, progress)
-    _checks.count("n_paths, for an error bar,", run.n_paths, minimum=2)
-    check_resolve(run.law, resolve, log_density, (None, "space", "channel"))
+    schedule = Schedule.of(burn_in, duration, dt, n_steps)
+    plan = Plan.of(model, x0, key, n_paths, schedule, method, progress)
+    _checks.count("n_paths, for an error bar,", plan.n_paths, minimum=2)
+    density = checked_density(plan.law, log_density, resolve)
     if bias_paths is not None and _checks.count("bias_paths", bias_paths, minimum=0) == 1:
         raise ValueError("bias_paths must be 0, or at least 2 for an error bar; got 1.")
-    window = Window.of(run, bins)
+    window = Window.of(plan, bins)
     average: Average
     if controls is None:
-        density = None if log_density is None else run.law.of_state("log_density", log_density)
-        run = run.observing(Entropy(density, resolve, counting=True))
-        average = PlainAverage(run, window)
+        plan = plan.observing(Entropy(density, resolve, counting=True))
+        average = PlainAverage(plan, window)
     else:
         for name, value in {"log_density": log_density, "bins": bins, "resolve": resolve}.items():
             if value is not None:
                 raise ValueError(f"{name} must be None with controls, which give one steady rate.")
-        run = controlled(run, controls)
-        average = ControlledAverage(run, window)
+        plan = controlled(plan, controls)
+        average = ControlledAverage(plan, window)
     if rtol is not None:
         rtol = _checks.positive("rtol", rtol)
-        if any(len(part) > 1 for part in jax.tree.leaves(run.given)):
+        if any(len(part) > 1 for part in jax.tree.leaves(plan.given)):
             raise ValueError(
                 "rtol must be None when x0 is a batch, since stopping early would leave out its "
                 "last states. Draw the starts with a function key -> state."
             )
-        if run.traced:
+        if plan.traced:
             raise TypeError("rtol must be None under jit, vmap or grad, which fix n_paths.")
 
     try:
-        _measure(run, window, average, rtol)
+        _measure(plan, window, average, rtol)
         rate = average.rate()
-        bias = _bias(dataclasses.replace(run, n_paths=rate.n), window, average, bias_paths)
+        bias = _bias(dataclasses.replace(plan, n_paths=rate.n), window, average, bias_paths)
     except KeyboardInterrupt as interrupt:
-        return _so_far(run, window, average, interrupt)
-    estimate = _estimate(run, window.edges, rate, bias)
-    if not run.traced:
-        _warn_of_doubts(run, average, bias, rtol)
+        return _so_far(plan, window, average, interrupt)
+    estimate = _estimate(plan, window.edges, rate, bias)
+    if not plan.traced:
+        _warn_of_doubts(plan, average, bias, rtol)
     return estimate
 
 
-def _measure(run: Run, window: Window, average: Average, rtol: float | None) -> None:
-    with contextlib.closing(totals(run, window.times)) as batches:  # type: ignore[type-var]
+def _measure(plan: Plan, window: Window, average: Average, rtol: float | None) -> None:
+    with contextlib.closing(totals(plan, window.fractions)) as batches:  # type: ignore[type-var]
         for batch, check in _cut_at_checks(batches) if rtol else ((b, False) for b in batches):
             average.add(batch)
             if check and rtol is not None and _precise(average.rate(), rtol):
@@ -136,34 +139,33 @@ def _precise(rate: Moments, rtol: float) -> bool:
     return bool(np.all(rate.stderr <= rtol * np.abs(rate.value)) and np.any(rate.stderr > 0))
 
 
-def _bias(run: Run, window: Window, average: Average, bias_paths: int | None) -> Moments | None:
+def _bias(plan: Plan, window: Window, average: Average, bias_paths: int | None) -> Moments | None:
     """Value minus truth. With rate(h) = truth + a h + b h², the runs at h, h/2, h/4 give it."""
-    if not run.on_grid or bias_paths == 0:
+    if plan.simulation.stepper.is_exact or bias_paths == 0:
         return None
-    run = run.held_fixed()
 
     def measure(n: int) -> Moments:
         def rates(level: int) -> Any:
-            batches = list(totals(run.refined(level, n), window.times))
-            join = lambda *parts: parts[0] if run.traced else np.concatenate(parts)
-            return average.rows(jax.tree.map(join, *batches))
+            batches = list(totals(plan.rerun(n, level), window.fractions))
+            join = lambda *parts: parts[0] if plan.traced else np.concatenate(parts)
+            return frozen(average.rows(jax.tree.map(join, *batches)))
 
         with np.errstate(invalid="ignore"):
             full, half, quarter = map(rates, range(3))
             return Moments().add((2 * (full - half) + 8 * (half - quarter)) / 3)
 
-    fewest = max(Layout.cache_width(state_size(run.job)), 8)
-    n = min(run.n_paths, int(bias_paths or max(run.n_paths // 16, fewest)))
+    fewest = max(Layout.cache_width(plan.simulation.size), 8)
+    n = min(plan.n_paths, int(bias_paths or max(plan.n_paths // 16, fewest)))
     bias = measure(n)
-    if run.traced or bias_paths is not None or np.ndim(bias.mean):
+    if plan.traced or bias_paths is not None or np.ndim(bias.mean):
         return bias
     # A bias that exceeds the error bar but could be noise is measured again on four times the
     # paths, and after that for as long as it looks real.
     stderr, hint = average.rate().stderr, 0.0
-    while n < run.n_paths and abs(bias.value) > max(stderr, hint * bias.stderr):
+    while n < plan.n_paths and abs(bias.value) > max(stderr, hint * bias.stderr):
         if bias.stands_out(_FALSE_BIAS):
             break
-        n, hint = min(4 * n, run.n_paths), 1.5
+        n, hint = min(4 * n, plan.n_paths), 1.5
         bias = measure(n)
     return bias
 
@@ -172,17 +174,17 @@ _FALSE_BIAS = 3e-3
 """The chance of warning of a bias that is only noise."""
 
 
-def _estimate(run: Run, edges: np.ndarray, rate: Moments, bias: Moments | None) -> Estimate:
-    unmeasured = np.full(np.shape(rate.mean), np.nan if run.on_grid else 0.0)
+def _estimate(plan: Plan, edges: np.ndarray, rate: Moments, bias: Moments | None) -> Estimate:
+    unmeasured = np.full(np.shape(rate.mean), 0.0 if plan.simulation.stepper.is_exact else np.nan)
     numbers = (unmeasured, unmeasured) if bias is None else (bias.value, bias.stderr)
-    dtype = run.law.dtype
+    dtype = plan.generator.dtype
     put = lambda a: (
         a.astype(dtype) if isinstance(a, jax.Array) else jnp.asarray(np.asarray(a, dtype))
     )
     return Estimate(put(rate.value), put(rate.stderr), put(numbers[0]), put(edges), put(numbers[1]))
 
 
-def _warn_of_doubts(run: Run, average: Average, bias: Moments | None, rtol: float | None) -> None:
+def _warn_of_doubts(plan: Plan, average: Average, bias: Moments | None, rtol: float | None) -> None:
     rate = average.rate()
     if np.isinf(rate.value).any():
         if average.density_at_fault:
@@ -190,18 +192,18 @@ def _warn_of_doubts(run: Run, average: Average, bias: Moments | None, rtol: floa
                 "The entropy production is infinite in a bin at whose edge log_density is: from a "
                 "point start, begin after t = 0, with burn_in or bins. Or a jump has no reverse."
             )
-        return warn_of_infinity(run)
+        return warn_of_infinity(plan)
     average.warn_of_doubts()
     if rtol is not None and not _precise(rate, rtol) and np.any(rate.stderr > 0):
         with np.errstate(divide="ignore", invalid="ignore"):
             reached = np.nanmax(rate.stderr / np.abs(rate.value))
         warn(
             f"The error bar is {reached:.2g} of the value, not rtol = {rtol:g}, at the cap of "
-            f"n_paths = {run.n_paths}. Raise n_paths or duration."
+            f"n_paths = {plan.n_paths}. Raise n_paths or duration."
         )
     if bias is None:
         return None
-    rounding = 100 * np.finfo(run.law.dtype).eps * np.abs(rate.value)
+    rounding = 100 * np.finfo(plan.generator.dtype).eps * np.abs(rate.value)
     large = (np.abs(bias.value) > np.maximum(rate.stderr, rounding)) & bias.stands_out(_FALSE_BIAS)
     if large.any():
         at = _checks.first_index(large)
@@ -211,19 +213,19 @@ def _warn_of_doubts(run: Run, average: Average, bias: Moments | None, rtol: floa
         )
         warn(
             f"The time-step bias{where}, {with_error(value, error)}, "
-            f"exceeds the error bar, {stderr:.2g}. Use a smaller dt than {run.dt:g}."
+            f"exceeds the error bar, {stderr:.2g}. Use a smaller dt than {plan.schedule.dt:g}."
         )
     return None
 
 
-def _so_far(run: Run, window: Window, average: Average, interrupt: KeyboardInterrupt) -> Estimate:
+def _so_far(plan: Plan, window: Window, average: Average, interrupt: KeyboardInterrupt) -> Estimate:
     """After Ctrl-C: the paths that have finished or, if none have, those that were under way."""
     edges = window.edges
     if average.n >= 2:
-        rate, basis = average.rate(), f"the first {average.n} of {run.n_paths} paths"
+        rate, basis = average.rate(), f"the first {average.n} of {plan.n_paths} paths"
     else:
-        groups = interrupt.groups if isinstance(interrupt, driver.Interrupted) else []
-        parts = [] if window.binned else [p for g in groups if (p := g.total_so_far()) is not None]
+        batches = interrupt.batches if isinstance(interrupt, driver.Interrupted) else []
+        parts = [] if window.binned else [p for g in batches if (p := g.total_so_far()) is not None]
         if sum(len(elapsed) for _, elapsed in parts) < 2:
             raise interrupt
         rate = Moments()
@@ -232,4 +234,4 @@ def _so_far(run: Run, window: Window, average: Average, interrupt: KeyboardInter
         lasted = np.concatenate([elapsed for _, elapsed in parts]).mean()
         edges, basis = edges[0] + np.array([0, lasted]), f"{rate.n} paths, of duration {lasted:.3g}"
     warn(f"Interrupted: this is the estimate so far, from {basis}, and its bias is not measured.")
-    return dataclasses.replace(_estimate(run, edges, rate, None), interrupted=True)
+    return dataclasses.replace(_estimate(plan, edges, rate, None), interrupted=True)

@@ -1,20 +1,21 @@
 """Simulated paths that are kept."""
 
 import functools
-import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from pathep import _checks
+from pathep._checks import namespace
 from pathep._numerics import devices
-from pathep.ensemble import driver, kernel, traced
-from pathep.ensemble.groups import Group
-from pathep.ensemble.kernel import Reading
-from pathep.ensemble.run import Run, plan, steps_in
-from pathep.ensemble.walkers import Leg
+from pathep.ensemble.engine import driver, kernel, traced
+from pathep.ensemble.engine.batches import Batch
+from pathep.ensemble.engine.kernel import Reading
+from pathep.ensemble.plan import WHOLE, Plan
+from pathep.laws.clock import Grid, Schedule
+from pathep.laws.stepper import Interval
 from pathep.models.base import Model
 from pathep.paths import NO_JUMP, JumpPath, Path, assembled
 
@@ -33,6 +34,7 @@ def simulate(
     duration: float,
     n_paths: int | None = None,
     dt: float | None = None,
+    n_steps: int | None = None,
     burn_in: float = 0.0,
     method: str | None = None,
     progress: bool | None = None,
@@ -47,8 +49,9 @@ def simulate(
         key: A JAX key. Path i is the same whatever `n_paths` is.
         duration: How long to measure, after `burn_in`.
         n_paths: The size of the batch. Without it there is one path, with no batch axis.
-        dt: The time step of a diffusion. Jump models are simulated exactly, event by event; their
-            `dt` only says where to sample.
+        dt: The longest time step of a diffusion: `duration` is cut into equal steps, and so is
+            `burn_in`. Jump models are simulated exactly; their `dt` only says where to sample.
+        n_steps: The number of steps in `duration`, in place of `dt`. `duration` can then be traced.
         burn_in: The clock starts at 0, and the path at this time.
         method: `"euler"` or `"heun"`. The default is Heun's, which has weak order 2, unless D
             depends on x.
@@ -64,62 +67,54 @@ def simulate(
     >>> pp.simulate(trap, [0.0, 1.0], key=jax.random.key(0), duration=2, dt=0.01, n_paths=3)
     Path(batch (3,), 201 frames, state (2,), float64, t from 0 to 2)
     """
-    size = 1 if n_paths is None else n_paths
-    run = plan(model, x0, key, duration, size, dt, burn_in, method, progress)
     save_every = _checks.count("save_every", save_every)
-    if run.dt is None and save_every != 1:
+    schedule = Schedule.of(burn_in, duration, dt, n_steps, multiple=save_every)
+    plan = Plan.of(model, x0, key, 1 if n_paths is None else n_paths, schedule, method, progress)
+    steps = schedule.n_steps or (int(plan.clock.n_steps) if isinstance(plan.clock, Grid) else None)
+    pick = lambda arrays: jax.tree.map(lambda a: a[0] if n_paths is None else a, arrays)
+    if steps is None and save_every != 1:
         raise ValueError(
             f"save_every must be 1 when every jump is kept; got {save_every}. To thin a jump "
             "model's path, give dt, the time between samples."
         )
-    every_event = run.dt is None or (run.law.has_modes and save_every == 1)
-    pick = (lambda a: a[0]) if n_paths is None else (lambda a: a)
-    return _events(run, pick) if every_event else _frames(run, save_every, pick)
+    if steps is None or (plan.generator.has_modes and save_every == 1):
+        return _events(plan, pick)
+    if steps % save_every:
+        raise ValueError(f"save_every must divide the {steps} steps; got {save_every}.")
+    _require_room(plan, steps // save_every + 1, _state_bytes(plan))
+    fractions = np.linspace(0, 1, steps // save_every + 1)
+    x, mode = pick(states_at(plan, fractions)[:2])
+    apart = (1.0 if schedule.n_steps is None else schedule.dt) * save_every
+    t, apart = (
+        namespace(a).asarray(a, plan.generator.dtype) for a in (schedule.times(fractions), apart)
+    )
+    return assembled(Path, x, t, apart, len(plan.generator.shape), mode=mode)
 
 
-def _require_room(run: Run, frames: float, frame_bytes: int, basis: str = "") -> None:
-    needed, room = run.n_paths * frames * frame_bytes, _SHARE_OF_MEMORY * devices.memory()
+def _require_room(plan: Plan, frames: float, frame_bytes: int, basis: str = "") -> None:
+    needed, room = plan.n_paths * frames * frame_bytes, _SHARE_OF_MEMORY * devices.memory()
     if needed > room:
         raise ValueError(
-            f"{run.n_paths} paths of {frames:.3g} frames{basis} need {needed / 1e9:.3g} GB of "
+            f"{plan.n_paths} paths of {frames:.3g} frames{basis} need {needed / 1e9:.3g} GB of "
             f"memory, and there is room for {room / 1e9:.3g} GB. Keep fewer frames with save_every "
             "(for jumps, with dt), or keep none, with accumulate or medium_entropy."
         )
 
 
-def _state_bytes(run: Run) -> int:
-    return math.prod(run.law.shape) * np.dtype(run.law.state_dtype).itemsize + 8 * run.law.has_modes
+def _state_bytes(plan: Plan) -> int:
+    return plan.simulation.size * plan.generator.state_dtype.itemsize + 8 * plan.generator.has_modes
 
 
-def _frames(run: Run, save_every: int, pick: Any) -> Path:
-    assert run.dt is not None
-    n_steps = steps_in("duration", run.duration, run.dt)
-    if n_steps % save_every:
-        raise ValueError(f"save_every must divide the {n_steps} steps; got {save_every}.")
-    _require_room(run, n_steps // save_every + 1, _state_bytes(run))
-    times = np.linspace(run.window[0], run.window[1], n_steps // save_every + 1)
-    reading = states_at(run, times, save_every)
-    put = lambda a: None if a is None else jnp.asarray(pick(a))
-    dtype = run.law.dtype
-    return _path(
-        run,
-        put(reading.x),
-        times.astype(dtype),
-        np.asarray(run.dt * save_every, dtype),
-        put(reading.mode),
-    )
-
-
-def states_at(run: Run, times: np.ndarray, steps_apart: int) -> Reading:
-    """The states of all paths at these times, `(paths, times, ...)`."""
-    marks = run.marks(times)
-    if run.traced:
-        return traced.readings(run, marks, states=True)
-    work = functools.partial(_sample, marks=marks, steps_apart=steps_apart)
+def states_at(plan: Plan, fractions: np.ndarray) -> Reading:
+    """The states at these evenly spaced fractions of the window, `(paths, times, ...)`."""
+    marks = plan.clock.marks(fractions)
+    if plan.traced:
+        return traced.readings(plan, marks, states=True)
+    work = functools.partial(_sample, marks=marks)
     whole, done = None, 0
-    for reading in driver.sweep(run, work, repack=False):
+    for reading in driver.sweep(plan, work, repack=False):
         if whole is None:
-            whole = jax.tree.map(lambda a: np.empty((run.n_paths, *a.shape[1:]), a.dtype), reading)
+            whole = jax.tree.map(lambda a: np.empty((plan.n_paths, *a.shape[1:]), a.dtype), reading)
         for into, part in zip(jax.tree.leaves(whole), jax.tree.leaves(reading), strict=True):
             into[done : done + len(part)] = part
         done += len(reading.x)
@@ -127,55 +122,60 @@ def states_at(run: Run, times: np.ndarray, steps_apart: int) -> Reading:
     return whole
 
 
-def _sample(group: Group, marks: np.ndarray, steps_apart: int) -> Reading:
+def _sample(batch: Batch, marks: np.ndarray) -> Reading:
     """Close frames are taken many to a call, and distant ones one by one."""
-    engine = group.engine
-    entries = engine.layout.width * kernel.state_size(engine.run.job)
+    engine, on_grid = batch.engine, isinstance(batch.engine.plan.clock, Grid)
+    entries = engine.layout.width * engine.plan.simulation.size
+    steps_apart = int(np.diff(marks).max(initial=1)) if on_grid else 1
     at_once = min(_ENTRIES_A_CALL // entries, 4096, 4096 * 512 // (entries * steps_apart))
     at_once = min(at_once, 1 << (len(marks) - 2).bit_length())
-    if at_once < 4 or (not engine.run.on_grid and len(marks) < 32):
-        return group.visit(marks, states=True)
-    parts = [group.visit(marks[:1], states=True)]
+    if at_once < 4 or (not on_grid and len(marks) < 32):
+        return batch.visit(marks, states=True)
+    parts = [batch.visit(marks[:1], states=True)]
     for first in range(1, len(marks), at_once):
         engine.check_stop()
         some = marks[first : first + at_once]
         padded = np.pad(some, (0, at_once - len(some)), "edge")
-        group.blocks[0], part = engine.call(
-            _close_frames, group.blocks[0], group.mark, padded, static=(steps_apart < 8,)
+        batch.blocks[0], part = engine.call(
+            _close_frames, batch.blocks[0], batch.mark, padded, static=(steps_apart < 8,)
         )
-        kept = np.s_[: group.count, : len(some)]
+        kept = np.s_[: batch.count, : len(some)]
         parts.append(jax.tree.map(lambda a, kept=kept: np.asarray(a)[kept], part))
-        group.mark = some[-1]
-        group.clock[:] = engine.run.window[1] * group.mark / marks[-1]
-    group.read(marks[-1])()
+        batch.mark = some[-1]
+        batch.clock[:] = engine.plan.clock.time_of(batch.mark)
+    batch.read(marks[-1])()
     return jax.tree.map(lambda *a: np.concatenate(a, axis=1), *parts)
 
 
-def _close_frames(job: Any, layout: Any, lanes: Any, since: Any, marks: Any, dense: bool) -> Any:
-    return kernel.sample(job, layout.drawing_less() if dense else layout, lanes, since, marks)
+def _close_frames(
+    simulation: kernel.Simulation,
+    layout: kernel.Layout,
+    walkers: kernel.Walker,
+    since: Any,
+    marks: Any,
+    dense: bool,
+) -> Any:
+    return kernel.sample(
+        simulation, layout.drawing_less() if dense else layout, walkers, since, marks
+    )
 
 
-def _path(run: Run, x: Any, t: Any, dt: Any, mode: Any, mask: Any = None) -> Path:
-    return assembled(Path, x, t, dt, len(run.law.shape), mode=mode, mask=mask)
-
-
-def _events(run: Run, pick: Any) -> Path | JumpPath:
-    if run.traced:
+def _events(plan: Plan, pick: Callable[[Any], Any]) -> Path | JumpPath:
+    if plan.traced:
         raise TypeError(
             "simulate cannot keep every jump or switch under jit, vmap or grad, because their "
             "number depends on the draw. Call it eagerly, sample on a grid (with dt for jumps, "
             "save_every > 1 for modes), or use accumulate or medium_entropy."
         )
-    if run.on_grid:
-        _require_room(run, run.duration / run.dt, _event_bytes(run))  # type: ignore[operator]
-    parts = list(driver.sweep(run, _record, repack=False, shared=False))
+    _require_room(plan, plan.schedule.n_steps or 0, _event_bytes(plan))
+    parts = list(driver.sweep(plan, _record, repack=False, shared=False))
     counts = np.concatenate([part["live"].sum(axis=1) for part in parts])
     frames = np.arange(counts.max())
 
     def whole(name: str) -> np.ndarray:
         """Each path's events, with its last one repeated to the end."""
         first = parts[0][name]
-        out = np.empty((run.n_paths, len(frames), *first.shape[2:]), first.dtype)
+        out = np.empty((plan.n_paths, len(frames), *first.shape[2:]), first.dtype)
         done = 0
         for part in parts:
             rows = np.arange(len(part[name]))
@@ -185,45 +185,46 @@ def _events(run: Run, pick: Any) -> Path | JumpPath:
         return out
 
     live, t = frames[None] < counts[:, None], whole("t")
-    t[frames[None] >= counts[:, None] - 1] = run.window[1]
+    t[frames[None] >= counts[:, None] - 1] = plan.schedule.times(1)
     # Differences of float32 times would not give back the lengths of the steps.
     dt = pick(np.where(live, whole("dt"), 0)[:, 1:]) if t.dtype == np.float32 else None
-    if run.on_grid:
-        return _path(run, pick(whole("x")), pick(t), dt, pick(whole("mode")), pick(live))
+    if plan.generator.has_modes:
+        x, t, mode, mask = pick((whole("x"), t, whole("mode"), live))
+        return assembled(Path, x, t, dt, len(plan.generator.shape), mode=mode, mask=mask)
     channel = np.where(live, whole("channel"), NO_JUMP)[:, 1:-1].astype(_checks.default_int())
     return assembled(JumpPath, pick(whole("x")[:, :-1]), pick(t), dt, 1, channel=pick(channel))
 
 
-def _event_bytes(run: Run) -> int:
-    return _state_bytes(run) + 24
+def _event_bytes(plan: Plan) -> int:
+    return _state_bytes(plan) + 24
 
 
-def _record(group: Group) -> dict[str, np.ndarray]:
+def _record(batch: Batch) -> dict[str, np.ndarray]:
     """The state at the start of the window, and after each event in it."""
-    engine, run = group.engine, group.engine.run
-    leg = Leg(*run.marks(run.window))
-    opening = group.visit(run.marks(run.window[:1]), states=True)
-    n = int(
-        np.clip(_ENTRIES_A_CALL // (8 * engine.layout.width * kernel.state_size(run.job)), 4, 4096)
-    )
+    engine, plan = batch.engine, batch.engine.plan
+    interval = Interval(*plan.clock.marks(WHOLE))
+    opening = batch.visit(plan.clock.marks(WHOLE[:1]), states=True)
+    n = int(np.clip(_ENTRIES_A_CALL // (8 * engine.layout.width * plan.simulation.size), 4, 4096))
     parts: list[Any] = []
     while not parts or parts[-1]["live"][:, -1].any():
         engine.check_stop()
-        group.blocks[0], events = engine.call(kernel.record, group.blocks[0], leg, static=(n,))
+        batch.blocks[0], events = engine.call(kernel.record, batch.blocks[0], interval, static=(n,))
         parts.append(
-            {name: np.asarray(a)[: group.count] for name, a in events.items() if a is not None}
+            {name: np.asarray(a)[: batch.count] for name, a in events.items() if a is not None}
         )
+        batch.unreviewed += n
+        batch.review([0])
         going, now = parts[-1]["live"][:, -1], parts[-1]["t"][:, -1]
-        group.clock[:] = np.where(going, now, run.window[1]).mean()
+        batch.clock[:] = np.where(going, now, plan.schedule.times(1)).mean()
         frames = (len(parts) - 1) * n + parts[-1]["live"].sum(axis=1).max()
-        _require_room(run, frames, _event_bytes(run), " or more")
+        _require_room(plan, frames, _event_bytes(plan), " or more")
         if frames * engine.width > _EVENTS_BEFORE_FORECAST:
-            covered = max((group.clock[0] - run.burn_in) / run.duration, 1e-300)
-            _require_room(run, frames / covered, _event_bytes(run), ", at the pace so far,")
-    group.mark = leg.until
-    group.read(leg.until)()
+            covered = max((batch.clock[0] - plan.schedule.burn_in) / plan.schedule.duration, 1e-300)
+            _require_room(plan, frames / covered, _event_bytes(plan), ", at the pace so far,")
+    batch.mark = interval.until
+    batch.read(interval.until)()
     first = {name: np.ones_like(a[:, :1]) for name, a in parts[0].items()}
-    first |= {"x": opening.x, "t": first["t"] * run.burn_in}
+    first |= {"x": opening.x, "t": first["t"] * plan.schedule.burn_in}
     if opening.mode is not None:
         first["mode"] = opening.mode
     return {name: np.concatenate([p[name] for p in (first, *parts)], axis=1) for name in first}

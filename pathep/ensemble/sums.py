@@ -8,10 +8,11 @@ import numpy as np
 from jax import Array
 
 from pathep._checks import warn
-from pathep.actions import check_resolve
-from pathep.ensemble import driver, traced
-from pathep.ensemble.observers import Entropy, Increment
-from pathep.ensemble.run import Run, plan
+from pathep.actions import checked_density
+from pathep.ensemble.engine import driver, traced
+from pathep.ensemble.engine.observers import Entropy, Increment
+from pathep.ensemble.plan import WHOLE, Plan
+from pathep.laws.clock import Schedule
 from pathep.models.base import Model
 
 
@@ -24,6 +25,7 @@ def accumulate(
     duration: float,
     n_paths: int,
     dt: float | None = None,
+    n_steps: int | None = None,
     burn_in: float = 0.0,
     method: str | None = None,
     progress: bool | None = None,
@@ -50,8 +52,9 @@ def accumulate(
     >>> print(f"{time.mean() / 100:.2f}")
     0.75
     """
-    run = plan(model, x0, key, duration, n_paths, dt, burn_in, method, progress)
-    return _over_window(run.observing(Increment.of(run.law, increment)))
+    schedule = Schedule.of(burn_in, duration, dt, n_steps)
+    plan = Plan.of(model, x0, key, n_paths, schedule, method, progress)
+    return _over_window(plan.observing(Increment.of(plan.generator, increment)))
 
 
 def medium_entropy(
@@ -62,6 +65,7 @@ def medium_entropy(
     duration: float,
     n_paths: int,
     dt: float | None = None,
+    n_steps: int | None = None,
     burn_in: float = 0.0,
     method: str | None = None,
     progress: bool | None = None,
@@ -78,42 +82,43 @@ def medium_entropy(
     >>> print(f"{S.mean():.1f}")  # v² t / D
     4.0
     """
-    run = plan(model, x0, key, duration, n_paths, dt, burn_in, method, progress)
-    check_resolve(run.law, resolve, None, (None, "space", "channel"))
-    entropy = _over_window(run.observing(Entropy(None, resolve)), entropy_in)
-    if not run.traced and np.isinf(entropy).any():
-        warn_of_infinity(run)
+    schedule = Schedule.of(burn_in, duration, dt, n_steps)
+    plan = Plan.of(model, x0, key, n_paths, schedule, method, progress)
+    checked_density(plan.law, None, resolve)
+    entropy = _over_window(plan.observing(Entropy(None, resolve)), entropy_in)
+    if not plan.traced and np.isinf(entropy).any():
+        warn_of_infinity(plan)
     return entropy
 
 
-def totals(run: Run, times: np.ndarray) -> Iterator[Any]:
-    """What the run's observer adds up between the times, `(paths, intervals, ...)`, in batches.
+def totals(plan: Plan, fractions: np.ndarray) -> Iterator[Any]:
+    """What the run's observer adds up between fractions of the window, `(paths, intervals, ...)`.
 
     Under a trace there is one batch, of JAX arrays. Otherwise they are NumPy's, and hold no NaN.
     """
-    marks = run.marks(times)
-    if run.traced:
-        yield traced.readings(run, marks).total
+    marks = plan.clock.marks(fractions)
+    if plan.traced:
+        yield traced.readings(plan, marks).total
         return
-    for batch in driver.sweep(run, lambda group: group.visit(marks).total):
-        if any(np.isnan(leaf).any() for leaf in jax.tree.leaves(batch)):
-            raise ValueError(run.job.observer.why_undefined)
-        yield batch
+    for sums in driver.sweep(plan, lambda batch: batch.visit(marks).total):
+        if any(np.isnan(leaf).any() for leaf in jax.tree.leaves(sums)):
+            raise ValueError(plan.simulation.observer.why_undefined)
+        yield sums
 
 
-def entropy_in(run: Run, batch: dict[str, Any]) -> Any:
+def entropy_in(plan: Plan, batch: dict[str, Any]) -> Any:
     """The log-ratios in a batch of totals, unless the law has cause to refuse them."""
-    if isinstance(batch["irreversible"], np.ndarray):
-        run.law.refuse(batch["irreversible"].any(axis=(0, 1)))
+    if isinstance(batch["unreversed"], np.ndarray):
+        plan.generator.diagnostics.refuse(batch["unreversed"].any(axis=(0, 1)))
     return batch["entropy"]
 
 
-def warn_of_infinity(run: Run) -> None:
-    warn(f"The entropy production is infinite: {run.law.why_infinite()}.")
+def warn_of_infinity(plan: Plan) -> None:
+    warn(f"The entropy production is infinite: {plan.generator.diagnostics.why_infinite()}.")
 
 
-def _over_window(run: Run, pick: Callable[[Run, Any], Any] = lambda run, batch: batch) -> Any:
-    batches = [jax.tree.map(lambda a: a[:, 0], pick(run, b)) for b in totals(run, run.window)]
-    if run.traced:
+def _over_window(plan: Plan, pick: Callable[[Plan, Any], Any] = lambda run, batch: batch) -> Any:
+    batches = [jax.tree.map(lambda a: a[:, 0], pick(plan, b)) for b in totals(plan, WHOLE)]
+    if plan.traced:
         return batches[0]
     return jax.tree.map(lambda *parts: jax.device_put(np.concatenate(parts)), *batches)

@@ -7,33 +7,31 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import Partial
 
 from pathep._checks import is_traced, known, namespace, nan_unless
-from pathep._numerics.adaptive import ordered_propagator
-from pathep._numerics.arrays import log, matmul, widened
-from pathep._numerics.exponential import propagator
+from pathep._numerics.arrays import log, matmul, replaced, widened
 from pathep.exact.master.equation import Master
 from pathep.exact.master.quantities import Quantity, State, evaluate
 from pathep.exact.master.space import Space, compiled_history
 from pathep.exact.master.steady import dense_limit
 from pathep.exact.results import Accuracy, Distribution
 from pathep.exact.solver import Course, MasterSolver, probabilities, refuse_nan
-from pathep.models.chain import ChainLaw
+from pathep.laws.generators.chain import Chain
 
 _LARGEST_DENSE = 256
 
 
 class ChainSpace(Space):
-    """Every ordered pair of states is a jump."""
+    """Every ordered pair of states is a jump, in each channel."""
 
-    law: ChainLaw
+    law: Chain
     p0: Any
 
     def master(self, t: Any) -> Master:
         w, n = widened(self.law.matrix(t)), self.law.n_states
-        source, target = np.divmod(np.arange(n * n, dtype=np.int32), n)
-        return Master.of(source, target, w.ravel(), w.T.ravel(), n)
+        source, target = np.divmod(np.arange(w.size, dtype=np.int32) % (n * n), n)
+        master = Master.of(source, target, w.ravel(), w.swapaxes(-1, -2).ravel(), n)
+        return replaced(master, discrete=self.law.is_discrete)
 
     def start(self) -> Any:
         return self.p0
@@ -48,30 +46,27 @@ class ChainSpace(Space):
         n = master.size
         if n > _LARGEST_DENSE:
             return super().limit(master, start)
-        return dense_limit(master.rate.reshape(n, n), start)
+        return dense_limit(master.rate.reshape(-1, n, n).sum(axis=0), start)
 
     def advance(self, p: Any, begin: Any, span: Any, longest: Any) -> tuple[Any, Any]:
-        if not is_traced(span):
+        if not (is_traced(span) or self.law.is_discrete):
             return super().advance(p, begin, span, longest)
         valid = (span >= 0) & (span < jnp.inf)
-        span = jnp.where(valid, span, 0)
-        if self.law.time_dependent:
-            P = ordered_propagator(Partial(ChainLaw.matrix, self.law), begin, span, longest)
-        else:
-            P = propagator(self.law.matrix(begin), span)
+        P = replaced(self.law, longest_panel=longest).transitions(begin, jnp.where(valid, span, 0))
         return nan_unless(valid, matmul(p, P)), jnp.zeros_like(span)
 
     def history(self, times: Any) -> tuple[Any, Any]:
+        times = self.law.checked_spans("t", times)
         if self.law.n_states > _LARGEST_DENSE and not is_traced(self, times):
             return super().history(times)
         return widened(compiled_history((self, self.time(times))))
 
 
 class ChainSolver(MasterSolver):
-    law: ChainLaw
+    law: Chain
     space: ChainSpace
 
-    def __init__(self, law: ChainLaw, x0: Any, p0: Any):
+    def __init__(self, law: Chain, x0: Any, p0: Any):
         n = law.n_states
         if x0 is not None:
             p0 = (namespace(x0).arange(n) == x0[0]).astype(law.dtype)
@@ -101,7 +96,8 @@ class ChainSolver(MasterSolver):
         return Distribution(states, p, jnp.zeros((), p.dtype)).log_density
 
     def log_density(self, until: float | None) -> Any:
-        if self.law.time_dependent or self.law.n_states > _LARGEST_DENSE:
+        costly = self.law.time_dependent or self.law.n_states > _LARGEST_DENSE
+        if costly and not self.law.is_discrete:
             return _LogProbability(Course.of(self.space, until))
         return _LogProbability(Course(self.space, None))
 

@@ -1,74 +1,73 @@
-"""From a model and its start to the solver for its class."""
+"""From a model and its start to the solver for what the model's generator offers."""
 
+import contextlib
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from pathep import _checks
-from pathep._checks import describe, is_traced, known, namespace, nan_unless
+from pathep._checks import describe, known, namespace, nan_unless
 from pathep._tracing.affine import nonlinearity
-from pathep._tracing.programs import function, shaped, trace
+from pathep._tracing.programs import Function, Program, shaped
+from pathep._tracing.sizes import sizes_named_by
 from pathep.exact.chain import ChainSolver
 from pathep.exact.grid.mesh import bounds_by_axis
 from pathep.exact.grid.solver import GridSolver
 from pathep.exact.linear.solver import MOST_COORDINATES, LinearSolver
-from pathep.exact.results import Density, Gaussian
+from pathep.exact.results import Density, Gaussian, density_at
 from pathep.exact.solver import USE_PATHS, Solver
 from pathep.exact.truncation.solver import JumpSolver
-from pathep.models import covariance
-from pathep.models.base import Model, StateFunction, one_number, require_model
-from pathep.models.chain import ChainLaw, MarkovChain
-from pathep.models.diffusion import Langevin
-from pathep.models.jumps import JumpLaw
-from pathep.models.network import ReactionNetwork
-from pathep.models.process import JumpProcess
-from pathep.models.switching import SwitchingDiffusion
-
-_MOST_GUESSED = 128
+from pathep.laws import covariance
+from pathep.laws.generators.base import Generator
+from pathep.laws.generators.chain import Chain
+from pathep.laws.generators.fokker_planck import FokkerPlanck
+from pathep.laws.generators.jumps import Jumps
+from pathep.models.base import Model, States, law_of, states_of
 
 
 def solver_for(
     model: Model, x0: Any, p0: Any, max_count: Any, bounds: Any, points: Any, rtol: Any
 ) -> Solver:
     """Check the arguments that the verbs share."""
-    require_model(model)
+    states = states_of(model)
     if x0 is not None and p0 is not None:
         raise ValueError("The start must be a state x0 or a distribution p0; got both.")
     if callable(x0):
         raise TypeError("x0 must be one state; got a function. Give a random start as p0.")
     rtol = None if rtol is None else _checks.positive("rtol", rtol)
-    if isinstance(model, Langevin):
+    x, mode = (None, None) if x0 is None else states.parts("x0", x0)
+    if isinstance(p0, tuple) and len(p0) == 2 and not states.are_counts:
+        p0 = Gaussian(*(_checks.real_array("p0", part) for part in p0))
+    x = p0.mean if isinstance(p0, Gaussian) else x
+    x = None if x is None else _checks.real_array("x0", x)
+    generator = _generator(model, states, x, p0, bounds)
+    if x is not None:
+        x = states._replace(shape=generator.shape).filled(x)
+        if x.shape != generator.shape:
+            raise ValueError(
+                f"x0 must be one state, of shape {generator.shape}; got shape {x.shape}."
+            )
+        mode = None if mode is None else _checks.real_array("x0's mode", mode).reshape(())
+        generator.checked_start(*known((x, mode)) or (x, mode))
+        x = x.astype(generator.state_dtype).ravel()
+
+    if isinstance(generator, FokkerPlanck):
         _unused("a diffusion", max_count=max_count)
-        return _for_diffusion(model, x0, p0, bounds, points, rtol)
-    if not isinstance(model, MarkovChain | JumpProcess | ReactionNetwork):
-        raise TypeError(
-            f"model must say how it moves, and a {type(model).__name__} only says what a path "
-            f"costs. Written as a pp.Diffusion it can be solved, and {USE_PATHS}"
-        )
+        return _for_diffusion(generator, x, mode, p0, bounds, points, rtol)
     _unused("a jump model", bounds=bounds, points=points)
-    if x0 is not None:
-        x0 = _checks.whole_numbers("x0", x0)
-    shape = (
-        (1,)
-        if isinstance(model, MarkovChain)
-        else model.steps.shape[1:]
-        if isinstance(model, JumpProcess)
-        else (len(model.species),)
-    )
-    law = model._law(shape, _checks.default_float())
-    assert isinstance(law, JumpLaw)
-    if x0 is not None:
-        x0 = _one_state(x0, shape)
-        if not is_traced(x0):
-            law.check_states("x0", x0)
-    if isinstance(law, ChainLaw):
+    if isinstance(generator, Chain):
         _unused("a chain", max_count=max_count)
-        return ChainSolver(law, x0, p0)
-    return JumpSolver(law, x0, p0, max_count, rtol)
+        return ChainSolver(generator, x, p0)
+    if isinstance(generator, Jumps):
+        return JumpSolver(generator, x, p0, max_count, rtol)
+    raise TypeError(
+        f"model must say how it moves, and a {type(model).__name__} only says what a path "
+        f"costs. Written as a pp.Diffusion it can be solved, and {USE_PATHS}"
+    )
 
 
 def _unused(kind: str, **options: Any) -> None:
@@ -77,43 +76,18 @@ def _unused(kind: str, **options: Any) -> None:
             raise ValueError(f"{name} must be None for {kind}; got {describe(value)}.")
 
 
-def _one_state(x: Any, shape: tuple[int, ...]) -> Any:
-    if x.shape != shape and not (x.ndim == 0 and shape == (1,)):
-        raise ValueError(f"x0 must be one state, of shape {shape}; got shape {x.shape}.")
-    return x.reshape(shape)
-
-
 def _for_diffusion(
-    model: Langevin, x0: Any, p0: Any, bounds: Any, points: Any, rtol: Any
+    motion: FokkerPlanck, x: Any, mode: Any, p0: Any, bounds: Any, points: Any, rtol: float | None
 ) -> Solver:
-    mode = 0
-    if isinstance(model, SwitchingDiffusion) and x0 is not None:
-        if not isinstance(x0, tuple) or len(x0) != 2:
-            raise TypeError(f"x0 must be a tuple (x, mode) for this model; got {describe(x0)}.")
-        x0, mode = x0[0], _checks.whole_numbers("x0's mode", x0[1]).reshape(())
-    if isinstance(p0, tuple) and len(p0) == 2:
-        p0 = Gaussian(*(_checks.real_array("p0", part) for part in p0))
-    x = p0.mean if isinstance(p0, Gaussian) else x0
-    x = None if x is None else _checks.real_array("x0", x)
-    law = _law(model, x, p0, bounds)
-    if x is not None:
-        if (plain := known(x)) is not None and not np.isfinite(plain).all():
-            raise ValueError(f"The start must be finite; got {plain}.")
-        x = namespace(x).broadcast_to(x, law.shape) if x.ndim == 0 else _one_state(x, law.shape)
-        x = x.astype(law.dtype).ravel()
     if isinstance(p0, Gaussian):
-        assert x is not None
         p0, x = Gaussian(x, _covariance(p0.covariance, len(x))), None
-    if law.has_modes and not is_traced(mode):
-        law.check_modes("x0's mode", np.asarray(mode))
-
-    dim, obstacle = math.prod(law.shape), _obstacle(law, p0)
-    if dim <= 2 and (bounds is not None or _all_periodic(law)):
-        point = None if x is None else (x, namespace(mode).asarray(mode))
-        return GridSolver(law, point, _start_density(law, p0), bounds, points, rtol)
+    dim, obstacle = math.prod(motion.shape), _obstacle(motion, p0)
+    if dim <= 2 and (bounds is not None or _is_closed(motion)):
+        point = None if x is None else (x, np.zeros((), int) if mode is None else mode.astype(int))
+        return GridSolver(motion, point, _start_density(motion, p0), bounds, points, rtol)
     if obstacle is None and dim <= MOST_COORDINATES:
         _unused("a linear model, which needs no grid", points=points)
-        return LinearSolver(law, x, p0)
+        return LinearSolver(motion, x, p0)
     if obstacle is None:
         reason = f"it is linear, but has {dim} coordinates, and the most is {MOST_COORDINATES}"
     elif dim <= 2:
@@ -123,76 +97,81 @@ def _for_diffusion(
     raise ValueError(f"The model cannot be solved exactly: {reason}. {USE_PATHS}")
 
 
-def _all_periodic(law: Any) -> bool:
-    period = None if law.ring is None else known(law.ring.period)
-    return law.ring is not None and (period is None or bool((period > 0).all()))
+def _is_closed(motion: FokkerPlanck) -> bool:
+    """Whether each coordinate is on a ring or between two walls. Traced ones are taken to be."""
+    if (plain := known((motion.ring, motion.walls))) is None:
+        return True
+    ring, walls = plain
+    boxed = False if walls is None else np.isfinite(walls.high - walls.low)
+    return bool(np.all(boxed | (False if ring is None else ring.period > 0)))
 
 
-def _obstacle(law: Any, p0: Any) -> str | None:
+def _obstacle(motion: FokkerPlanck, p0: Any) -> str | None:
     """Why the distribution does not stay Gaussian, if it does not."""
-    if law.has_modes:
+    if motion.has_modes:
         return "it has modes"
-    if law.ring is not None:
+    if motion.ring is not None:
         return "it has a period"
-    if law.convention is not None:
+    if motion.walls is not None:
+        return "it has a wall"
+    if motion.convention is not None:
         return "its D depends on x"
-    operation = nonlinearity(law.drift, shaped(law.shape, law.dtype), shaped((), law.dtype))
+    operation = nonlinearity(
+        motion.drift, shaped(motion.shape, motion.dtype), shaped((), motion.dtype)
+    )
     if operation is not None:
         return f"its drift is not linear (it applies {operation!r} to x)"
     return None if p0 is None or isinstance(p0, Gaussian) else "p0 is not a pair (mean, covariance)"
 
 
-def _law(model: Langevin, x: Any, p0: Any, bounds: Any) -> Any:
-    """The law, at the shape that anything given implies, else the smallest that the drift takes."""
-    dtype = _checks.default_float() if x is None else _checks.float_for(x)
-    if model.shape is not None:
-        return model._law(model.shape, dtype)
+def _generator(model: Model, states: States, x: Any, p0: Any, bounds: Any) -> Generator:
+    """At the shape that the model or any argument states, else at one that its functions name."""
+    at = lambda *shape: law_of(model, shape, states.precision(x)).generator
+    if states.shape is not None:
+        return at(*states.shape)
     if x is not None and x.ndim > 1:
         raise ValueError(f"x0 must be one state, of shape (dim,); got shape {x.shape}.")
-    for dim in _stated_dims(model, x, p0, bounds):
-        return model._law((dim,), dtype)
-    errors = []
-    for dim in range(1, _MOST_GUESSED + 1):
-        try:
-            law = model._law((dim,), dtype)
-        except (TypeError, ValueError) as error:
-            errors.append(error)
-            continue
-        if dim == 1 and x is None and _couples_any_number(model, dtype):
+    arrays: Any = (x, p0.covariance if isinstance(p0, Gaussian) else None)
+    stated = [len(array) for array in arrays if getattr(array, "ndim", 0)] + [states.dim]
+    stated.append(len(p0.axes) if isinstance(p0, Density) else None)
+    stated.append(len(rows) if len(rows := bounds_by_axis(bounds) or []) > 1 else None)
+    for dim in filter(None, stated):
+        return at(dim)
+
+    def fitting(dim: int) -> Generator | None:
+        with contextlib.suppress(TypeError, ValueError):
+            return at(dim)
+        return None
+
+    if (generator := fitting(1)) is not None:
+        if x is None and _couples(fitting(3)):
             raise ValueError(
                 "x0 must be given, for its shape: the drift couples any number of coordinates. "
                 "Got None."
             )
-        return law
-    raise errors[0]
+        return generator
+    drift = next(f for f in jax.tree.leaves(model, _is_function) if _is_function(f))
+    named = (dim for dim in sizes_named_by(drift) if 1 < dim <= MOST_COORDINATES)
+    return next(filter(None, map(fitting, named)), None) or at(1)
 
 
-def _stated_dims(model: Langevin, x: Any, p0: Any, bounds: Any) -> Iterator[int]:
-    spread = p0.covariance if isinstance(p0, Gaussian) else None
-    arrays: list[Any] = [x, spread, model.diffusion, model.parity, model.period]
-    for array in arrays:
-        if getattr(array, "ndim", 0) > 0:
-            yield len(array)
-    if isinstance(p0, Density):
-        yield len(p0.axes)
-    if len(rows := bounds_by_axis(bounds) or []) > 1:
-        yield len(rows)
+def _is_function(node: Any) -> bool:
+    return isinstance(node, Function)
 
 
-def _couples_any_number(model: Langevin, dtype: Any) -> bool:
-    """Whether the drift, like `jnp.roll`, works on three coordinates and mixes them."""
-    try:
-        law: Any = model._law((3,), dtype)
-    except (TypeError, ValueError):
+def _couples(generator: Generator | None) -> bool:
+    """Whether a drift of three coordinates mixes them, as `jnp.roll` does."""
+    if not isinstance(generator, FokkerPlanck):
         return False
-    drift = (law.in_mode(np.array(0)) if law.has_modes else law).drift
-    slopes = known(_slopes(drift, np.array([0.3, 0.7, 1.9], dtype)))
+    slopes = known(
+        _slopes(generator.in_mode(np.array(0)), np.array([0.3, 0.7, 1.9], generator.dtype))
+    )
     return slopes is not None and bool(np.nan_to_num(slopes)[~np.eye(3, dtype=bool)].any())
 
 
 @jax.jit
-def _slopes(drift: Any, x: Any) -> Any:
-    return jax.jacfwd(drift)(x, x[0])
+def _slopes(motion: FokkerPlanck, x: Array) -> Array:
+    return jax.jacfwd(motion.drift)(x, x[0])
 
 
 def _covariance(value: Any, n: int) -> Any:
@@ -209,22 +188,10 @@ def _covariance(value: Any, n: int) -> Any:
     return matrix
 
 
-def _start_density(law: Any, p0: Any) -> StateFunction | None:
+def _start_density(motion: FokkerPlanck, p0: Any) -> Program | None:
     """p0 as a traced function of the state."""
-    if p0 is None:
-        return None
-    if isinstance(p0, Gaussian) and (law.has_modes or law.ring is not None):
+    if isinstance(p0, Gaussian) and (motion.has_modes or motion.ring is not None):
         raise TypeError("p0 must be a function on a ring or with modes; got (mean, covariance).")
     if isinstance(p0, Gaussian | Density):
-        p0 = jax.tree_util.Partial(_tabulated, p0)
-    names = ("x", "mode") if law.has_modes else ("x",)
-    args = (shaped(law.shape, law.dtype), shaped((), _checks.default_int()))[: len(names)]
-    tidy = lambda value: one_number("p0", value, law.dtype)
-    return StateFunction(trace("p0", function("p0", p0, *names), args, tidy))
-
-
-def _tabulated(distribution: Gaussian | Density, x: Any, *mode: Any) -> Any:
-    density = jnp.exp(distribution.log_density(x, *mode))
-    if isinstance(distribution, Density):
-        return jnp.where(distribution._mesh.contains(x.ravel()), density, 0)
-    return density
+        p0 = jax.tree_util.Partial(density_at, p0)
+    return None if p0 is None else motion.of_state("p0", p0)

@@ -177,6 +177,14 @@ class Density(eqx.Module):
         return at_state(self._mesh, self._log_p, x, mode_and_t[0] if self._has_modes else 0)
 
 
+def density_at(distribution: Gaussian | Density, x: Array, *mode: Array) -> Array:
+    """P at one state, and 0 beyond the box of a grid."""
+    density = jnp.exp(distribution.log_density(x, *mode))
+    if isinstance(distribution, Density):
+        return jnp.where(distribution._mesh.contains(x.ravel()), density, 0)
+    return density
+
+
 def at_state(mesh: Mesh, table: Array, x: Any, mode: Any) -> Array:
     """A table `(*points, modes)` of ln P, at one state."""
     x = jnp.reshape(jnp.asarray(x, table.dtype), (1, len(mesh.points)))

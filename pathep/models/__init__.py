@@ -1,1 +1,1 @@
-"""The kinds of model, one file each. The public names are those that `pathep` exports."""
+"""What users construct. A model checks its input, and returns a law."""

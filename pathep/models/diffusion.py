@@ -7,16 +7,21 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from pathep import _checks
+from pathep._checks import checked, namespace, real_result
+from pathep._numerics.arrays import eagerly, replaced
 from pathep._tracing.programs import Function, Program, function, shaped, trace
-from pathep.models import covariance
-from pathep.models.base import Model, real_result, summarise
-from pathep.models.continuous import checked_parity, checked_period, parity_for, ring_for
-from pathep.models.covariance import Covariance
-from pathep.models.flow import DiffusionLaw
+from pathep.laws import covariance
+from pathep.laws.base import Law
+from pathep.laws.covariance import Covariance
+from pathep.laws.generators.fokker_planck import FokkerPlanck
+from pathep.laws.onsager_machlup import OnsagerMachlup
+from pathep.models import coordinates
+from pathep.models.base import Model, States, summarise
 
 CONVENTIONS = ("ito", "stratonovich", "isothermal")
 
@@ -27,6 +32,7 @@ class Langevin(Model):
     drift: Function
     diffusion: Any
     period: Any
+    walls: tuple[Any, Any] | None
     convention: str | None = eqx.field(static=True)
     shape: tuple[int, ...] | None = eqx.field(static=True)
     _parity: Any = eqx.field(static=True)
@@ -40,6 +46,7 @@ class Langevin(Model):
         parity: Any,
         period: Any,
         shape: Any,
+        walls: Any = None,
     ):
         _checks.choice("convention", convention, (None, *CONVENTIONS))
         self.drift = function("drift", drift, *arguments)
@@ -52,18 +59,20 @@ class Langevin(Model):
         if shape is not None:
             shape = tuple(_checks.count("shape", n) for n in np.atleast_1d(shape).tolist()) or (1,)
         self.convention, self.shape = convention, shape
-        self._parity, self.period = checked_parity(parity), checked_period(period)
+        self._parity = coordinates.checked_parity(parity)
+        self.period = coordinates.checked_period(period)
+        self.walls = coordinates.checked_walls(walls)
 
     @property
     def parity(self) -> np.ndarray | None:
         """±1 for each coordinate, or None if none was given."""
         return None if self._parity is None else np.reshape(self._parity[1], self._parity[0])
 
-    @property
-    def _state_ndim(self) -> int:
-        return 1 if self.shape is None else len(self.shape)
+    def _states(self) -> States:
+        arrays: Any = (self.diffusion, self.parity, self.period, *(self.walls or ()))
+        return States(self.shape, next((len(a) for a in arrays if getattr(a, "ndim", 0)), None))
 
-    def _flow(self, shape: tuple[int, ...], dtype: Any, *mode: Any) -> DiffusionLaw:
+    def _generator(self, shape: tuple[int, ...], dtype: np.dtype, *mode: Any) -> FokkerPlanck:
         if self.shape not in (None, shape):
             raise ValueError(f"A state must have the model's shape {self.shape}; got {shape}.")
         args = (shaped(shape, dtype), *mode, shaped((), dtype))
@@ -80,12 +89,15 @@ class Langevin(Model):
             varies = changes = False
         if varies and self.convention is None:
             raise ValueError(_NEEDS_CONVENTION)
-        return DiffusionLaw(
+        parity = coordinates.parity_for(self._parity, shape, dtype)
+        ring = coordinates.ring_for(self.period, shape, dtype)
+        return FokkerPlanck(
             shape=shape,
             dtype=dtype,
             time_dependent=drift.uses(-1) or changes,
-            parity=parity_for(self._parity, shape, dtype),
-            ring=ring_for(self.period, shape, dtype),
+            parity=parity,
+            ring=ring,
+            walls=coordinates.walls_for(self.walls, ring, parity, shape, dtype),
             given_drift=drift,
             given_diffusion=diffusion,
             convention=self.convention if varies else None,
@@ -97,6 +109,7 @@ class Langevin(Model):
 
     def _summary(self) -> list[str]:
         arrays = {"diffusion": self.diffusion, "parity": self.parity, "period": self.period}
+        arrays["walls"] = self.walls and namespace(self.walls).stack(self.walls)
         options = {"convention": self.convention, "shape": self.shape}
         parts = [summarise(name, value) for name, value in arrays.items() if value is not None]
         return parts + [f"{name}={value!r}" for name, value in options.items() if value is not None]
@@ -120,6 +133,8 @@ class Diffusion(Langevin):
             functions then get x in [0, period).
         shape: The shape of a state, such as `(n_particles, dim)`. D, `parity` and `period` then
             broadcast against it elementwise.
+        walls: Reflecting walls `(low, high)`, each one number or one a coordinate, with ±inf for
+            none. The functions then get only positions between them.
 
     >>> ring = pp.Diffusion(lambda x, t: 2.0 + jnp.sin(x), 0.5, period=2 * np.pi)
     >>> print(f"{pp.log_ratio(ring, pp.Path([-0.1, 0.1], 0.01)):.3f}")  # f Δx / D
@@ -135,13 +150,32 @@ class Diffusion(Langevin):
         parity: Any = None,
         period: Any = None,
         shape: Any = None,
+        walls: Any = None,
     ):
-        super().__init__(("x", "t"), drift, diffusion, convention, parity, period, shape)
+        super().__init__(("x", "t"), drift, diffusion, convention, parity, period, shape, walls)
         if callable(diffusion) and convention is None:
             raise ValueError(_NEEDS_CONVENTION)
 
-    def _law(self, shape: tuple[int, ...], dtype: Any) -> DiffusionLaw:
-        return self._flow(shape, dtype)
+    def _law(self, shape: tuple[int, ...], dtype: np.dtype) -> Law:
+        return OnsagerMachlup(with_sound_walls(self._generator(shape, dtype)))
+
+
+def with_sound_walls(motion: FokkerPlanck) -> FokkerPlanck:
+    """A noiseless position would have to bounce by reversing its velocity, which no wall knows."""
+    if motion.walls is None or motion.is_even or not motion.may_stick:
+        return motion
+    with eagerly():
+        walls, t = motion.walls, jnp.zeros((), motion.dtype)
+        width = jnp.where(jnp.isfinite(walls.high - walls.low), walls.high - walls.low, 1)
+        inside = jnp.where(jnp.isfinite(walls.low), walls.low + width / 3, walls.high - width / 3)
+        free = jnp.isinf(inside)
+        D = lambda mode: motion.in_mode(mode).variances(jnp.where(free, 0.7, inside), t)
+        valid = free | (jax.vmap(D)(jnp.arange(motion.n_modes)) != 0).all(axis=0)
+    error = lambda: (
+        "With a parity, walls must be ±inf for a coordinate that has no noise, such as the "
+        "position of an inertial particle. Confine it with a steep potential instead."
+    )
+    return replaced(motion, walls=replaced(walls, low=checked(walls.low, valid, error)))
 
 
 _NEEDS_CONVENTION = (

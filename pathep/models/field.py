@@ -1,139 +1,23 @@
 """Stochastic fields on a periodic grid."""
 
-import math
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from pathep import _checks
-from pathep._numerics import jacobians, stability
 from pathep._numerics.arrays import replaced
 from pathep._tracing.programs import Program
 from pathep.lattice import Lattice
-from pathep.models import covariance
-from pathep.models.base import Step, summarise
-from pathep.models.conserved import Conserved
-from pathep.models.covariance import Covariance, tolerance
+from pathep.laws import covariance
+from pathep.laws.base import Law
+from pathep.laws.generators.field import FieldFokkerPlanck
+from pathep.laws.onsager_machlup import OnsagerMachlup
+from pathep.models.base import summarise
 from pathep.models.diffusion import Langevin
-from pathep.models.flow import DiffusionLaw
-
-
-class FieldLaw(DiffusionLaw):
-    """A diffusion with one coordinate for each component at each site."""
-
-    lattice: Lattice = eqx.field(kw_only=True)
-    conserved: tuple[bool, ...] = eqx.field(static=True, kw_only=True)
-    reach: int | None = eqx.field(static=True, kw_only=True)
-
-    stiff: ClassVar[bool] = True
-
-    def diffusion(self, x: Array, t: Array) -> Array:
-        """D/ΔV at each site. Where the noise is conserved, `covariance` multiplies it by −∇²."""
-        D = super().diffusion(x, t)
-        return self._per_cell(D) if isinstance(self.given_diffusion, Program) else D
-
-    def covariance(self, x: Array, t: Array) -> Covariance:
-        if isinstance(self.given_diffusion, Covariance):
-            return self.given_diffusion
-        return self._factorise(self.diffusion(x, t))
-
-    def _per_cell(self, D: Array) -> Array:
-        return D / self.lattice.cell_volume.astype(self.dtype)
-
-    def _factorise(self, D: Array, regular: bool = False) -> Covariance:
-        if any(self.conserved):
-            return Conserved.of(D, self.lattice, self.conserved)
-        return covariance.factorise(D, self.shape, regular)
-
-    @property
-    def noise_shape(self) -> tuple[int, ...]:
-        return (len(self.lattice.grid), *self.shape) if any(self.conserved) else self.shape
-
-    def divergence_terms(self, field: Callable[[Array], Array], x: Array) -> Array:
-        if self.reach is None:
-            return super().divergence_terms(field, x)
-        return jacobians.stencil_diagonal(field, x, self.reach, tolerance(self.dtype))
-
-    def share_shape(self, resolve: str) -> tuple[int, ...]:
-        return self.lattice.grid if resolve == "space" else super().share_shape(resolve)
-
-    def by_cell(self, terms: Array) -> Array:
-        return terms.sum(axis=0)
-
-    def irreversible(self, step: Step, image: DiffusionLaw | None = None) -> Array | None:
-        """One flag a component, not one a site."""
-        flags = super().irreversible(step, image)
-        return None if flags is None else flags.any(axis=self.lattice._axes)
-
-    def name_of(self, *index: int) -> str:
-        if self.conserved[index[0]]:
-            return f"the mass of component {index[0]}, which is declared conserved,"
-        return f"component {index[0]}"
-
-    def too_stiff(self, x: Array, t: Array, dt: Array) -> Array:
-        return stability.spectral_radius(lambda v: _response(self, x, t, v) * dt, x) > 2
-
-    def check_step(self, x: Array, t: Array, dt: Array, method: str) -> None:
-        self._check_reach(x, t)
-        law, x, t = jax.device_put((self, x, t))
-        rates = stability.fastest_modes(lambda v: _response(law, x, t, v), x)
-        limit = min((stability.longest_step(rate, method) for rate in rates), default=math.inf)
-        if dt > limit:
-            raise ValueError(
-                f"dt must be below the stability limit of method={method!r}, which is {limit:.3g} "
-                f"for the field at t = {t:g}; got {dt:g}. Try dt = {_round_down(limit / 4):g}."
-            )
-
-    def diagnose(self, step: Step) -> None:
-        super().diagnose(step)
-        self._check_reach(step.x + step.dx / 2, step.t + step.dt / 2)
-
-    def _check_reach(self, x: Array, t: Array) -> None:
-        if self.reach is None:
-            return
-        seen, wrong = _reach_of(self, x, t)
-        if wrong:
-            found = f"feels one {seen} sites away" if seen > self.reach else "feels one beyond it"
-            raise ValueError(
-                f"reach must be the radius of the model's stencil, in sites; got {self.reach}, but "
-                f"a site {found}. Each Laplacian adds 1. If the drift is not local, leave it None."
-            )
-
-
-@jax.jit
-def _response(law: FieldLaw, x: Array, t: Array, v: Array) -> Array:
-    """The drift's Jacobian, applied to v."""
-    return jax.jvp(lambda x: law.given_drift(x, t), (x,), (v,))[1]
-
-
-@jax.jit
-def _reach_of(law: FieldLaw, x: Array, t: Array) -> tuple[Array, Array]:
-    """The reach that one site is seen to have, and whether the declared one fails anywhere."""
-    seen, wrong = jnp.zeros((), int), jnp.array(False)
-    for field in (lambda x: law.given_drift(x, t), lambda x: law.diffusion(x, t)):
-        along = jax.linearize(field, x)[1]
-        finite = jnp.isfinite(along(jacobians.uneven(x))).all()
-        seen = jnp.maximum(seen, jacobians.reach_seen(along, x, tolerance(law.dtype)))
-        wrong |= finite & jnp.isnan(law.divergence_terms(field, x)).any()
-    return seen, wrong
-
-
-@jax.jit
-def _constant_noise(law: FieldLaw) -> Covariance:
-    given = law.given_diffusion
-    assert isinstance(given, Covariance)
-    return law._factorise(law._per_cell(given.value), given.regular)
-
-
-def _round_down(dt: float) -> float:
-    """The nearest 1, 2 or 5 times a power of ten below, which divides round durations."""
-    power = 10.0 ** math.floor(math.log10(dt))
-    return max(digit * power for digit in (0.5, 1, 2, 5) if digit * power <= dt)
 
 
 class Field(Langevin):
@@ -230,16 +114,17 @@ class Field(Langevin):
     def _conform(self, D: Array, shape: tuple[int, ...]) -> Array:
         return super()._conform(self._by_component(D, shape), shape)
 
-    def _law(self, shape: tuple[int, ...], dtype: Any) -> FieldLaw:
-        flow = self._flow(shape, dtype)
-        if flow.convention is not None and any(self.conserved):
+    def _law(self, shape: tuple[int, ...], dtype: np.dtype) -> Law:
+        plain = self._generator(shape, dtype)
+        if plain.convention is not None and any(self.conserved):
             raise ValueError(f"{_MUST_BE_UNIFORM}; got a function of the field.")
-        law = FieldLaw(
-            **vars(flow), lattice=self.lattice, conserved=self.conserved, reach=self.reach
+        field = FieldFokkerPlanck(
+            **vars(plain), lattice=self.lattice, conserved=self.conserved, reach=self.reach
         )
-        if isinstance(law.given_diffusion, Program):
-            return law
-        return replaced(law, given_diffusion=_constant_noise(replaced(law, given_drift=None)))
+        if isinstance(field.given_diffusion, Program):
+            return OnsagerMachlup(field)
+        noise = replaced(field, given_drift=None).constant_noise()
+        return OnsagerMachlup(replaced(field, given_diffusion=noise))
 
     def _summary(self) -> list[str]:
         options = [f"conserved={self.conserved}"] if any(self.conserved) else []

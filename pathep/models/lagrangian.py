@@ -4,25 +4,30 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import numpy as np
 from jax import Array
 
+from pathep._checks import one_number
 from pathep._tracing.programs import Function, Program, function, shaped, trace
-from pathep.models.base import Model, Step, excess, one_number
-from pathep.models.continuous import ContinuousLaw, checked_parity, over_time, parity_for
+from pathep.laws.base import Law
+from pathep.laws.continuous import ContinuousLaw, over_time
+from pathep.laws.generators.positions import Positions
+from pathep.laws.stepper import BothWays
+from pathep.models.base import Model
+from pathep.models.coordinates import checked_parity, parity_for
+from pathep.steps import Step
 
 
 class LagrangianLaw(ContinuousLaw):
+    generator: Positions
     lagrangian: Program
 
     def action(self, step: Step, scheme: str) -> Array:
-        along = 0.5 if scheme == "midpoint" else 0.0
-        x, t = step.x + along * step.dx, step.t + along * step.dt
+        x, t = step.middle if scheme == "midpoint" else (step.x, step.t)
         return over_time(step.dt, step.dx, lambda dt: self.lagrangian(x, step.dx / dt, t) * dt)
 
-    def log_ratio(self, step: Step) -> Array:
-        """[L(εx, −εv) − L(x, v)] dt."""
-        image = step._replace(x=self.mirror(step.x_next), dx=-self.mirror(step.dx))
-        return excess(self.action(image, "midpoint"), self.action(step, "midpoint"))
+    def both_ways(self, step: Step) -> BothWays:
+        return BothWays(self.action(step, "midpoint"), self.action(self.mirrored(step), "midpoint"))
 
 
 class Lagrangian(Model):
@@ -48,9 +53,8 @@ class Lagrangian(Model):
         self.lagrangian = function("lagrangian", lagrangian, "x", "v", "t")
         self._parity = checked_parity(parity)
 
-    def _law(self, shape: tuple[int, ...], dtype: Any) -> LagrangianLaw:
+    def _law(self, shape: tuple[int, ...], dtype: np.dtype) -> Law:
         args = (shaped(shape, dtype), shaped(shape, dtype), shaped((), dtype))
         L = trace("lagrangian", self.lagrangian, args, lambda L: one_number("lagrangian", L, dtype))
-        return LagrangianLaw(
-            shape, dtype, L.uses(-1), parity_for(self._parity, shape, dtype), None, L
-        )
+        parity = parity_for(self._parity, shape, dtype)
+        return LagrangianLaw(Positions(shape, dtype, L.uses(-1), parity, None, None), L)

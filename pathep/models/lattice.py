@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from pathep._checks import describe
-from pathep.models.reactions import Reaction
-from pathep.models.stoichiometry import Stoichiometry
+from pathep.laws.generators.reactions import Reaction
+from pathep.laws.generators.stoichiometry import Stoichiometry
 
 Hop = tuple[str, int, int]
 """A species, an axis and a direction, ±1."""

@@ -9,14 +9,25 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from pathep._checks import count, describe, is_traced, parameter, positive
+from pathep._checks import (
+    count,
+    describe,
+    is_traced,
+    namespace,
+    nan_unless,
+    one_number,
+    parameter,
+    positive,
+)
 from pathep._numerics.arrays import replaced
 from pathep._tracing.programs import Function, Program, function, shaped, trace
+from pathep.laws.base import Law
+from pathep.laws.generators.mass_action import MassAction, Reactions, check_rate
+from pathep.laws.generators.reactions import SPECIES_NAME, Reaction, parse
+from pathep.laws.generators.stoichiometry import Stoichiometry
+from pathep.laws.jump import JumpLaw
 from pathep.models import lattice
-from pathep.models.base import Model, one_number, summarise
-from pathep.models.mass_action import MassAction, NetworkLaw, check_rate
-from pathep.models.reactions import SPECIES_NAME, Reaction, parse
-from pathep.models.stoichiometry import Stoichiometry
+from pathep.models.base import Model, States, summarise
 
 
 class ReactionNetwork(Model):
@@ -111,8 +122,12 @@ class ReactionNetwork(Model):
             _lattice=grid,
         )
 
-    def _kinetics(self, dtype: Any) -> MassAction:
-        """κ at any time, with ν and ν′, in this floating-point type."""
+    def _law(self, shape: tuple[int, ...], dtype: np.dtype) -> Law:
+        if shape != (len(self.species),):
+            raise ValueError(
+                f"A state must have shape {(len(self.species),)}, a count for each species; "
+                f"got {shape}."
+            )
         table = self._stoichiometry
         if not table.channels:
             raise ValueError(
@@ -121,18 +136,12 @@ class ReactionNetwork(Model):
         rates = [_traced(name, self.rates[name], dtype) for name in table.reactions]
         scale = _volume_factors(self.volume, table.order[:: table.sites], dtype)
         programs = [rate for rate in rates if isinstance(rate, Program)]
-        if programs:
-            return MassAction(table, Partial(_at, rates), scale, any(p.uses(0) for p in programs))
-        stacked = (jnp if is_traced(rates) else np).stack(rates)
-        return MassAction(table, Partial(_always, stacked), scale, False)
+        given = Partial(_at, rates) if programs else Partial(_always, namespace(rates).stack(rates))
+        kinetics = MassAction(table, given, scale, any(program.uses(0) for program in programs))
+        return JumpLaw(Reactions.of(kinetics, dtype))
 
-    def _law(self, shape: tuple[int, ...], dtype: Any) -> NetworkLaw:
-        if shape != (len(self.species),):
-            raise ValueError(
-                f"A state must have shape {(len(self.species),)}, a count for each species; "
-                f"got {shape}."
-            )
-        return NetworkLaw.of(self._kinetics(dtype), dtype)
+    def _states(self) -> States:
+        return States((len(self.species),), are_counts=True)
 
     def _summary(self) -> list[str]:
         names = self._stoichiometry.reactions
@@ -171,7 +180,11 @@ def _rate(name: str, value: Any) -> Any:
         try:
             return function("rate", value, "t")
         except TypeError as error:
-            raise TypeError(f"For {name!r}, {error}") from None
+            raise TypeError(
+                f"The rate of {name!r} must be a number or a function rate(t), since a network "
+                "follows mass action. For a rate that depends on the counts, such as a Hill "
+                "function, use pp.JumpProcess(steps, rates), whose rates(n, t) can be any function."
+            ) from error
     rate = _one_number(f"The rate of {name!r}", value)
     if not is_traced(rate):
         check_rate(name, rate)
@@ -201,18 +214,18 @@ def _species(given: Any, channels: list[Reaction]) -> list[str]:
 
 def _traced(name: str, rate: Any, dtype: Any) -> Any:
     if not isinstance(rate, Function):
-        return (jnp if is_traced(rate) else np).asarray(rate, dtype)
+        return namespace(rate).asarray(rate, dtype)
     what = f"The rate of {name!r}"
     return trace(what, rate, [shaped((), dtype)], lambda value: one_number(what, value, dtype))
 
 
 def _volume_factors(volume: Any, order: np.ndarray, dtype: Any) -> Any:
     """V^(1−order), or NaN if V is invalid or the factor would be rounded to zero."""
-    xp: Any = jnp if is_traced(volume) else np
+    xp = namespace(volume)
     with np.errstate(all="ignore"):
         factors = (xp.asarray(volume) ** (1.0 - order)).astype(dtype)
     valid = (volume > 0) & (factors >= np.finfo(dtype).tiny)
-    return factors * xp.where(valid, 1, np.nan).astype(dtype)
+    return nan_unless(valid, factors)
 
 
 def _always(rates: Array, t: Array) -> Array:

@@ -5,94 +5,15 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from pathep._checks import default_int, first_index, is_traced, whole_numbers
-from pathep._tracing.programs import Function, Program, function, shaped, trace
-from pathep.models.base import Model, Step, real_result
-from pathep.models.jumps import NO_CHANNEL, JumpLaw
-from pathep.models.rates import check_rates, usable
-from pathep.paths import NO_JUMP, JumpPath
-
-
-class ProcessLaw(JumpLaw):
-    """Channel c adds `increments[c]` to the state, and `partners[c]` undoes it."""
-
-    given_rates: Program
-    increments: Array
-    partners: Array
-    twins: tuple[int, ...] = eqx.field(static=True)
-    """The channels that the states alone cannot tell from another, or from no jump."""
-
-    def rates(self, x: Array, t: Array) -> Array:
-        return usable(self.given_rates(x, t))
-
-    def protocol(self, t: Array) -> Array:
-        return jax.vmap(self.given_rates, (0, None))(self.probes(), t)
-
-    def after(self, x: Array, channel: Array) -> Array:
-        return x + jnp.asarray(self.increments)[channel]
-
-    def opposite(self, x: Array, channel: Array) -> Array:
-        return jnp.asarray(self.partners)[channel]
-
-    def channel_name(self, channel: int) -> str:
-        return f"channel {channel} (step {np.asarray(self.increments)[channel].tolist()})"
-
-    def check_at(self, x: Array, t: Array) -> None:
-        where = f" at n = {np.asarray(x)}, t = {float(t):g}"
-        check_rates(np.asarray(self.given_rates(x, t)), where)
-
-    def channels_of(self, path: JumpPath) -> Array:
-        if path.channel is None:
-            if self.twins:
-                raise ValueError(
-                    f"path must have channel= for this model; got none. The states alone do not "
-                    f"show a jump by {self.channel_name(self.twins[0])}, or which channel made it."
-                )
-            return _matching(self.increments, path.x)
-        n = len(self.partners)
-        if not is_traced(path.channel) and (np.asarray(path.channel) >= n).any():
-            raise ValueError(
-                f"path.channel must be below the number of channels, {n}; got {path.channel.max()}."
-            )
-        return path.channel
-
-    def steps(self, path: JumpPath) -> tuple[Step, None]:
-        step, _ = super().steps(path)
-        return step._replace(
-            dt=jnp.where(step.channel < len(self.partners), step.dt, jnp.nan)
-        ), None
-
-    def share_shape(self, resolve: str) -> tuple[int, ...]:
-        return self.partners.shape if resolve == "channel" else super().share_shape(resolve)
-
-    def share(self, step: Step, resolve: str) -> tuple[Array, Array]:
-        channel = jnp.where(step.channel < NO_CHANNEL, -3 - step.channel, step.channel)
-        return self.log_ratio(step), jnp.maximum(channel, 0)
-
-    def why_infinite(self) -> str:
-        one_way = [
-            self.channel_name(c) for c, back in enumerate(np.asarray(self.partners)) if back < 0
-        ]
-        return f"there is no reverse of {', '.join(one_way)}" if one_way else super().why_infinite()
-
-
-@jax.jit
-def _matching(increments: Array, x: Array) -> Array:
-    """The channel that makes each jump of the paths."""
-    dx = jnp.diff(x, axis=-2).astype(increments.dtype)
-
-    def mark(channel: Array, found: Array) -> Array:
-        return jnp.where(
-            (dx == jnp.broadcast_to(increments[channel], dx.shape)).all(-1), channel, found
-        )
-
-    unmatched = jnp.where((dx == 0).all(axis=-1), NO_JUMP, NO_CHANNEL).astype(increments.dtype)
-    return lax.fori_loop(0, len(increments), mark, unmatched)
+from pathep._checks import default_int, first_index, is_traced, real_result, whole_numbers
+from pathep._tracing.programs import Function, function, shaped, trace
+from pathep.laws.base import Law
+from pathep.laws.generators.increments import Increments, twins_among
+from pathep.laws.jump import JumpLaw
+from pathep.models.base import Model, States
 
 
 class Table:
@@ -108,11 +29,6 @@ class Table:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Table) and np.array_equal(self.array, other.array)
-
-
-def twins_among(steps: np.ndarray) -> tuple[int, ...]:
-    _, group, size = np.unique(steps, axis=0, return_inverse=True, return_counts=True)
-    return tuple(np.flatnonzero((size[group.ravel()] > 1) | ~steps.any(axis=1)).tolist())
 
 
 class JumpProcess(Model):
@@ -157,7 +73,7 @@ class JumpProcess(Model):
         """The channel that undoes each, or −1."""
         return self._reverse.array
 
-    def _law(self, shape: tuple[int, ...], dtype: Any) -> ProcessLaw:
+    def _law(self, shape: tuple[int, ...], dtype: np.dtype) -> Law:
         channels, dim = self.steps.shape
         if shape != (dim,):
             raise ValueError(
@@ -182,9 +98,11 @@ class JumpProcess(Model):
                 rates = traced(dtype)
         steps: Any = self.steps.astype(default_int())
         partners: Any = self.reverse.astype(default_int())
-        return ProcessLaw(
-            shape, dtype, rates.uses(-1), rates, steps, partners, twins_among(self.steps)
-        )
+        twins = twins_among(self.steps)
+        return JumpLaw(Increments(shape, dtype, rates.uses(-1), rates, steps, partners, twins))
+
+    def _states(self) -> States:
+        return States(self.steps.shape[1:], are_counts=True)
 
     def _summary(self) -> list[str]:
         return [f"{len(self.steps)} channels", f"dim {self.steps.shape[1]}"]

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from pathep import _checks, doi_peliti
-from pathep.models.base import Model, require_model
+from pathep.models.base import Model, law_of
 from pathep.models.diffusion import Diffusion
 from pathep.models.network import ReactionNetwork
 from pathep.optimize.instanton.verb import MinimumActionPath
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _GRID = 48
-_FLOW = "flow"  # The id of what is drawn of the flow, so that a second path does not draw it again.
+_DRIFT = "flow"  # The id of the streamlines, so that a second path does not draw it again.
 
 
 def most_likely_path(
@@ -59,27 +59,27 @@ def most_likely_path(
     """
     x, t = _states(path)
     dim = x.shape[1]
-    flow, names = _flow(require_model(model), dim, t[0]), canvas.names(labels, dim, model)
+    drift, names = _drift(model, dim, t[0]), canvas.names(labels, dim, model)
     chosen = [0] if dim == 1 else canvas.indices("plane", plane, dim, pair=True)
     box = _box(x[:, chosen], bounds, positive=isinstance(model, ReactionNetwork))
     grid = np.meshgrid(*(np.linspace(low, high, _GRID) for low, high in box))
     states = np.tile(x[0], (grid[0].size, 1))
     states[:, chosen] = np.stack(grid, axis=-1).reshape(len(states), -1)
-    velocity = np.asarray(flow(states))[:, chosen].T.reshape(np.shape(grid))
+    velocity = np.asarray(drift(states))[:, chosen].T.reshape(np.shape(grid))
 
     ax = canvas.axes(ax)
-    first = not any(artist.get_gid() == _FLOW for artist in ax.get_children())
+    first = not any(artist.get_gid() == _DRIFT for artist in ax.get_children())
     if dim == 1:
         if first:
             ax.axhline(0, color="0.8", lw=0.8)
-            ax.plot(grid[0], velocity[0], color="0.5", label="flow", gid=_FLOW)
+            ax.plot(grid[0], velocity[0], color="0.5", label="flow", gid=_DRIFT)
         with np.errstate(divide="ignore", invalid="ignore"):
             points = np.column_stack([(x[1:, 0] + x[:-1, 0]) / 2, np.diff(x[:, 0]) / np.diff(t)])
         ax.set(xlabel=names[0], ylabel="velocity")
     else:
         if first:
             style = {"color": "0.7", "linewidth": 0.7, "arrowsize": 0.8, "zorder": 1}
-            ax.streamplot(*grid, *velocity, **style).lines.set_gid(_FLOW)  # type: ignore[arg-type]
+            ax.streamplot(*grid, *velocity, **style).lines.set_gid(_DRIFT)  # type: ignore[arg-type]
             ax.set(xlim=box[0], ylim=box[1])
         points = x[:, chosen]
         ax.set(xlabel=names[chosen[0]], ylabel=names[chosen[1]])
@@ -106,7 +106,7 @@ def _states(path: Any) -> tuple[np.ndarray, np.ndarray]:
     return canvas.values("path", path.x)[valid], canvas.values("path", path.t)[valid]
 
 
-def _flow(model: Model, dim: int, t: float) -> Callable[[np.ndarray], Any]:
+def _drift(model: Model, dim: int, t: float) -> Callable[[np.ndarray], Any]:
     """f at a batch of states, as the weak-noise action takes it."""
     if isinstance(model, ReactionNetwork):
         V = model.volume
@@ -117,8 +117,8 @@ def _flow(model: Model, dim: int, t: float) -> Callable[[np.ndarray], Any]:
             "pp.plot.paths draws the path alone."
         )
     dtype = _checks.default_float()
-    law = model._law((dim,), dtype)
-    drift = lambda x: law.given_drift(law.wrap(x), jnp.asarray(t, dtype))
+    motion: Any = law_of(model, (dim,), dtype).generator
+    drift = lambda x: motion.written_drift(x, jnp.asarray(t, dtype))
     return lambda x: jax.vmap(drift)(jnp.asarray(x, dtype))
 
 

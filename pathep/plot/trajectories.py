@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pathep import _checks
-from pathep.models.base import Model, require_model
-from pathep.models.chain import MarkovChain
+from pathep.models.base import Model, states_of
+from pathep.models.chain import DiscreteChain, MarkovChain
 from pathep.models.field import Field
 from pathep.paths import JumpPath, Path, extent, with_state_ndim
 from pathep.plot import canvas
@@ -68,7 +68,7 @@ def paths(
     if not isinstance(path, Path | JumpPath):
         raise TypeError(f"path must be a Path or a JumpPath; got {_checks.describe(path)}.")
     if model is not None and isinstance(path, Path):
-        path = with_state_ndim(path, require_model(model)._state_ndim)
+        path = with_state_ndim(path, states_of(model).ndim)
     if not path.x.size:
         raise ValueError(f"path must hold some states; got x of shape {path.x.shape}.")
     if plane is not None and coordinates is not None:
@@ -82,7 +82,7 @@ def paths(
 
     dim = shape[-1]
     names = canvas.names(labels, dim, model)
-    if labels is None and isinstance(model, MarkovChain):
+    if labels is None and isinstance(model, MarkovChain | DiscreteChain):
         names = ["state"]
     period = getattr(model, "period", None)
     period = np.broadcast_to(np.inf if period is None else np.asarray(period, float), shape)

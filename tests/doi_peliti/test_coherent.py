@@ -11,6 +11,7 @@ from scipy.special import factorial
 
 import pathep as pp
 from pathep import doi_peliti as dp
+from pathep.models.base import law_of
 
 W = np.array([[0, 2.0, 0.3], [0.7, 0, 1.1], [1.9, 0.4, 0]])
 NETWORK = pp.ReactionNetwork(
@@ -33,7 +34,10 @@ def test_the_hamiltonian_is_the_tilted_generator_of_the_particle_paths():
     """H e^(φ†·φ) = Σ_n φ^n/n! Σ_c w_c(n) [(κ_−c/κ_c)^s φ†^n′ − φ†^n]."""
     s, t = 0.3, jnp.array(0.4)
     dagger, phi = random_fields(2) / 2
-    law, n = NETWORK._law((2,), np.float64), np.array(list(itertools.product(range(25), repeat=2)))
+    law, n = (
+        law_of(NETWORK, (2,), np.float64).generator,
+        np.array(list(itertools.product(range(25), repeat=2))),
+    )
     rates = jax.jit(jnp.vectorize(lambda n: law.rates(n, t), signature="(i)->(c)"))
     w = np.asarray(rates(n))
     after = np.maximum(n[:, None] + law.increments, 0)

@@ -8,15 +8,17 @@ from numpy.testing import assert_allclose
 
 import pathep as pp
 from pathep import doi_peliti as dp
+from pathep.doi_peliti.kinetics import kinetics_of
+from pathep.models.base import law_of
 
 REACTIONS = {"2 X + Y <-> 3 X": (3.0, 0.6), "0 <-> X": (1.3, 2.9), "X <-> Y": (1.0, 0.2)}
 NETWORK = pp.ReactionNetwork(REACTIONS, volume=2.5)
-LAW = NETWORK._law((2,), np.float64)
+LAW = law_of(NETWORK, (2,), np.float64).generator
 P, N = np.array([0.3, -0.4]), np.array([4.0, 1.5])
 
 
 def typical_fluxes(n):
-    kinetics = NETWORK._kinetics(np.float64)
+    kinetics = kinetics_of(NETWORK, np.float64)
     return kinetics.constants(0.0) * (n**kinetics.stoichiometry.reactants).prod(axis=1)
 
 

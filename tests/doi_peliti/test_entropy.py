@@ -11,6 +11,7 @@ from scipy.stats import multinomial
 
 import pathep as pp
 from pathep import doi_peliti as dp
+from pathep.models.base import law_of
 
 KEY = jax.random.key(0)
 SCHLOGL = {"2 X <-> 3 X": (3, 0.6), "0 <-> X": (0.25, 2.95)}
@@ -53,7 +54,10 @@ def test_schlogl_from_paths_and_nothing_once_its_channels_are_merged():
 def test_the_flow_is_minus_the_mean_log_ratio_of_the_next_jump():
     reactions = {"2 X + Y <-> 3 X": (3.0, 0.6), "0 <-> 4 Y": (lambda t: 1 + t, 0.1)}
     network = pp.ReactionNetwork(reactions, volume=2.5)
-    law, n = network._law((2,), np.float64), np.array([[0, 0], [2, 1], [7, 5], [10**6, 10**5]])
+    law, n = (
+        law_of(network, (2,), np.float64).generator,
+        np.array([[0, 0], [2, 1], [7, 5], [10**6, 10**5]]),
+    )
     w = jax.vmap(law.rates, (0, None))(n, jnp.array(0.4))
     x = np.stack(np.broadcast_arrays(n[:, None], n[:, None] + law.increments), axis=2)
     x[w == 0, 1] = x[w == 0, 0]

@@ -13,9 +13,10 @@ import pytest
 
 import pathep as pp
 from pathep._numerics import devices
-from pathep.ensemble import kernel
-from pathep.ensemble.run import plan
-from pathep.ensemble.walkers import Leg
+from pathep.ensemble.engine import kernel
+from pathep.ensemble.plan import WHOLE, Plan
+from pathep.laws.clock import Schedule
+from pathep.laws.stepper import Interval
 
 SCRIPT = str(pathlib.Path(__file__).with_name("machine_script.py"))
 
@@ -78,11 +79,11 @@ def test_every_kernel_lowers_for_gpus_and_tpus(case, monkeypatch):
         results = [pp.entropy_production(model, x0, bias_paths=0, **run)]
         results += [pp.action(model, path), pp.log_ratio(model, path)]
         if not isinstance(model, pp.Diffusion):
-            stored = plan(model, x0, key, 2.0, 64, options["dt"], 0.0, None, None)
+            stored = Plan.of(model, x0, key, 64, Schedule.of(0, 2, options["dt"], None), None, None)
             paths = np.arange(64, dtype=np.uint32)
-            lanes = kernel.start(stored.job, paths, stored.starts(paths))
-            leg = Leg(*stored.marks(stored.window))
-            results.append(kernel.record(stored.job, stored.layout(), lanes, leg, 8))
+            walkers = kernel.start(stored.simulation, paths, stored.starts(paths))
+            interval = Interval(*stored.clock.marks(WHOLE))
+            results.append(kernel.record(stored.simulation, stored.layout(), walkers, interval, 8))
         return jax.tree.leaves(results)
 
     arguments, tree = jax.tree.flatten((options["key"], path))

@@ -5,7 +5,7 @@ import pytest
 from jax.extend.random import threefry_2x32
 from scipy import stats
 
-from pathep.ensemble import noise
+from pathep.laws import noise
 
 words = lambda *values: tuple(jnp.uint32(value) for value in values)
 

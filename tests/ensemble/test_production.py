@@ -10,7 +10,7 @@ import pytest
 from scipy.linalg import solve_discrete_lyapunov
 
 import pathep as pp
-from pathep.ensemble import driver
+from pathep.ensemble.engine import driver
 
 KEY = jax.random.key(31)
 A, D = np.array([[-1.0, 1.0], [-1.0, -1.0]]), 1.0
@@ -103,7 +103,7 @@ def test_rtol_stops_early_or_warns_at_the_cap():
 def test_ctrl_c_returns_the_estimate_so_far(monkeypatch, model, truth, options):
     made, wait = [], concurrent.futures.wait
 
-    def group(*args, build=driver.Group):
+    def group(*args, build=driver.Batch):
         made.append(build(*args))
         return made[-1]
 
@@ -112,7 +112,7 @@ def test_ctrl_c_returns_the_estimate_so_far(monkeypatch, model, truth, options):
             raise KeyboardInterrupt
         return wait(*args)
 
-    monkeypatch.setattr(driver, "Group", group)
+    monkeypatch.setattr(driver, "Batch", group)
     monkeypatch.setattr(concurrent.futures, "wait", interrupt_once_under_way)
     with pytest.warns(pp.AccuracyWarning, match="Interrupted"):
         rate = pp.entropy_production(model, 0, key=KEY, **options)

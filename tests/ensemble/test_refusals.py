@@ -17,9 +17,8 @@ GOOD = {"key": jax.random.key(0), "duration": 1.0, "dt": 0.1, "n_paths": 10}
 @pytest.mark.parametrize(
     ("model", "x0", "changes", "message"),
     [
-        (TRAP, 0, {"dt": 0.3}, "dt must divide duration"),
-        (TRAP, 0, {"dt": 3.0}, "dt must divide duration"),
-        (TRAP, 0, {"burn_in": 0.25}, "dt must divide burn_in"),
+        (TRAP, 0, {"n_steps": 10}, "dt or by n_steps; got both"),
+        (TRAP, 0, {"dt": None, "n_steps": 0}, "n_steps must be a whole number, at least 1"),
         (TRAP, 0, {"dt": None}, "dt must be given"),
         (TRAP, 0, {"dt": -0.1}, "dt must be finite and positive"),
         (TRAP, 0, {"duration": np.nan}, "duration must be finite"),
@@ -102,6 +101,29 @@ def test_a_jump_process_that_explodes_is_an_error_and_does_not_hang():
     with pytest.raises(ValueError, match=r"2 of 2 paths failed.*blew up"):
         count()
     assert np.isnan(jax.jit(count)()).all()
+
+
+def test_exponential_growth_is_an_error_and_growth_that_levels_off_is_not():
+    change = lambda model, duration: pp.accumulate(
+        model, 1, lambda n, m, t, dt: m - n, key=GOOD["key"], duration=duration, n_paths=1
+    )
+    with pytest.raises(ValueError, match=r"1 of 1 paths failed.*exponential growth"):
+        change(pp.ReactionNetwork({"X -> 2 X": 1.0}), 30)
+    logistic = pp.JumpProcess([1], lambda n, t: n * (1 - n / 2**21))
+    assert change(logistic, 1e6).tolist() == [[2**21 - 1]]
+
+
+def test_a_callback_in_a_drift_sees_no_paths_but_the_real_ones():
+    seen = []
+
+    def drift(x, t):
+        jax.debug.callback(lambda x: seen.append(x.item()), x)
+        return -x
+
+    run = GOOD | {"n_paths": 2, "duration": 0.2, "method": "euler"}
+    path = pp.simulate(pp.Diffusion(drift, 1.0), 0.5, **run)
+    jax.effects_barrier()
+    assert {*path.x.ravel().tolist()} <= {*seen} and len(seen) < 50
 
 
 def test_a_burst_that_dies_down_is_no_explosion():

@@ -11,13 +11,15 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.linalg import expm
 
 import pathep as pp
+from pathep.doi_peliti.kinetics import kinetics_of
+from pathep.models.base import law_of
 
 KEY = jax.random.key(0)
 SCHLOGL = {"2 X <-> 3 X": (3, 0.6), "0 <-> X": (0.25, 2.95)}
 
 
 def propensities(network, n, t=0.0, dtype=np.float64):
-    law = network._law((len(n),), dtype)
+    law = law_of(network, (len(n),), dtype).generator
     return law.rates(jnp.asarray(n), jnp.asarray(t, dtype))
 
 
@@ -34,7 +36,7 @@ def test_names_are_sorted_unless_species_gives_the_order():
     assert (network.species, network.channels) == (("I", "R", "S"), ("I -> R", "S + I -> 2 I"))
     ordered = pp.ReactionNetwork(reactions, species=["S", "I", "R", "idle"])
     assert_allclose(propensities(ordered, [5, 2, 0, 9]), propensities(network, [2, 0, 5]))
-    kinetics = ordered._kinetics(np.float64)
+    kinetics = kinetics_of(ordered, np.float64)
     assert_array_equal(kinetics.stoichiometry.reactants, [[0, 1, 0, 0], [1, 1, 0, 0]])
     assert_array_equal(kinetics.stoichiometry.products, [[0, 0, 1, 0], [0, 2, 0, 0]])
 

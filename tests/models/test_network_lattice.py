@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pathep as pp
+from pathep.models.base import law_of
 
 KEY = jax.random.key(0)
 LOCAL = pp.ReactionNetwork({"2 A <-> B": (0.7, 0.3)}, volume=2.0)
@@ -25,7 +26,7 @@ def test_a_lattice_is_the_network_with_every_site_written_out():
     plain = lambda name: name.replace("[", "_").replace(",", "_").replace("]", "")
     assert tuple(map(plain, lattice.species)) == flat.species
     order = np.array([flat.channels.index(plain(name)) for name in lattice.channels])
-    laws = [network._law((24,), np.float64) for network in (lattice, flat)]
+    laws = [law_of(network, (24,), np.float64).generator for network in (lattice, flat)]
     n, t = jnp.arange(24) % 7, jnp.array(0.5)
     assert_allclose(laws[0].rates(n, t), laws[1].rates(n, t)[order])
     assert_array_equal(laws[0].increments, laws[1].increments[order])
@@ -45,7 +46,7 @@ def test_thousands_of_channels_need_no_table_of_steps():
     lattice = LOCAL.on_lattice((20, 20), {"A": [(2.0, 1.0), (1.0, 1.0)], "B": 0.5})
     x0 = np.tile([3, 1], 400)
     assert len(lattice.channels) == 4000
-    assert lattice._law(x0.shape, np.float64).increments is None
+    assert law_of(lattice, x0.shape, np.float64).generator.increments is None
     path = pp.simulate(lattice, x0, key=KEY, duration=0.02)
     x, channel = np.asarray(path.x), np.asarray(path.channel)
     assert len(channel) > 100
@@ -61,7 +62,7 @@ def test_thousands_of_channels_need_no_table_of_steps():
 def test_a_one_way_hop_is_named_once_for_the_whole_lattice():
     ring = LOCAL.on_lattice(3, {"A": (2.0, 0.0)})
     cause = "the reverse of 'A hops up axis 0', 'A hops down axis 0', has rate zero"
-    assert ring._law((6,), np.float64).why_infinite() == cause
+    assert law_of(ring, (6,), np.float64).generator.one_way() == cause
 
 
 @pytest.mark.parametrize(

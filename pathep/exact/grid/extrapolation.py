@@ -31,8 +31,8 @@ class Level(NamedTuple):
 
 
 def _weights(spaces: Sequence[GridSpace]) -> list[float]:
-    """Richardson's: those of the polynomial in h² through the values, at h = 0."""
-    n2 = [float(space.mesh.size) ** (2 / len(space.mesh.points)) for space in spaces]
+    """Richardson's: those of the polynomial in h², or in h, through the values, at h = 0."""
+    n2 = [float(space.mesh.size) ** (space.order / len(space.mesh.points)) for space in spaces]
     return [math.prod(a / (a - b) for b in n2 if b != a) for a in n2]
 
 

@@ -21,11 +21,12 @@ from pathep._checks import default_int, is_traced, known, namespace, nan_unless
 from pathep._numerics.arrays import sum_by
 from pathep._numerics.batches import over_rows
 from pathep._numerics.discontinuity import find_jump
+from pathep._tracing.programs import Program
 from pathep.exact.grid.mesh import Mesh
 from pathep.exact.master.equation import Master, affinities
 from pathep.exact.master.space import Space
 from pathep.exact.master.sparse import Matrix
-from pathep.models.base import Step
+from pathep.laws.generators.fokker_planck import FokkerPlanck
 
 _GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(4)
 _MOST_REDUCTIONS = 6
@@ -79,46 +80,39 @@ class Local(NamedTuple):
     switches_back: Array
 
 
-def is_odd(law: Any) -> bool:
-    return law.parity is not None or (law.has_modes and law.mode_parity is not None)
-
-
-def noise_matrix(law: Any, x: Array, mode: Array, t: Array) -> Array:
+def noise_matrix(law: FokkerPlanck, x: Array, mode: Array, t: Array) -> Array:
     """D as a matrix over the flattened state."""
-    D = (law.in_mode(mode) if law.has_modes else law).diffusion(x.reshape(law.shape), t)
-    return jnp.diag(D.ravel()) if D.shape == law.shape else D
+    D = law.in_mode(mode).diffusion(x.reshape(law.shape), t)
+    return D if law.correlated else jnp.diag(D.ravel())
 
 
 def _local(shared: Any, row: Any) -> Local:
     (law, t, spacing, directions, duals), (x, mode, inside) = shared, row
-    flow = law.in_mode(mode) if law.has_modes else law
-    image = law.in_mode(law.mirror_mode(mode)) if law.has_modes else law
+    here = law.in_mode(mode)
     state = lambda x: x.reshape(law.shape)
 
     def affinity(drift: Any, e: Array) -> tuple[Array, Array]:
         def force(y: Array) -> Array:
-            square = lambda u: flow.covariance(y, t).squares(u).sum() / 2
+            square = lambda u: here.covariance(y, t).squares(u).sum() / 2
             return jax.jvp(square, (drift(y),), (state(e),))[1]
 
         return _line_integral(force, state(x), state(e))
 
     def link(e: Array, dual: Array) -> tuple[Array, ...]:
         conductance = (jnp.outer(*dual) * noise_matrix(law, x + e / 2, mode, t)).sum()
-        forward, split = affinity(lambda y: flow.midpoint_drift(y, t), e)
-        mirrored = lambda y: law.mirror(image.midpoint_drift(law.mirror(y), t))
-        return conductance, forward, affinity(mirrored, e)[0] if is_odd(law) else forward, split
+        forward, split = affinity(lambda y: here.midpoint_drift(y, t), e)
+        mirrored = lambda y: law.mirror(here.image.midpoint_drift(law.mirror(y), t))
+        return conductance, forward, forward if law.is_even else affinity(mirrored, e)[0], split
 
     steps = directions * spacing[None] * inside[:, None]
     conductance, *along = jax.vmap(link)(steps, duals / spacing[None, None])
     silent = jnp.diag(noise_matrix(law, x, mode, t)) == 0
     # A noiseless direction that is not an axis has no place in this scheme.
-    aligned = flow.covariance(state(x), t).noiseless.sum() == silent.sum()
-    velocity = nan_unless(aligned, jnp.where(silent, flow.drift(state(x), t).ravel() / spacing, 0))
-    switches = back = jnp.zeros(0, x.dtype)
-    if law.has_modes:
-        images = law.mirror_mode(jnp.arange(law.n_modes))
-        switches = jnp.asarray(law.matrix(state(x), t))[mode]
-        back = jnp.asarray(law.matrix(law.mirror(state(x)), t))[images, law.mirror_mode(mode)]
+    aligned = here.covariance(state(x), t).noiseless.sum() == silent.sum()
+    velocity = nan_unless(aligned, jnp.where(silent, here.drift(state(x), t).ravel() / spacing, 0))
+    images = law.mirror_mode(jnp.arange(law.n_modes))
+    switches = law.switching_rates(state(x), t)[mode]
+    back = law.switching_rates(law.mirror(state(x)), t)[images, law.mirror_mode(mode)]
     return Local(conductance * inside, *along, velocity, switches, back)  # type: ignore[call-arg]
 
 
@@ -143,27 +137,34 @@ def _log_bernoulli(A: Any) -> Any:
 
 def _density(shared: Any, row: Any) -> Array:
     law, p0 = shared
-    return p0(law, row[0].reshape(law.shape), row[1] if law.has_modes else None, None)
+    return p0(law.wrap(row[0].reshape(law.shape)), row[1] if law.has_modes else None)
 
 
 class GridSpace(Space):
     """The state of node i in mode m is numbered i × modes + m."""
 
-    law: Any
+    law: FokkerPlanck
     mesh: Mesh
     stencil: Stencil = eqx.field(static=True)
     point: Any
     """The start `(x, mode)`, if it is a point."""
-    p0: Any
+    p0: Program | None
     """The start's density, if it has one."""
 
     @property
     def n_modes(self) -> int:
-        return self.law.n_modes if self.law.has_modes else 1
+        return self.law.n_modes
 
     @property
     def signed(self) -> bool:
         return self.stencil.signed
+
+    @property
+    def order(self) -> int:
+        """The error is a series in this power of the spacing. Slanted links stop short of a wall,
+        and a reversible drift is read half a cell from it."""
+        plain = self.law.is_even and len(self.stencil.directions) == len(self.mesh.points)
+        return 2 if plain or self.law.walls is None else 1
 
     def rows(self) -> tuple[Any, np.ndarray]:
         """The position and the mode of each state."""
@@ -190,7 +191,7 @@ class GridSpace(Space):
         # Each link is two jumps: along its direction, and against it.
         d, sign = local.conductance[None], np.array([1, -1], np.int8)[:, None, None]
         forward = _log_bernoulli(-sign * local.affinity[None])
-        back = _log_bernoulli(sign * local.mirrored[None]) if is_odd(self.law) else forward[::-1]
+        back = forward[::-1] if self.law.is_even else _log_bernoulli(sign * local.mirrored[None])
         ends, rates = np.stack([here, there]), (d * xp.exp(forward), d * xp.exp(back))
         jumps: list[Any] = [(ends, ends[::-1], *rates, forward - back, np.zeros(ends.shape, bool))]
         if modes > 1:
@@ -204,7 +205,7 @@ class GridSpace(Space):
         covered = np.isin(np.arange(len(self.mesh.points)), self.stencil.carried)
         valid = xp.where(covered[None], xp.isfinite(local.velocity), local.velocity == 0).all()
         rate, transport = nan_unless(valid, rate), self._transport(local.velocity)
-        return Master(source, target, rate, *rest, n, is_odd(self.law), *transport)  # type: ignore[call-arg]
+        return Master(source, target, rate, *rest, n, not self.law.is_even, *transport)  # type: ignore[call-arg]
 
     def _transport(self, velocity: Any) -> tuple[Matrix | None, Any]:
         """The generator of the noiseless motion, and its divergence."""
@@ -228,12 +229,15 @@ class GridSpace(Space):
         if self.point is None:
             return None
         (x, mode), mesh, xp = self.point, self.mesh, namespace(self)
-        cell = xp.round((x - mesh.low) / mesh.spacing - mesh.offset).astype(np.int32)
-        points = np.array(mesh.points, np.int32)
-        cell = xp.where(np.array(mesh.periodic), cell % points, xp.clip(cell, 0, points - 1))
-        at_node = (mesh.indices() == cell[None]).all(axis=1)
-        p = (at_node[:, None] & (np.arange(self.n_modes) == mode)[None]).ravel()
-        return nan_unless(p.any() & mesh.contains(x), p.astype(mesh.width.dtype))
+        if self.law.walls is None:
+            cell = xp.round((x - mesh.low) / mesh.spacing - mesh.offset).astype(np.int32)
+            points = np.array(mesh.points, np.int32)
+            cell = xp.where(np.array(mesh.periodic), cell % points, xp.clip(cell, 0, points - 1))
+            shares = (mesh.indices() == cell[None]).all(axis=1).astype(mesh.width.dtype)
+        else:
+            shares = mesh.spread(x)
+        p = xp.where((np.arange(self.n_modes) == mode)[None], shares[:, None], 0).ravel()
+        return nan_unless(p.any() & mesh.contains(x), p)
 
     def rim(self) -> Any:
         return np.repeat(self.mesh.rim(), self.n_modes).astype(self.law.dtype)
@@ -252,7 +256,7 @@ class GridSpace(Space):
         broken = sum(~np.isfinite(part).all(axis=1) for part in self.local(t)) > 0
         for x, mode in zip(*(row[broken][:1] for row in self.rows()), strict=True):
             x = x.reshape(self.law.shape)
-            self.law.diagnose(Step(x, x, 0 * x, t, 0 * t, mode=mode))
+            self.law.in_mode(mode).check_at(x, t)
             raise ValueError(
                 "The drift must be finite all over the grid, and a direction without noise must "
                 f"be a coordinate axis; one of these fails near x = {x}, at t = {float(t):g}."
@@ -267,17 +271,16 @@ def _noise(shared: Any, row: Any) -> Array:
 def stencil_for(probe: GridSpace) -> Stencil:
     """The links that suit the model's D, as far as that is known."""
     law, dim = probe.law, len(probe.mesh.points)
-    flow = law.flow if law.has_modes else law
     if (plain := known(probe)) is None:
-        full = dim == 2 and flow._full
+        full = dim == 2 and law.correlated
         stencil = Stencil.oblique(np.array([[2, 1], [1, 2]])) if full else Stencil.axial(dim)
-        regular = getattr(flow.given_diffusion, "regular", False)
-        carried = tuple(range(dim)) if is_odd(law) and not regular else ()
+        regular = getattr(law.given_diffusion, "regular", False)
+        carried = tuple(range(dim)) if not (law.is_even or regular) else ()
         return stencil._replace(carried=carried, signed=full or bool(carried))
     D = over_rows(_noise, (plain.law, plain.time(0)), plain.rows())
     carried = tuple(np.flatnonzero((D.diagonal(axis1=1, axis2=2) == 0).any(axis=0)).tolist())
-    varies = is_traced(flow.given_diffusion) or law.time_dependent
-    if dim == 1 or not flow._full or not (varies or D[:, 0, 1].any()):
+    varies = is_traced(law.given_diffusion) or law.time_dependent
+    if dim == 1 or not law.correlated or not (varies or D[:, 0, 1].any()):
         return Stencil.axial(dim)._replace(carried=carried, signed=bool(carried))
     metric = D / np.outer(plain.mesh.width, plain.mesh.width)
     metric = np.nan_to_num(metric / np.trace(metric, axis1=1, axis2=2)[:, None, None])

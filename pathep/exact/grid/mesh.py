@@ -8,7 +8,8 @@ import equinox as eqx
 import numpy as np
 
 from pathep import _checks
-from pathep._checks import known, namespace, nan_unless
+from pathep._checks import checked, known, namespace, nan_unless
+from pathep.laws.generators.positions import Positions
 
 _STENCIL = 6
 _RIM = 1 / 32
@@ -23,6 +24,8 @@ class Mesh(eqx.Module):
     """Where a node lies in its cell, from 0 to 1."""
     points: tuple[int, ...] = eqx.field(static=True)
     periodic: tuple[bool, ...] = eqx.field(static=True)
+    cut: Any
+    """`(2, dim)`: whether the low and the high face cut the model off, and are no walls of it."""
 
     @property
     def size(self) -> int:
@@ -56,10 +59,26 @@ class Mesh(eqx.Module):
         return np.ravel_multi_index(tuple(moved.T), self.points, mode="wrap"), inside
 
     def rim(self) -> np.ndarray:
-        """Weights that give the density at the walls, times a fixed part of the box's width."""
+        """Weights that give the density at the faces that `cut`, times a part of the width."""
         index, points = self.indices(), np.array(self.points)
-        at_wall = ((index == 0) | (index == points - 1)) & ~np.array(self.periodic)
-        return (at_wall * points * _RIM).sum(axis=1).astype(self.width.dtype)
+        at_face = ((index == 0) & self.cut[:1]) | ((index == points - 1) & self.cut[1:])
+        weights = (points * _RIM).astype(self.width.dtype)
+        return namespace(self).where(at_face, weights[None], 0).sum(axis=1)
+
+    def spread(self, x: Any) -> Any:
+        """A unit mass at x, shared among the nodes by a cubic B-spline and its mirror images.
+
+        Its first three moments are the same wherever x lies in its cell, so it can be extrapolated.
+        """
+        xp, shares = namespace(self, x), np.ones(1, self.width.dtype)
+        for u, n, ring in zip(
+            (x - self.low) / self.spacing, self.points, self.periodic, strict=True
+        ):
+            images = xp.stack([u % n - n, u % n, u % n + n] if ring else [-u, u, 2 * n - u])
+            r = abs(images[:, None] - (np.arange(n) + 0.5).astype(shares.dtype)[None])
+            spline = (xp.maximum(2 - r, 0) ** 3 - 4 * xp.maximum(1 - r, 0) ** 3) / 6
+            shares = xp.outer(shares, spline.sum(axis=0)).ravel()
+        return shares
 
     def contains(self, x: Any) -> Any:
         return (((x >= self.low) & (x <= self.low + self.width)) | np.array(self.periodic)).all()
@@ -93,8 +112,8 @@ def _lagrange(u: Any) -> Any:
     return namespace(u).stack(weights, axis=1)
 
 
-def box_for(law: Any, bounds: Any, points: Any) -> Mesh:
-    """The box: a period for each coordinate on a ring, and its bounds for each of the others."""
+def box_for(law: Positions, bounds: Any, points: Any) -> Mesh:
+    """The box: a period for each coordinate on a ring, else its bounds within its walls."""
     dim = math.prod(law.shape)
     period = np.zeros(dim) if law.ring is None else law.ring.period.ravel()
     rows = bounds_by_axis(bounds) or [None]
@@ -103,21 +122,26 @@ def box_for(law: Any, bounds: Any, points: Any) -> Mesh:
         raise ValueError(f"bounds must be (low, high), or {dim} such pairs; got {len(rows)}.")
     plain = known(period)
     periodic = tuple(row is None for row in rows) if plain is None else tuple((plain > 0).tolist())
-    if any(row is None and not ring for row, ring in zip(rows, periodic, strict=True)):
-        raise ValueError(
-            f"bounds must give (low, high) for each coordinate that has no period; got {bounds}."
-        )
-    xp = namespace(period, rows)
-    box = xp.stack([xp.zeros(2) if ring else row for row, ring in zip(rows, periodic, strict=True)])
-    width = xp.where(np.array(periodic), period, box[:, 1] - box[:, 0])
+    ends = np.broadcast_to(np.array([[-np.inf], [np.inf]]), (2, dim))
+    xp = namespace(period, rows, law.walls)
+    walls = ends if law.walls is None else xp.stack([law.walls.low.ravel(), law.walls.high.ravel()])
+    box = xp.stack([ends[:, 0] if row is None else row for row in rows], axis=1)
+    cut = xp.stack([box[0] > walls[0], box[1] < walls[1]]) & ~np.array([periodic])
+    low, high = xp.where(np.array([periodic]), 0, xp.where(cut, box, walls))
+    width = xp.where(np.array(periodic), period, high - low)
+    error = lambda: (
+        "bounds must give (low, high) for each coordinate that has no period and is not between "
+        f"two walls, and overlap the range between any walls; got {bounds}."
+    )
+    width = checked(width, (width > 0) & (width < np.inf), error)
     points = points if np.ndim(points) else [points] * dim
     if len(points) != dim:
         raise ValueError(f"points must be one number, or {dim} of them; got {len(points)}.")
     counts = tuple(_checks.count("points", n, minimum=16) for n in points)
     kind = np.float64 if xp is np else law.dtype
-    width = nan_unless((width > 0).all() & (np.array(periodic) == (period > 0)).all(), width)
+    width = nan_unless((np.array(periodic) == (period > 0)).all(), width)
     return Mesh(
-        box[:, 0].astype(kind), width.astype(kind), np.full(dim, 0.5, kind), counts, periodic
+        low.astype(kind), width.astype(kind), np.full(dim, 0.5, kind), counts, periodic, cut
     )
 
 

@@ -26,6 +26,7 @@ from pathep.exact.master.quantities import EntropyRate, Quantity, State, Tilted,
 from pathep.exact.results import Accuracy, Density
 from pathep.exact.reversal import unreversed
 from pathep.exact.solver import USE_PATHS, Course, MasterSolver, refuse_nan
+from pathep.laws.generators.fokker_planck import FokkerPlanck
 
 _DERIVATIVE_RTOL = 1e-7
 _ERROR_PER_EDGE = 10
@@ -43,7 +44,7 @@ _MOST_WORK = 1e9
 
 
 class GridSolver(MasterSolver):
-    law: Any
+    law: FokkerPlanck
     mesh: Mesh
     """The box, with the finest grid to use when it is not chosen by refinement."""
     point: Any
@@ -52,7 +53,9 @@ class GridSolver(MasterSolver):
     refines: bool = eqx.field(static=True)
     rtol: float = eqx.field(static=True)
 
-    def __init__(self, law: Any, point: Any, p0: Any, bounds: Any, points: Any, rtol: float | None):
+    def __init__(
+        self, law: FokkerPlanck, point: Any, p0: Any, bounds: Any, points: Any, rtol: float | None
+    ):
         self.law, self.point, self.p0 = law, point, p0
         self.refines, self.rtol = points is None, rtol or RTOL
         self.mesh = box_for(
@@ -63,6 +66,11 @@ class GridSolver(MasterSolver):
             raise ValueError(f"x0 must lie within bounds; got {plain[1][0]}.")
         probe = self._probe(Stencil.axial(len(self.mesh.points)))
         self.stencil = stencil_for(probe)
+        if law.walls is not None and self.stencil.carried:
+            raise ValueError(
+                "A grid with walls needs noise on every coordinate, or probability piles up on "
+                f"them. {USE_PATHS}"
+            )
         self.mesh = replaced(
             self.mesh, width=nan_unless(_has_gradient_of_D(probe), self.mesh.width)
         )
@@ -78,7 +86,7 @@ class GridSolver(MasterSolver):
 
     def _space(self, points: tuple[int, ...], timed: bool) -> GridSpace:
         mesh = replaced(self.mesh, points=points)
-        if self.point is not None and (timed or self.stencil.carried):
+        if self.point is not None and self.law.walls is None and (timed or self.stencil.carried):
             # A node sits on the start, on every grid, and follows it under differentiation.
             mesh = replaced(mesh, offset=((self.point[0] - mesh.low) / mesh.spacing) % 1)
         return GridSpace(self.law, mesh, self.stencil, self.point, self.p0)
@@ -149,14 +157,17 @@ class GridSolver(MasterSolver):
 
     def _beyond_the_box(self, level: Level) -> float:
         """The probability of a well within one width of the box, which its edge may not show."""
-        mesh, walls = level.space.mesh, ~np.array(self.mesh.periodic)
-        if not walls.any() or self.stencil.signed:
+        mesh, walls = level.space.mesh, self.law.walls
+        if not mesh.cut.any() or self.stencil.signed:
             return 0.0
-        points = tuple(
-            int(n) for n in np.minimum(mesh.points, self._by_dim(_FIXED) // 3) * (1 + 2 * walls)
+        points = np.minimum(mesh.points, self._by_dim(_FIXED) // 3) * (1 + mesh.cut.sum(axis=0))
+        low, high = mesh.low - mesh.cut[0] * mesh.width, mesh.low + (1 + mesh.cut[1]) * mesh.width
+        if walls is not None:
+            low, high = np.maximum(low, np.ravel(walls.low)), np.minimum(high, np.ravel(walls.high))
+        wide = replaced(
+            level.space,
+            mesh=replaced(mesh, low=low, width=high - low, points=tuple(points.tolist())),
         )
-        low, width = mesh.low - walls * mesh.width, mesh.width * (1 + 2 * walls)
-        wide = replaced(level.space, mesh=replaced(mesh, low=low, width=width, points=points))
         try:
             p = evaluate(State(), wide).p[0]
         except ValueError:
@@ -230,18 +241,20 @@ class GridSolver(MasterSolver):
 
 def _has_gradient_of_D(probe: GridSpace) -> Any:
     """Whether the force has all of ∇·D. Autodiff misses the δ-function where D jumps."""
-    flow = probe.law.flow if probe.law.has_modes else probe.law
-    if flow.convention in (None, "isothermal") or not could_jump(flow := only_diffusion(flow)):
+    motion = probe.law
+    if motion.convention in (None, "isothermal") or not could_jump(
+        motion := only_diffusion(motion)
+    ):
         return True
-    flow, probe = known((flow, probe)) or jax.lax.stop_gradient((flow, probe))
+    motion, probe = known((motion, probe)) or jax.lax.stop_gradient((motion, probe))
     with eagerly():
         x, modes = probe.rows()
         order = np.argsort(modes, kind="stable")  # The whole grid in one mode, then in the next.
         mode = modes[order] if probe.law.has_modes else None
-        jumps = jumps_between(flow, x[order].reshape(-1, *flow.shape), mode, 0.0)
+        jumps = jumps_between(motion, x[order].reshape(-1, *motion.shape), mode, 0.0)
     if known(jumps):
         raise ValueError(
-            f"diffusion must be continuous in x for a grid, with convention={flow.convention!r}; "
+            f"diffusion must be continuous in x for a grid, with convention={motion.convention!r}; "
             "got one that jumps, which puts a δ-function into the force. Smooth the jump."
         )
     return ~jumps if is_traced(jumps) else True

@@ -28,8 +28,7 @@ from pathep.exact.master.evolution import longest_panel
 from pathep.exact.results import Accuracy, Gaussian
 from pathep.exact.reversal import unreversed
 from pathep.exact.solver import USE_PATHS, Solver
-from pathep.models.base import Step
-from pathep.models.flow import DiffusionLaw
+from pathep.laws.generators.fokker_planck import FokkerPlanck
 
 MOST_COORDINATES = 4096
 
@@ -47,12 +46,10 @@ class Coefficients(NamedTuple):
     D: Array
 
     @classmethod
-    def of(cls, law: DiffusionLaw, t: Array) -> "Coefficients":
+    def of(cls, law: FokkerPlanck, t: Array) -> "Coefficients":
         origin, n = jnp.zeros(law.shape, law.dtype), math.prod(law.shape)
         A = jax.jacfwd(law.drift)(origin, t).reshape(n, n)
-        kick = jax.jacfwd(law.covariance(origin, t).kick)(jnp.zeros(law.noise_shape, law.dtype))
-        g = kick.reshape(n, -1)
-        return cls(A, law.drift(origin, t).ravel(), matmul(g, g.T) / 2)
+        return cls(A, law.drift(origin, t).ravel(), law.noise_matrix(origin, t))
 
 
 def _hold(coefficients: Coefficients, moments: Array, span: Array) -> Array:
@@ -92,7 +89,7 @@ def _distance(one: Array, other: Array) -> Array:
     return jnp.where(one == other, 0, abs(one - other) / (scale + abs(other))).max()
 
 
-def _advance(law: DiffusionLaw, moments: Array, begin: Array, span: Array, longest: Array) -> Array:
+def _advance(law: FokkerPlanck, moments: Array, begin: Array, span: Array, longest: Array) -> Array:
     if not law.time_dependent:
         return _hold(Coefficients.of(law, begin), moments, span)
 
@@ -103,7 +100,7 @@ def _advance(law: DiffusionLaw, moments: Array, begin: Array, span: Array, longe
 
 
 @jax.jit
-def _history(law: DiffusionLaw, first: Array, times: Array) -> Array:
+def _history(law: FokkerPlanck, first: Array, times: Array) -> Array:
     def leg(carry: Any, t: Array) -> Any:
         moments = _advance(law, carry[0], carry[1], t - carry[1], longest_panel(law, times[-1]))
         return (moments, t), moments
@@ -111,7 +108,7 @@ def _history(law: DiffusionLaw, first: Array, times: Array) -> Array:
     return lax.scan(leg, (first, jnp.zeros_like(times[0])), times)[1]
 
 
-def _rates(law: DiffusionLaw, moments: Array, t: Array) -> tuple[Array, Array, Array]:
+def _rates(law: FokkerPlanck, moments: Array, t: Array) -> tuple[Array, Array, Array]:
     """Ṡ_i = ⟨νᵀD⁻¹ν⟩ and Ṡ_e = −⟨uᵀD⁻¹u⟩ − ∇·u, and the size of the terms of the latter.
 
     u = ½ [f(x) + εf(εx)] is the irreversible drift, and ν = u − D∇ln P.
@@ -181,7 +178,7 @@ def _eigenvalues(A: Array) -> tuple[Array, Array]:
 
 
 @jax.jit
-def _limit(law: DiffusionLaw, first: Array) -> _Limit:
+def _limit(law: FokkerPlanck, first: Array) -> _Limit:
     zero = jnp.zeros((), law.dtype)
     coefficients = Coefficients.of(law, zero)
     values, rounding = _eigenvalues(lax.stop_gradient(coefficients.A))
@@ -197,7 +194,7 @@ def _limit(law: DiffusionLaw, first: Array) -> _Limit:
 
 
 @jax.jit
-def _settled(law: DiffusionLaw, limit: _Limit, started: bool) -> tuple[Array, Array]:
+def _settled(law: FokkerPlanck, limit: _Limit, started: bool) -> tuple[Array, Array]:
     """Whether the moments, and the flow, stay as they are. With no start, in another sector too."""
     zero, slack, moments = 0 * limit.span, jnp.finfo(law.dtype).eps ** 0.4, limit.moments
     shift = jnp.where(started, 0, jnp.sqrt(abs(jnp.diag(moments[1:]))) + abs(moments[0]))
@@ -233,11 +230,11 @@ def _unless_too_narrow(rate: Array, moments: Array, times: Array) -> Array:
 
 
 class LinearSolver(Solver):
-    law: DiffusionLaw
+    law: FokkerPlanck
     first: Array
     started: bool = eqx.field(static=True)
 
-    def __init__(self, law: DiffusionLaw, x0: Any, p0: Gaussian | None):
+    def __init__(self, law: FokkerPlanck, x0: Any, p0: Gaussian | None):
         n = math.prod(law.shape)
         mean = np.zeros(n) if x0 is None else x0
         mean, C = (mean, np.zeros((n, n))) if p0 is None else (p0.mean, p0.covariance)
@@ -266,7 +263,7 @@ class LinearSolver(Solver):
             return
         origin = jnp.zeros(self.law.shape, self.law.dtype)
         for t in np.linspace(0, plain[2][-1], 65, dtype=self.law.dtype):
-            plain[0].diagnose(Step(origin, origin, origin, t, 0 * t))
+            plain[0].check_at(origin, t)
         raise ValueError("The drift must be finite, and must not make the moments overflow.")
 
     def rate(self, times: Any, flow: bool) -> tuple[Any, Accuracy]:
@@ -324,7 +321,7 @@ class LinearSolver(Solver):
 
 
 class _LogDensity(eqx.Module):
-    law: DiffusionLaw
+    law: FokkerPlanck
     times: Array
     moments: Array
 

@@ -30,6 +30,8 @@ class Master(eqx.Module):
     """The part of the generator that moves noiseless coordinates."""
     expansion: Any = 0.0
     """The divergence of their drift, at each state."""
+    discrete: bool = eqx.field(static=True, default=False)
+    """Whether the rates are the probabilities of a step of unit time, in which p gains p W."""
 
     @classmethod
     def of(cls, source: Any, target: Any, rate: Any, back: Any, size: int) -> "Master":
@@ -68,11 +70,21 @@ class Master(eqx.Module):
     def production(self, p: Any) -> Any:
         """Ṡ_i = Σ [a ln(a/b) − a + b], with a = p(source) w and b = p(target) w̃.
 
-        No term is negative, so nothing cancels near equilibrium.
+        No term is negative, so nothing cancels near equilibrium. In discrete time b has the p that
+        the step leads to, and staying put is a jump like any other.
         """
+        if not self.discrete:
+            return self._divergence(p, p)
+        xp, n = namespace(self, p), np.arange(self.size)
+        stay = xp.maximum(1 - sum_by(self.source, self.rate, self.size), 0)
+        later = p * stay + sum_by(self.target, self.flux(p), self.size)
+        return self._divergence(p, later) + Master.of(n, n, stay, stay, self.size)._divergence(
+            p, later
+        )
+
+    def _divergence(self, p: Any, later: Any) -> Any:
         xp = namespace(self, p)
-        p = xp.asarray(p)
-        here, there = p[self.source], p[self.target]
+        here, there = xp.asarray(p)[self.source], xp.asarray(later)[self.target]
         a, b = here * self.rate, there * self.back
         both = (here > 0) & (there > 0) & (self.rate != 0)
         log_here, log_there = log(xp.where(both, here, 1)), log(xp.where(both, there, 1))
@@ -82,7 +94,7 @@ class Master(eqx.Module):
         force = force - xp.where(abs(force) < rounding, frozen(force), 0)
         near = a * (force + xp.expm1(-xp.maximum(force, -1)))
         terms = xp.where(force > -1, near, a * force - a + b)
-        total = xp.where(both, terms, xp.where(self.rate == 0, b, 0)).sum()
+        total = xp.where(both, terms, xp.where(a == 0, b, 0)).sum()
         # An empty state that receives a negligible flux is a tail that has underflowed.
         fills = (there == 0) & (a > np.finfo(a.dtype).eps * abs(a).sum())
         infinite = (fills | (self.one_way & (a > 0))).any()

@@ -11,7 +11,7 @@ from pathep._checks import default_float, namespace, nan_unless
 from pathep._numerics.arrays import matmul, repeat, sum_by, widened
 from pathep._numerics.exponential import propagator
 from pathep.exact.master.sparse import Matrix
-from pathep.models.base import Law, scan_protocol
+from pathep.laws.generators.base import Generator, scan_protocol
 
 _FEWEST_PANELS = 256
 
@@ -76,7 +76,7 @@ def _by_squaring(generator: Matrix, p: Any, span: Any, rim: Any) -> tuple[Any, A
 _propagator = jax.jit(propagator)
 
 
-def longest_panel(law: Law, end: Any) -> Array:
+def longest_panel(law: Generator, end: Any) -> Array:
     """The longest step, on the way to `end`, that cannot pass over a pulse of the protocol."""
     end = lax.stop_gradient(jnp.asarray(end))
     if not law.time_dependent:

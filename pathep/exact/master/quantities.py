@@ -121,8 +121,9 @@ def _refuse(
         space.refuse_classes(master, p > 0)
     if not reversible:
         raise ValueError(
-            f"The model must be reversible jump by jump, but {space.law.why_infinite()}. S_m is "
-            "then infinite, and has no generating function."
+            f"The model must be reversible jump by jump, but "
+            f"{space.law.diagnostics.why_infinite()}. "
+            "S_m is then infinite, and has no generating function."
         )
     if not positive:
         raise ValueError(

@@ -27,6 +27,7 @@ def eigenvalue(master: Master, alive: Any, s: Any) -> tuple[Any, Any]:
     """Λ(s) on the closed class `alive`, and the distribution of the tilted process."""
     matrix = _within(master.tilted(s), alive)
     value, right, left = _principal(matrix, alive) if is_traced(matrix) else _perron(matrix, alive)
+    value = namespace(value).log1p(value) if master.discrete else value
     return value, left * right / (left * right).sum()
 
 
@@ -40,8 +41,9 @@ def legendre(master: Master, alive: Any, rate: Any) -> tuple[Any, Any]:
         s = lax.custom_root(lambda s: slope(s) + rate, jnp.zeros((), dtype), find, invert)
     else:
         s = _tilt(master, alive, rate)
-    value, weights = eigenvalue(master, alive, s)
-    return -s * rate - value, weights
+    xp, unreachable = namespace(s), abs(s) == np.inf
+    value, weights = eigenvalue(master, alive, xp.where(unreachable, 0, s))
+    return xp.where(unreachable, np.inf, -s * rate - value), weights
 
 
 def _within(matrix: Matrix, alive: Any) -> Matrix:
@@ -113,19 +115,22 @@ def _perron(matrix: Matrix, alive: np.ndarray) -> tuple[Any, np.ndarray, np.ndar
 
 
 def _tilt(master: Master, alive: np.ndarray, rate: np.ndarray) -> float:
-    """The s at which Λ′(s) = −rate. Λ is convex, and flat at s = ½."""
+    """The s at which Λ′(s) = −rate. Λ is convex, and flat at s = ½.
+
+    In discrete time its slope is bounded, and s is infinite for a rate that no path can keep up.
+    """
     from scipy.optimize import brentq
 
     waiting = master.waiting() if master.odd else 0
 
     def excess(s: float) -> float:
-        _, right, left = _perron(_within(master.tilted(s), alive), alive)
+        value, right, left = _perron(_within(master.tilted(s), alive), alive)
         flux = left[master.source] * master.rate * np.exp(-s * master.affinity)
         mean = (flux * right[master.target]) @ master.affinity + (left * waiting * right).sum()
-        return rate - mean / (left @ right)
+        return rate - mean / (left @ right) / (1 + value if master.discrete else 1)
 
     direction = -np.sign(rate)
-    near, far = 0.5 - direction / 8, 0.5 + direction
+    near, far, before = 0.5 - direction / 8, 0.5 + direction, np.inf
     while (
         direction and abs(far) * abs(master.affinity).max() < _LARGEST_EXPONENT and abs(far) < 1e9
     ):
@@ -134,5 +139,7 @@ def _tilt(master: Master, alive: np.ndarray, rate: np.ndarray) -> float:
             return brentq(excess, near, far, xtol=1e-11)
         if np.isnan(beyond):
             break
-        near, far = far, 2 * far - 0.5
+        if master.discrete and abs(beyond - before) < 1e-12 * abs(rate):
+            return far if abs(beyond) < 1e-9 * abs(rate) else direction * np.inf
+        near, far, before = far, 2 * far - 0.5, beyond
     return float(nan_unless(direction == 0, 0.5))

@@ -12,7 +12,7 @@ from pathep._numerics.arrays import eagerly, sum_by, take
 from pathep._numerics.batches import over_rows
 from pathep.exact.master.equation import Master
 from pathep.exact.master.space import Space
-from pathep.models.jumps import JumpLaw
+from pathep.laws.generators.jumps import Jumps
 
 _LOOK_AHEAD = 2048
 _FARTHEST_WELL = 1e5
@@ -37,12 +37,12 @@ class Channels(NamedTuple):
     partners: np.ndarray
 
     @classmethod
-    def of(cls, law: JumpLaw) -> "Channels":
+    def of(cls, law: Jumps) -> "Channels":
         origin = np.zeros(law.shape, default_int())
         n = jax.eval_shape(law.rates, origin, np.zeros((), law.dtype)).shape[0]
         with eagerly():
             each = lambda method: jax.vmap(method, (None, 0))(origin, jnp.arange(n))
-            return cls(np.asarray(each(law.after), np.int64), np.asarray(each(law.opposite)))
+            return cls(np.asarray(each(law.jump)[0], np.int64), np.asarray(each(law.opposite)))
 
 
 class TooManyStates(ValueError):
@@ -52,7 +52,7 @@ class TooManyStates(ValueError):
 class JumpSpace(Space):
     """A jump that would leave these states is not made."""
 
-    law: JumpLaw
+    law: Jumps
     states: Any
     targets: Any
     """`(states, channels)`: where each jump leads, or −1 if it leaves."""
@@ -100,11 +100,11 @@ class JumpSpace(Space):
             )
 
 
-def _rates(shared: tuple[JumpLaw, Array], state: Array) -> Array:
+def _rates(shared: tuple[Jumps, Array], state: Array) -> Array:
     return shared[0].rates(state, shared[1])
 
 
-def _openings(shared: tuple[JumpLaw, Array], state: Array) -> tuple[Array, Array]:
+def _openings(shared: tuple[Jumps, Array], state: Array) -> tuple[Array, Array]:
     """Which channels have a rate at any of the times, and whether the first rates are valid."""
     law, times = shared
     rates = jax.vmap(law.rates, (None, 0))(state, times)
@@ -112,7 +112,7 @@ def _openings(shared: tuple[JumpLaw, Array], state: Array) -> tuple[Array, Array
 
 
 def within(
-    law: JumpLaw, channels: Channels, seeds: np.ndarray, p0: Any, box: Box, times: Any, most: int
+    law: Jumps, channels: Channels, seeds: np.ndarray, p0: Any, box: Box, times: Any, most: int
 ) -> JumpSpace:
     """The states that can be reached from the `seeds`, through rates seen at these `times`.
 
@@ -182,14 +182,12 @@ def lattice_basis(steps: np.ndarray) -> np.ndarray:
     return np.array(basis, np.int64).reshape(-1, steps.shape[1])
 
 
-def mean_velocity(law: JumpLaw, steps: np.ndarray, states: np.ndarray) -> np.ndarray:
+def mean_velocity(law: Jumps, steps: np.ndarray, states: np.ndarray) -> np.ndarray:
     """Σ_c steps[c] w_c(n) at each state; NaN where the rates are invalid."""
     return over_rows(_rates, (law, np.zeros((), law.dtype)), states.astype(default_int())) @ steps
 
 
-def stable_points(
-    law: JumpLaw, steps: np.ndarray, basis: np.ndarray, seed: np.ndarray
-) -> np.ndarray:
+def stable_points(law: Jumps, steps: np.ndarray, basis: np.ndarray, seed: np.ndarray) -> np.ndarray:
     """Stable zeros of the mean velocity in the seed's sector, by Newton's method from afar."""
     rank, dual = len(basis), np.linalg.pinv(basis)
     valid = lambda states: law.is_state(states).all(axis=-1)

@@ -26,7 +26,7 @@ from pathep.exact.truncation.reachable import (
     stable_points,
     within,
 )
-from pathep.models.jumps import JumpLaw
+from pathep.laws.generators.jumps import Jumps
 
 RTOL = 1e-6
 
@@ -43,7 +43,7 @@ _MOST_STATES_ASKED_FOR = (4_000_000, 2_000_000, 300_000, 100_000)
 
 
 class JumpSolver(MasterSolver):
-    law: JumpLaw
+    law: Jumps
     channels: Channels
     seeds: np.ndarray
     p0: Any
@@ -52,7 +52,7 @@ class JumpSolver(MasterSolver):
     max_count: tuple[int, ...] | None = eqx.field(static=True)
     rtol: float = eqx.field(static=True)
 
-    def __init__(self, law: JumpLaw, x0: Any, p0: Any, max_count: Any, rtol: float | None):
+    def __init__(self, law: Jumps, x0: Any, p0: Any, max_count: Any, rtol: float | None):
         self.law, self.channels, self.rtol = law, Channels.of(law), rtol or RTOL
         self.basis, self.started = (
             lattice_basis(self.channels.steps),
@@ -279,7 +279,9 @@ class JumpSolver(MasterSolver):
             and np.isinf(plain[0]).any()
             and _runs_one_way(replaced(space, law=plain[1]), quantity)
         ):
-            _checks.warn(f"The entropy production is infinite: {plain[1].why_infinite()}.")
+            _checks.warn(
+                f"The entropy production is infinite: {plain[1].diagnostics.why_infinite()}."
+            )
         xp = namespace(outcome.value, doubt)
         error = doubt * xp.where(xp.isinf(outcome.value), 0, abs(outcome.value))
         return outcome.value, Accuracy("jumps", len(space.states), error, outcome.edge)
@@ -335,7 +337,7 @@ def _runs_one_way(space: JumpSpace, quantity: Quantity) -> bool:
     return bool(space.master(space.time(t)).one_way.any())
 
 
-def _seeds(law: JumpLaw, x0: Any, p0: Any) -> tuple[np.ndarray, Any]:
+def _seeds(law: Jumps, x0: Any, p0: Any) -> tuple[np.ndarray, Any]:
     """The states at t = 0, and their probabilities."""
     (dim,) = law.shape
     if p0 is None:

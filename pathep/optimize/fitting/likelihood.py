@@ -13,9 +13,8 @@ from jax.tree_util import Partial
 from pathep import _checks
 from pathep._tracing.programs import Program, function, shaped, trace
 from pathep.actions import action, law_and_path
+from pathep.laws.generators.fokker_planck import FokkerPlanck
 from pathep.models.base import Model
-from pathep.models.flow import DiffusionLaw
-from pathep.models.switching import SwitchingLaw
 from pathep.optimize.descent import Expansion
 from pathep.paths import JumpPath, Path
 
@@ -74,12 +73,11 @@ def _model_at(build: Callable[[Any], Model], parameters: Parameters, vector: Any
 
 def _count_noiseless(model: Model, path: Any) -> Any:
     law, path = law_and_path(model, path)
-    if isinstance(law, SwitchingLaw):
-        law = law.in_mode(jnp.zeros((), int))
-    if not isinstance(law, DiffusionLaw):
+    if not isinstance(law.generator, FokkerPlanck):
         return 0
-    x = path.x.reshape(-1, *law.shape)[0]
-    return law.covariance(x, path.t.ravel()[0].astype(law.dtype)).noiseless.sum()
+    motion = law.generator.in_mode(jnp.zeros((), int))
+    x = path.x.reshape(-1, *motion.shape)[0]
+    return motion.covariance(x, path.t.ravel()[0].astype(motion.dtype)).noiseless.sum()
 
 
 class Likelihood:

@@ -12,7 +12,7 @@ from pathep._checks import describe, warn
 from pathep._numerics.arrays import replaced
 from pathep.actions import action
 from pathep.estimate import with_error
-from pathep.models.base import Model
+from pathep.models.base import Model, states_of
 from pathep.models.diffusion import Langevin
 from pathep.models.lagrangian import Lagrangian
 from pathep.optimize import descent
@@ -182,7 +182,7 @@ def _check_sampling(
 ) -> None:
     """A bias of first order in the time step doubles when every other frame is dropped."""
     stderr = np.diag(covariance) ** 0.5
-    path = with_state_ndim(path, build(parameters.params(best.point))._state_ndim)
+    path = with_state_ndim(path, states_of(build(parameters.params(best.point))).ndim)
     if extent(path).n_times < 3 or not np.isfinite(stderr).any():
         return
     coarse = Likelihood(build, parameters, _every_other_frame(path), scheme)

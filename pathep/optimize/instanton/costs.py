@@ -16,10 +16,11 @@ from jax import Array, lax
 
 from pathep._numerics.arrays import replaced
 from pathep.doi_peliti.density import H
-from pathep.models.base import Model
-from pathep.models.flow import DiffusionLaw
+from pathep.laws.generators.fokker_planck import FokkerPlanck
+from pathep.laws.generators.mass_action import MassAction, Reactions
+from pathep.laws.onsager_machlup import OnsagerMachlup, kinetic, lagrangian
+from pathep.models.base import Model, law_of
 from pathep.models.lagrangian import LagrangianLaw
-from pathep.models.mass_action import MassAction
 from pathep.models.network import ReactionNetwork
 
 _GAUSS_NODES = (1 + np.array([-1, 1]) / np.sqrt(3)) / 2
@@ -70,43 +71,39 @@ class UserCost(Cost):
 
 
 class DiffusionCost(Cost):
-    """L = ¼ (ẋ − f)ᵀD⁻¹(ẋ − f) in the weak-noise limit, where all conventions agree on f."""
+    """The Onsager–Machlup Lagrangian or, for `weak_noise`, its kinetic term, in which all
+    conventions agree on f."""
 
-    law: DiffusionLaw
+    motion: FokkerPlanck
     time_dependent: bool = eqx.field(static=True)
     weak_noise: bool = eqx.field(static=True)
 
     def drift(self, x: Array, t: Array) -> Array:
-        law, x = self.law, x.reshape(self.law.shape)
-        f = law.given_drift(law.wrap(x), t) if self.weak_noise else law.midpoint_drift(x, t)
-        return f.ravel()
+        f = self.motion.written_drift if self.weak_noise else self.motion.midpoint_drift
+        return f(x.reshape(self.motion.shape), t).ravel()
 
     def timed(self, x: Array, dx: Array, t: Array, dt: Array) -> Segment:
-        x, t, shape = x + dx / 2, t + dt / 2, self.law.shape
-        D = self.law.covariance(x.reshape(shape), t)
-        excess = (dx / dt - self.drift(x, t)).reshape(shape)
-        L = D.squares(excess).sum() / 4
-        if not self.weak_noise:
-            L += self.law.jacobian(x.reshape(shape), t).sum()
-        return Segment(L * dt, dt, jnp.where(D.noiseless, D.unmix(excess), 0).ravel() ** 2 * dt)
+        x, v = (a.reshape(self.motion.shape) for a in (x + dx / 2, dx / dt))
+        t = t + dt / 2
+        D, f = self.motion.covariance(x, t), self.drift(x, t).reshape(x.shape)
+        L = kinetic(D, v, f) if self.weak_noise else lagrangian(self.motion, x, v, t)
+        return Segment(
+            L.sum() * dt, dt, jnp.where(D.noiseless, D.unmix(v - f), 0).ravel() ** 2 * dt
+        )
 
     def geometric(self, x: Array, dx: Array) -> Segment:
-        """min over τ of ¼ ⟨|Δx/τ − f|²⟩ τ, which is at τ² = ⟨|Δx|²⟩/⟨|f|²⟩, in the metric D⁻¹."""
-        t, shape = jnp.zeros((), x.dtype), self.law.shape
-
-        def whitened(along: Array) -> tuple[Array, Array]:
-            D = self.law.covariance((x + along * dx).reshape(shape), t)
-            white = lambda u: D.inverse_root * D.unmix(u.reshape(shape))
-            return white(dx), white(self.drift(x + along * dx, t))
-
-        step, f = jax.vmap(whitened)(_GAUSS_NODES.astype(x.dtype))
-        tau = jnp.sqrt(jnp.sum(step**2)) / jnp.sqrt(jnp.sum(f**2))
-        return Segment(jnp.sum((step / tau - f) ** 2) * tau / (4 * len(f)), tau)
+        """min over τ of ⟨L(x, Δx/τ)⟩ τ, which is at τ² = ⟨|Δx|²⟩/⟨|f|²⟩, in the metric D⁻¹."""
+        t, shape = jnp.zeros((), x.dtype), self.motion.shape
+        nodes = jax.vmap(lambda s: (x + s * dx).reshape(shape))(_GAUSS_NODES.astype(x.dtype))
+        D, f = jax.vmap(lambda x: (self.motion.covariance(x, t), self.drift(x, t).reshape(shape)))(
+            nodes
+        )
+        mean = lambda v, f: jax.vmap(kinetic, (0, None, 0))(D, v.reshape(shape), f).sum() / len(f)
+        tau = jnp.sqrt(mean(dx, 0 * f)) / jnp.sqrt(mean(0 * dx, f))
+        return Segment(mean(dx / tau, f) * tau, tau)
 
     def noise(self, x: Array, v: Array, t: Array) -> Array:
-        kick = self.law.covariance(x.reshape(self.law.shape), t).kick
-        g = jax.jacfwd(kick)(jnp.zeros(self.law.noise_shape, x.dtype)).reshape(x.size, -1)
-        return jnp.matmul(g, g.T, precision="highest") / 2
+        return self.motion.noise_matrix(x.reshape(self.motion.shape), t)
 
 
 class NetworkCost(Cost):
@@ -185,14 +182,16 @@ def _solve_positive(matrix: Array, right: Array) -> Array:
 
 
 def cost_of(model: Model, shape: tuple[int, ...], dtype: Any, weak_noise: bool) -> Cost:
-    law = model._law(shape, dtype)
     if isinstance(model, ReactionNetwork):
-        kinetics = replaced(model, volume=np.ones(()))._kinetics(dtype)
-        return NetworkCost(kinetics=kinetics, time_dependent=kinetics.time_dependent)
-    if isinstance(law, DiffusionLaw):
-        return DiffusionCost(law=law, time_dependent=law.time_dependent, weak_noise=weak_noise)
+        model = replaced(model, volume=np.ones(()))
+    law = law_of(model, shape, dtype)
+    generator, changes = law.generator, law.generator.time_dependent
+    if isinstance(generator, Reactions):
+        return NetworkCost(kinetics=generator.given_rates, time_dependent=changes)
+    if isinstance(law, OnsagerMachlup):
+        return DiffusionCost(motion=law.generator, time_dependent=changes, weak_noise=weak_noise)
     if isinstance(law, LagrangianLaw):
-        return UserCost(law=law, time_dependent=law.time_dependent)
+        return UserCost(law=law, time_dependent=changes)
     raise TypeError(
         "model must be a pp.Diffusion, Field, Lagrangian or ReactionNetwork, whose most likely "
         f"paths are smooth; got a {type(model).__name__}."

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jax import Array
 
+from pathep._checks import tolerance
 from pathep._numerics.semidefinite import whitening
-from pathep.models.covariance import tolerance
 from pathep.optimize.instanton.costs import Cost
 
 _SAMPLES = 7

@@ -8,7 +8,7 @@ import numpy as np
 
 from pathep import _checks
 from pathep._checks import describe, warn
-from pathep.models.base import Model, require_model
+from pathep.models.base import Model, States, law_of, states_of
 from pathep.optimize import descent
 from pathep.optimize.instanton.costs import Cost, NetworkCost, UserCost, cost_of
 from pathep.optimize.instanton.frame import Frame, bows, resampled
@@ -86,7 +86,7 @@ def minimum_action_path(
     >>> print(f"{pp.optimize.minimum_action_path(wells, -1.0, 1.0).action:.4f}")  # ΔU/D
     0.5000
     """
-    require_model(model)
+    states = states_of(model)
     max_steps = descent.checked_options(optimizer, max_steps)
     if _checks.under_trace(model, start, end, initial):
         raise TypeError(
@@ -95,7 +95,7 @@ def minimum_action_path(
         )
     duration = None if duration is None else _checks.positive("duration", duration)
     n = _FIRST_POINTS if n_points is None else _checks.count("n_points", n_points, minimum=3)
-    start, end = _state(model, "start", start), _state(model, "end", end)
+    start, end = _state(states, "start", start), _state(states, "end", end)
     if start.shape != end.shape:
         raise ValueError(f"end must have the shape of start, {start.shape}; got {end.shape}.")
     shape, dtype = start.shape, np.result_type(*map(_checks.float_for, (start, end)))
@@ -121,6 +121,10 @@ def minimum_action_path(
     if n_points is None:
         best, bias = _refined(relaxation, best, bias, most_points)
 
+    path = _as_path(polygon, best.y, x[-1], shape)
+    if getattr(model, "walls", None) is not None:
+        what = "The most likely path, which cannot be made to slide along a wall,"
+        law_of(model, shape, dtype).generator.check_states(what, np.asarray(path.x))
     if best.slips:
         warn(
             "The path has not converged: none was found on which the coordinates without noise "
@@ -128,14 +132,12 @@ def minimum_action_path(
         )
     elif not best.converged:
         warn(f"The path has not converged: {descent.shortfall(best.descent, optimizer)}")
-    path = _as_path(polygon, best.y, x[-1], shape)
     return MinimumActionPath(path, best.action, bias, best.converged)
 
 
-def _state(model: Model, name: str, value: Any) -> np.ndarray:
-    x = _checks.real_array(name, value)
-    x = np.broadcast_to(x, getattr(model, "shape", None) or (1,)) if x.ndim == 0 else x
-    if x.ndim != model._state_ndim or not x.size or not np.isfinite(x).all():
+def _state(states: States, name: str, value: Any) -> np.ndarray:
+    x = states.filled(_checks.real_array(name, value))
+    if x.ndim != states.ndim or not x.size or not np.isfinite(x).all():
         raise ValueError(f"{name} must be one finite state; got {describe(value)}.")
     return x
 

@@ -1,0 +1,115 @@
+"""What can be wrong with a Langevin equation: its D, its smoothness, its parity, its time step."""
+
+from collections.abc import Callable
+from typing import Any, Protocol, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from pathep._checks import first_index, warn
+from pathep.diagnostics.base import Diagnostics, Visited
+from pathep.diagnostics.smoothness import could_jump, jumps_between, jumps_on, warn_of_jumps_in_D
+from pathep.paths import Path, extent
+from pathep.steps import Step
+
+
+class Coefficients(Protocol):
+    """What is looked at, of a Fokker–Planck generator."""
+
+    def in_mode(self, mode: Array | None) -> Self: ...
+    def drift(self, x: Array, t: Array) -> Array: ...
+    def covariance(self, x: Array, t: Array) -> Any: ...
+    def check_at(self, x: Array, t: Array) -> None: ...
+
+
+_CAUSES = (
+    "a wall has caught {}, since the noise vanishes there and the drift is too weak to keep paths "
+    "away. pp.simulate and pp.accumulate still follow such paths.",
+    "{} has no noise of its own, and its drift does not reverse. {}",
+    "the noise on {} is not the same after time reversal. {}",
+)
+_PARITY = (
+    "If some coordinates are odd under time reversal, as velocities are, say so with parity= (or "
+    "mode_parity=)."
+)
+
+
+class DiffusionDiagnostics(Diagnostics):
+    def __init__(self, motion: Coefficients):
+        self.motion = motion
+
+    def check_midpoints(self, path: Path) -> None:
+        if jumps_on(self.motion, path):
+            warn(
+                "The drift or D jumps along the path, and the midpoint action lacks the δ-function "
+                "that this puts into ∇·f, so it is not normalised. Use scheme='ito', or smooth it."
+            )
+
+    def check_log_ratio(self, path: Path) -> None:
+        jumps = lambda: jumps_on(self.motion, path, divergence=True)
+        warn_of_jumps_in_D(self.motion, "isothermal", jumps)
+
+    def check_visited(self, states: Visited, t: float, scored: bool) -> None:
+        jumps = lambda: jumps_between(self.motion, *states(), t, divergence=True)
+        warn_of_jumps_in_D(self.motion, None if scored else "ito", jumps)
+
+    def jumps_among(self, states: Visited) -> Array | bool:
+        return could_jump(self.motion) and jumps_between(self.motion, *states(), 0.0)
+
+    def explain(self, step: Step) -> None:
+        for x, t in ((step.x, step.t), step.middle, (step.x_next, step.t + step.dt)):
+            if np.isfinite(x).all():
+                self.motion.in_mode(step.mode).check_at(x, t)
+
+    def refuse(self, flags: Any) -> None:
+        if flags is not None and flags.any():
+            cause, *index = first_index(flags)
+            reason = _CAUSES[cause].format(self._name_of(*index), _PARITY)
+            raise ValueError(f"The entropy production is infinite: {reason}")
+
+    def _name_of(self, *index: int) -> str:
+        return f"coordinate {index[0] if len(index) == 1 else index}"
+
+    def check_time_step(self, start: Callable[[], Array], t: Array, dt: Array, method: str) -> None:
+        """Refuse a `dt` that is known to be unstable at the state `start()`."""
+
+    def is_stable(self, x: Array, t: Array, dt: Array) -> Array:
+        """False for a path that has overflowed, or that is overshooting its way there.
+
+        An unstable step drives a path back and forth, further each time, far beyond the noise.
+        """
+        kick = jnp.abs(self.motion.covariance(x, t).root).max() * jnp.sqrt(dt)
+
+        def follow(before: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+            x, dx = before
+            new = self.motion.drift(x + dx, t) * dt
+            size = jnp.abs(dx).max()
+            overshoots = -jnp.sum((new / size) * (dx / size)) > 1.001 * jnp.sum((dx / size) ** 2)
+            return (x + dx, new), (overshoots & (size > 100 * kick)) | (size == jnp.inf)
+
+        first = self.motion.drift(x, t) * dt
+        _, overshoots = lax.scan(follow, (x, first), length=3)
+        return jnp.isfinite(x).all() & ~overshoots.all() & (jnp.abs(first) != jnp.inf).all()
+
+
+def warn_of_long_steps(path: Path, inverse_period: Array) -> None:
+    """Steps of nearly half a period mean that others were longer. Unwrapped paths show those."""
+    batch, n_times, state = extent(path)
+    frames = np.moveaxis(np.asarray(path.x), len(batch), 0)[:1000]
+    if len(frames) <= 10:
+        return
+    valid = np.broadcast_to(True if path.mask is None else path.mask, (*batch, n_times))
+    valid = np.moveaxis(valid, -1, 0)[:1000].reshape(len(frames), *batch, *[1] * len(state))
+    turns = np.where(valid, frames, np.nan) * np.asarray(inverse_period)
+    unwrapped = np.fmax.reduce(turns) - np.fmin.reduce(turns) > 1.5
+    steps = np.diff(turns, axis=0)
+    doubtful = np.abs(steps - np.round(steps)) > 0.4
+    folded = unwrapped & (np.abs(steps) > 0.5) & (np.abs(steps - np.round(steps)) > 0.2)
+    share = (doubtful | folded).sum() / max(np.isfinite(steps).sum(), 1)
+    if share > 0.01:
+        warn(
+            f"{share:.0%} of the steps span nearly half the period or more. Each is taken the "
+            "short way round the ring, so windings are probably lost. Sample more finely or, if "
+            "the positions are unwrapped and the drift is periodic, leave period out."
+        )

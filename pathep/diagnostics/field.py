@@ -1,0 +1,86 @@
+"""What can be wrong with a field: a time step beyond its stability limit, or a wrong `reach`."""
+
+import math
+from collections.abc import Callable
+from typing import Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from pathep._checks import tolerance
+from pathep._numerics import jacobians, stability
+from pathep.diagnostics.diffusion import Coefficients, DiffusionDiagnostics
+from pathep.steps import Step
+
+
+class FieldCoefficients(Coefficients, Protocol):
+    conserved: tuple[bool, ...]
+    reach: int | None
+
+    def written_drift(self, x: Array, t: Array) -> Array: ...
+    def diffusion(self, x: Array, t: Array) -> Array: ...
+    def divergence_terms(self, field: Callable[[Array], Array], x: Array) -> Array: ...
+
+
+class FieldDiagnostics(DiffusionDiagnostics):
+    motion: FieldCoefficients
+
+    def _name_of(self, *index: int) -> str:
+        if self.motion.conserved[index[0]]:
+            return f"the mass of component {index[0]}, which is declared conserved,"
+        return f"component {index[0]}"
+
+    def is_stable(self, x: Array, t: Array, dt: Array) -> Array:
+        radius = stability.spectral_radius(lambda v: _response(self.motion, x, t, v) * dt, x)
+        return super().is_stable(x, t, dt) & ~(radius > 2)
+
+    def check_time_step(self, start: Callable[[], Array], t: Array, dt: Array, method: str) -> None:
+        self._check_reach(x := start(), t)
+        motion, x, t = jax.device_put((self.motion, x, t))
+        rates = stability.fastest_modes(lambda v: _response(motion, x, t, v), x)
+        limit = min((stability.longest_step(rate, method) for rate in rates), default=math.inf)
+        if dt > limit:
+            raise ValueError(
+                f"dt must be below the stability limit of method={method!r}, which is {limit:.3g} "
+                f"for the field at t = {t:g}; got {dt:g}. Try dt = {_round_down(limit / 4):g}."
+            )
+
+    def explain(self, step: Step) -> None:
+        super().explain(step)
+        self._check_reach(*step.middle)
+
+    def _check_reach(self, x: Array, t: Array) -> None:
+        if (reach := self.motion.reach) is None:
+            return
+        seen, wrong = _reach_of(self.motion, x, t)
+        if wrong:
+            found = f"feels one {seen} sites away" if seen > reach else "feels one beyond it"
+            raise ValueError(
+                f"reach must be the radius of the model's stencil, in sites; got {reach}, but "
+                f"a site {found}. Each Laplacian adds 1. If the drift is not local, leave it None."
+            )
+
+
+@jax.jit
+def _response(motion: FieldCoefficients, x: Array, t: Array, v: Array) -> Array:
+    """The drift's Jacobian, applied to v."""
+    return jax.jvp(lambda x: motion.written_drift(x, t), (x,), (v,))[1]
+
+
+@jax.jit
+def _reach_of(motion: FieldCoefficients, x: Array, t: Array) -> tuple[Array, Array]:
+    """The reach that one site is seen to have, and whether the declared one fails anywhere."""
+    seen, wrong = jnp.zeros((), int), jnp.array(False)
+    for field in (lambda x: motion.written_drift(x, t), lambda x: motion.diffusion(x, t)):
+        along = jax.linearize(field, x)[1]
+        finite = jnp.isfinite(along(jacobians.uneven(x))).all()
+        seen = jnp.maximum(seen, jacobians.reach_seen(along, x, tolerance(x.dtype)))
+        wrong |= finite & jnp.isnan(motion.divergence_terms(field, x)).any()
+    return seen, wrong
+
+
+def _round_down(dt: float) -> float:
+    """The nearest 1, 2 or 5 times a power of ten below, which divides round durations."""
+    power = 10.0 ** math.floor(math.log10(dt))
+    return max(digit * power for digit in (0.5, 1, 2, 5) if digit * power <= dt)

@@ -1,0 +1,257 @@
+"""Blocks of paths on the host's side: the compiled kernels, and batches that go from mark to mark.
+
+A block advances in slices of a fraction of a second, so that a run can be stopped.
+"""
+
+import functools
+import threading
+import time
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import numpy as np
+
+from pathep._numerics import devices
+from pathep.ensemble.engine import kernel
+from pathep.ensemble.engine.kernel import Layout, Reading, Simulation, Walker
+from pathep.ensemble.plan import WHOLE, Plan
+from pathep.laws.stepper import Interval
+
+_SECONDS_A_SLICE = 0.15
+_PATHS_LOOKED_AT = 32
+
+
+class Stopped(Exception):
+    """Ends a batch's work because the run has ended."""
+
+
+class _Kernels:
+    """For one structure of simulation. They take its leaves, which spares a flattening."""
+
+    def __init__(self, tree: Any, layout: Layout, here: tuple[Any, ...]):
+        self.tree, self.layout, self.here = tree, layout, here
+        self.compiled: dict[Any, Any] = {}
+        self.lock = threading.Lock()
+
+    def __call__(self, function: Any, static: tuple, leaves: Any, paths: Any, *shared: Any) -> Any:
+        """`function(simulation, layout, paths, *shared, *static)`, compiled by one thread."""
+        if (function, static) in self.compiled:
+            return self.compiled[function, static](leaves, paths, *shared)
+        with self.lock:
+            compiled = self.compiled.get((function, static)) or self._jit(
+                function, static, len(shared)
+            )
+            result = compiled(leaves, paths, *shared)
+            self.compiled[function, static] = compiled
+            return result
+
+    def _jit(self, function: Any, static: tuple, n_shared: int) -> Any:
+        def call(leaves: Any, paths: Any, *shared: Any) -> Any:
+            return function(self.tree.unflatten(leaves), self.layout, paths, *shared, *static)
+
+        # XLA compiles the small loop of a lone path in one piece, and cannot keep a barrier there.
+        jit = devices.tuned_jit if self.layout.width > 1 else jax.jit
+        if len(self.here) == 1:
+            return jit(call)  # Shardings would make each call several times slower to start.
+        mesh = devices.mesh_of(self.here)
+        specs = (devices.COPIED, devices.SPLIT, *[devices.COPIED] * n_shared)
+        spread = jax.shard_map(
+            call, mesh=mesh, in_specs=specs, out_specs=devices.SPLIT, check_vma=False
+        )
+        shardings = tuple(jax.sharding.NamedSharding(mesh, spec) for spec in specs)
+        return jit(spread, in_shardings=shardings, out_shardings=shardings[1])
+
+
+@functools.lru_cache(maxsize=128)
+def _kernels(tree: Any, types: Any, layout: Layout, here: tuple[Any, ...]) -> _Kernels:
+    return _Kernels(tree, layout, here)
+
+
+def _start(simulation: Simulation, layout: Layout, paths_and_starts: Any) -> Walker:
+    return kernel.start(simulation, *paths_and_starts)
+
+
+def _read(simulation: Simulation, layout: Layout, walkers: Walker, mark: Any) -> Any:
+    return *kernel.read(simulation, walkers, mark), kernel.healthy(simulation, walkers, mark)
+
+
+def _advance(
+    simulation: Simulation,
+    layout: Layout,
+    walkers: Walker,
+    interval: Interval,
+    most: Any,
+    quorum: Any,
+) -> Any:
+    walkers = kernel.advance(simulation, layout, walkers, interval, most, quorum)
+    if simulation.in_lockstep:
+        return walkers, None
+    return walkers, (
+        simulation.stepper.arrived(walkers.state, interval),
+        simulation.stepper.now(walkers.state),
+    )
+
+
+class Engine:
+    """What the batches of one run share."""
+
+    def __init__(self, plan: Plan):
+        here = devices.local_devices()[: plan.n_paths]
+        self.plan, self.layout = plan, plan.layout(len(here))
+        self.width = self.layout.width * len(here)
+        leaves, tree = jax.tree.flatten(plan.simulation)
+        self.leaves = devices.placed(leaves, here, devices.COPIED)
+        types = tuple(map(jax.typeof, self.leaves)), jax.dtypes.canonicalize_dtype(float)
+        self.kernels = _kernels(tree, types, self.layout, here)
+        self.stop = threading.Event()
+        self.steps_a_slice = 16
+
+    def call(self, function: Any, paths: Any, *shared: Any, static: tuple = ()) -> Any:
+        return self.kernels(function, static, self.leaves, paths, *shared)
+
+    def check_stop(self) -> None:
+        if self.stop.is_set():
+            raise Stopped
+
+    def slice(self, walkers: Walker, interval: Interval, most: int, quorum: int) -> Any:
+        """Advance one block. The next slices are lengthened or shortened to last a moment."""
+        self.check_stop()
+        began = time.perf_counter()
+        result = self.call(_advance, walkers, interval, np.int32(most), np.int32(quorum))
+        result[0].path.block_until_ready()
+        if most == self.steps_a_slice:
+            factor = _SECONDS_A_SLICE / (time.perf_counter() - began + 1e-6)
+            ended_early = result[1] is not None and np.sum(~np.asarray(result[1][0])) <= quorum
+            if factor < 1 or not ended_early:
+                self.steps_a_slice = int(np.clip(most * np.clip(factor, 0.25, 16), 2, 2**28))
+        return result
+
+
+class Batch:
+    """Consecutive paths that one thread takes from their start to the last mark."""
+
+    def __init__(self, engine: Engine, first: int, n_blocks: int):
+        self.engine, self.first = engine, first
+        self.size = n_blocks * engine.width
+        self.count = int(np.clip(engine.plan.n_paths - first, 0, self.size))
+        self.mark: Any = 0 * engine.plan.clock.marks(WHOLE)[0]
+        self.clock = np.zeros(self.size)
+        """How far each path has come, in the order of the blocks."""
+        self.blocks: list[Walker] = []
+        self.readings: list[Callable[[], Reading]] = []
+        self.healthy = np.ones(self.count, bool)
+        self.unreviewed = 0
+        """About how many steps have been taken since the last `review`."""
+
+    def start(self) -> None:
+        firsts = range(self.first, self.first + self.size, self.engine.width)
+        self.blocks = [self._started(first) for first in firsts]
+
+    def _started(self, first: int) -> Walker:
+        engine = self.engine
+        paths = np.minimum(first + np.arange(engine.width), engine.plan.n_paths - 1)
+        block = paths.astype(np.uint32)
+        return engine.call(_start, (block, engine.plan.starts(block)))
+
+    def reach(self, mark: Any) -> None:
+        if self.engine.plan.simulation.in_lockstep:
+            self._reach_in_lockstep(mark)
+        elif mark > self.mark:
+            self._reach_one_by_one(Interval(self.mark, mark))
+        self.mark = mark
+
+    def _reach_in_lockstep(self, mark: Any) -> None:
+        while self.mark < mark:
+            most = min(self.engine.steps_a_slice, int(mark - self.mark))
+            interval = Interval(self.mark, self.mark + np.int32(most))
+            self.blocks = [self.engine.slice(block, interval, most, 0)[0] for block in self.blocks]
+            self.mark = interval.until
+            self.clock[:] = self.engine.plan.clock.time_of(self.mark)
+
+    def _reach_one_by_one(self, interval: Interval) -> None:
+        """Blocks that have mostly arrived are repacked, so that no path waits on the slowest."""
+        engine = self.engine
+        arrived = np.zeros((len(self.blocks), engine.width), bool)
+        while len(busy := np.flatnonzero(~arrived.all(axis=1))):
+            self.review(busy)
+            quorum = engine.layout.width // 4 if len(busy) > 1 else 0
+            most = engine.steps_a_slice
+            for i in busy:
+                self.blocks[i], news = engine.slice(self.blocks[i], interval, most, quorum)
+                arrived[i], self.clock.reshape(arrived.shape)[i] = news
+            going = np.sum(~arrived[busy], axis=1) > quorum
+            self.unreviewed += most * going.any()
+            # Each device has its own loop, so the count is of the parts that they hold.
+            parts = np.sum(~arrived.reshape(-1, engine.layout.width), axis=1)
+            if -(-parts.sum() // engine.layout.width) < np.count_nonzero(parts):
+                order = np.argsort(arrived.ravel(), kind="stable")
+                self._rearrange(order)
+                arrived = arrived.ravel()[order].reshape(arrived.shape)
+
+    def review(self, blocks: Iterable[int]) -> None:
+        if self.unreviewed >= kernel.STEPS_BETWEEN_REVIEWS:
+            self.unreviewed = 0
+            for i in blocks:
+                self.blocks[i] = self.engine.call(kernel.review, self.blocks[i])
+
+    def _rearrange(self, order: np.ndarray) -> None:
+        walkers, width = _joined(self.blocks), self.engine.width
+        self.clock = self.clock[order]
+        blocks = [jax.tree.map(lambda a, i=i: a[i], walkers) for i in order.reshape(-1, width)]
+        # As NumPy arrays they would have every kernel compiled a second time.
+        self.blocks = devices.placed(blocks, self.engine.kernels.here, devices.SPLIT)
+
+    def in_order(self, parts: list[Any], paths: list[Any] | None = None) -> Any:
+        """One result for each block, as NumPy arrays in the order of the paths."""
+        if len(parts) == 1:
+            return jax.tree.map(lambda a: np.asarray(a)[: self.count], parts[0])
+        paths = paths or [block.path for block in self.blocks]
+        order = np.unique(_joined(paths), return_index=True)[1][: self.count]
+        return jax.tree.map(lambda a: a[order], _joined(parts))
+
+    def read(self, mark: Any, *, states: bool = False) -> Callable[[], Reading]:
+        """Start a reading, and return the function that waits for it."""
+        results = [self.engine.call(_read, block, mark) for block in self.blocks]
+        self.blocks, readings, healthy = map(list, zip(*results, strict=True))
+        kept = [r if states else r._replace(x=None, mode=None) for r in readings]
+        paths = [block.path for block in self.blocks]
+
+        def collect() -> Reading:
+            self.healthy &= self.in_order(healthy, paths)
+            return self.in_order(kept, paths)
+
+        return collect
+
+    def visit(self, marks: np.ndarray, *, states: bool = False) -> Reading:
+        """The states at the marks, or else the totals between them, as `(paths, marks, ...)`."""
+        for mark in marks:
+            self.reach(mark)
+            self.readings.append(self.read(mark, states=states))
+        readings = [collect() for collect in self.readings[0 if states else 1 :]]
+        self.readings.clear()
+        return jax.tree.map(lambda *a: np.stack(a, axis=1), *readings)
+
+    def ends(self) -> tuple[Any, Any]:
+        """The states `(x, mode)` in which a few of the paths began, and those that they are in."""
+        blocks = self._started(self.first), self.blocks[0]
+        position = self.engine.plan.simulation.stepper.position
+        few = lambda a: np.asarray(a)[:_PATHS_LOOKED_AT]
+        return _joined([jax.tree.map(few, position(b.state)) for b in blocks])
+
+    def total_so_far(self) -> tuple[Any, np.ndarray] | None:
+        """For a stopped batch: each path's total since the first mark, and over how long."""
+        plan = self.engine.plan
+        if not self.readings:
+            return None
+        clock = self.in_order(list(self.clock.reshape(-1, self.engine.width)))
+        elapsed = np.maximum(clock, plan.clock.time_of(self.mark)) - plan.schedule.burn_in
+        last = self.read(plan.clock.marks(elapsed.mean(keepdims=True) / plan.schedule.duration)[0])
+        parts = [collect().total for collect in (*self.readings[1:], last)]
+        if not (self.healthy.all() and (elapsed > 0).all()):
+            return None
+        return jax.tree.map(lambda *a: sum(a), *parts), elapsed
+
+
+def _joined(parts: list[Any]) -> Any:
+    return jax.tree.map(lambda *a: np.concatenate(a), *parts)

@@ -1,0 +1,109 @@
+"""What is added up along each path."""
+
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from pathep._tracing.programs import Program, function, shaped, trace
+from pathep.actions import step_log_ratio
+from pathep.laws.generators.base import Generator
+from pathep.laws.stepper import State, Stepper
+from pathep.steps import Step
+
+Totals = Any
+"""A pytree of arrays."""
+
+
+class Observer(eqx.Module):
+    """Over a stretch of a path: Σ increment(step) + level(first state) − level(last state).
+
+    Both are pytrees of one structure, but an increment may have None for a leaf that it leaves
+    alone. This base class adds up nothing.
+    """
+
+    why_undefined: ClassVar[str] = "increment must return numbers; got NaN, or inf − inf."
+    folds: ClassVar[int] = 1
+    """Into how many groups the paths fall, by their index, each with its own weights in a mean."""
+
+    def increment(self, stepper: Stepper, state: State | None, step: Step) -> Totals:
+        """For the step from this state, if the stepper has one for it."""
+        return None
+
+    def level(self, stepper: Stepper, x: Array, mode: Array | None, t: Array) -> Totals:
+        return self.zero(stepper)
+
+    def zero(self, stepper: Stepper) -> Totals:
+        generator = stepper.law.generator
+        at_rest = lambda x, mode, t: self.increment(stepper, None, generator.at_rest(x, mode, t, t))
+        like = jax.eval_shape(at_rest, *generator.state_like(), shaped((), generator.dtype))
+        return jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), like)
+
+
+class Increment(Observer):
+    """The user's own increment."""
+
+    given_increment: Program
+
+    @classmethod
+    def of(cls, generator: Generator, increment: Callable[..., Any]) -> Self:
+        def tidy(value: Any) -> Totals:
+            value = jax.tree.map(jnp.asarray, value, is_leaf=lambda node: isinstance(node, list))
+            return jax.tree.map(lambda a: a if jnp.iscomplexobj(a) else a.astype(t.dtype), value)
+
+        name, t, pair = "increment", shaped((), generator.dtype), generator.state_like()
+        user = function(name, increment, "x", "x_next", "t", "dt")
+        if generator.has_modes:
+            return cls(
+                trace(f"{name}, whose states are pairs (x, mode),", user, (pair, pair, t, t), tidy)
+            )
+        return cls(trace(name, user, (pair[0], pair[0], t, t), tidy))
+
+    def increment(self, stepper: Stepper, state: State | None, step: Step) -> Totals:
+        return self.given_increment(
+            (step.x, step.mode), (step.x_next, step.mode_next), step.t, step.dt
+        )
+
+
+class Entropy(Observer):
+    """The log-ratio, and the generator's flags for the steps that make it infinite."""
+
+    density: Program | None = None
+    resolve: str | None = eqx.field(static=True, default=None)
+    counting: bool = eqx.field(static=True, default=False)
+    """Whether to count the jumps too, if steps have channels."""
+
+    why_undefined: ClassVar[str] = (
+        "The log-ratio is NaN on some paths. The model's functions, and any log_density or "
+        "controls, must be finite wherever the paths go, midpoints included, and D must not be "
+        "negative there. A smaller dt keeps the paths closer to where they belong, and walls= "
+        "keeps them from crossing an edge."
+    )
+
+    def increment(self, stepper: Stepper, state: State | None, step: Step) -> Totals:
+        flags, dtype = stepper.law.generator.unreversed(step), step.dt.dtype
+        counts = self.counting and step.channel is not None
+        return {
+            "entropy": self._log_ratio(stepper, state, step),
+            "unreversed": None if flags is None else flags.astype(dtype),
+            "jumps": (step.channel >= 0).astype(dtype) if counts else None,
+        }
+
+    def _log_ratio(self, stepper: Stepper, state: State | None, step: Step) -> Array:
+        if self.resolve is None:
+            return step_log_ratio(stepper.both_ways(state, step))
+        (actions, index), shape = stepper.law.shares(step), stepper.law.resolves[self.resolve]
+        if index is None:
+            return step_log_ratio(actions)
+        places = jnp.arange(math.prod(shape), dtype=index.dtype).reshape(shape)
+        return jnp.where(places == index, step_log_ratio(actions), 0)
+
+    def level(self, stepper: Stepper, x: Array, mode: Array | None, t: Array) -> Totals:
+        if self.density is None:
+            return self.zero(stepper)
+        x = stepper.law.generator.wrap(x)
+        return self.zero(stepper) | {"entropy": self.density(x, mode, t)}

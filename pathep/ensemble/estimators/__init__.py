@@ -1,0 +1,1 @@
+"""From the totals of paths to a mean, with its error bar."""

@@ -1,0 +1,176 @@
+"""From the totals of paths to a rate: the time bins, the mean, and the test for a steady state."""
+
+import abc
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from pathep import _checks
+from pathep.ensemble.estimators.statistics import Moments
+from pathep.ensemble.plan import WHOLE, Plan
+from pathep.ensemble.sums import entropy_in
+from pathep.estimate import with_error
+from pathep.laws.clock import Schedule, divides
+
+_EARLY_FRACTIONS = (1 / 8, 1 / 2)
+_FEWEST_JUMPS = 20
+_FALSE_TRANSIENT = 1e-4
+"""The chance of warning of a transient in a run that is steady."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Window:
+    """Where paths are read: at the bins' edges, or at a few times within the one window."""
+
+    schedule: Schedule
+    fractions: np.ndarray
+    binned: bool
+
+    @classmethod
+    def of(cls, plan: Plan, bins: Any) -> "Window":
+        if bins is None:
+            fractions = plan.clock.snapped(np.array([0, *_EARLY_FRACTIONS, 1]))
+            return cls(plan.schedule, np.unique(fractions), False)
+        if _checks.is_traced(bins):
+            raise TypeError(
+                "bins must be known numbers, such as a NumPy array; got a traced value."
+            )
+        if np.ndim(bins) == 0:
+            fractions = np.linspace(0, 1, _checks.count("bins", bins) + 1)
+        else:
+            fractions = _fractions_at(plan, _checks.parameter("bins", bins))
+        window = cls(plan.schedule, plan.clock.snapped(fractions), True)
+        marks = _checks.known(plan.clock.marks(window.fractions))
+        if not (np.diff(window.fractions if marks is None else marks) > 0).all():
+            raise ValueError(f"bins must increase, by a step or more each; got {bins}.")
+        return window
+
+    @property
+    def edges(self) -> Any:
+        return self.schedule.times(self.fractions if self.binned else WHOLE)
+
+    def rates(self, totals: Any) -> Any:
+        """Each path's rate in each bin, or over the whole window."""
+        widths = np.diff(self.fractions).reshape(1, -1, *[1] * (totals.ndim - 2))
+        per_window = totals / widths.astype(totals.dtype) if self.binned else totals.sum(axis=1)
+        return per_window / _checks.namespace(self.schedule).asarray(
+            self.schedule.duration, totals.dtype
+        )
+
+    def slowdowns(self, totals: np.ndarray) -> np.ndarray:
+        """Each path's rate before each of the inner times, minus its rate after."""
+        running = np.cumsum(totals.reshape(*totals.shape[:2], -1).sum(axis=2), axis=1)
+        before, after = running[:, :-1], running[:, -1:] - running[:, :-1]
+        inner = self.fractions[1:-1]
+        return (before / inner - after / (1 - inner)) / self.schedule.duration
+
+
+def _fractions_at(plan: Plan, edges: np.ndarray) -> np.ndarray:
+    """Edges must lie on the grid if the user has set it. If not, they move to the nearest step."""
+    start, duration, n_steps, longest = plan.schedule
+    if _checks.is_traced(duration):
+        raise TypeError("bins must be a number, and not edges, if duration is traced.")
+    end = start + duration
+    slack = 1e-6 * end
+    if (
+        edges.ndim != 1
+        or len(edges) < 2
+        or not start - slack <= edges.min() <= edges.max() <= end + slack
+    ):
+        raise ValueError(
+            f"bins must be a number, or at least two edges from burn_in = {start:g} to "
+            f"burn_in + duration = {end:g}; got {edges}."
+        )
+    fractions = np.clip((edges - start) / duration, 0, 1)
+    moved = abs(plan.clock.snapped(fractions) - fractions) * duration > slack
+    if moved.any() and (n_steps is None or divides(longest, duration)):
+        raise ValueError(
+            f"A step must end at each edge in bins; got {edges[moved][0]:g}, within a step. Move "
+            "the edge, or pass the number of bins."
+        )
+    return fractions
+
+
+class Average(abc.ABC):
+    """Takes batches of totals, and gives the mean rate."""
+
+    def __init__(self, plan: Plan, window: Window):
+        self.plan, self.window, self.n = plan, window, 0
+        self._jumps: Any = None
+
+    def add(self, batch: Any) -> None:
+        self._keep(batch, entropy_in(self.plan, batch))
+        if isinstance(batch["jumps"], np.ndarray):
+            self._jumps = (self._jumps or 0) + batch["jumps"].sum()
+        self.n += len(batch["entropy"])
+
+    @abc.abstractmethod
+    def _keep(self, batch: Any, entropy: Any) -> None: ...
+
+    @abc.abstractmethod
+    def rate(self) -> Moments: ...
+
+    @abc.abstractmethod
+    def rows(self, batch: Any) -> Any:
+        """Each path's rate, for a batch that starts from the first path."""
+
+    @abc.abstractmethod
+    def slowdown(self) -> Moments:
+        """Of `Window.slowdowns`, over all the paths."""
+
+    @property
+    def density_at_fault(self) -> bool:
+        return getattr(self.plan.simulation.observer, "density", None) is not None
+
+    def partial_rows(self, total: Any, elapsed: np.ndarray) -> np.ndarray:
+        """The plain rates of paths that were stopped after different times."""
+        entropy = total["entropy"]
+        return entropy / elapsed.reshape(-1, *[1] * (entropy.ndim - 1))
+
+    def warn_of_doubts(self) -> None:
+        if self._jumps is not None and self._jumps < _FEWEST_JUMPS:
+            _checks.warn(
+                f"Only {self._jumps:.0f} jumps were made in all, too few for an error bar. Raise "
+                "duration or n_paths."
+            )
+        if self.window.binned or len(self.window.fractions) < 3:
+            return
+        slowdown = self.slowdown()
+        rounding = 1e4 * np.finfo(self.plan.generator.dtype).eps * np.abs(self.rate().value).sum()
+        changed = slowdown.stands_out(_FALSE_TRANSIENT) & (np.abs(slowdown.mean) > rounding)
+        if changed.any():
+            i = int(np.argmax(changed))
+            t = self.plan.schedule.times(self.window.fractions[i + 1])
+            _checks.warn(
+                f"The run has not reached a steady state: the rate before t = {t:g} differs from "
+                "the rate after by "
+                f"{with_error(slowdown.mean[i], slowdown.stderr[i])}. Raise burn_in, or pass bins= "
+                "if it is the transient that you want."
+            )
+
+
+class PlainAverage(Average):
+    """The mean of the log-ratios, in memory that does not grow with the number of paths."""
+
+    def __init__(self, plan: Plan, window: Window):
+        super().__init__(plan, window)
+        self._rate, self._slowdown = Moments(), Moments()
+
+    def _keep(self, batch: Any, entropy: Any) -> None:
+        self._rate.add(self.rows(batch))
+        if (
+            isinstance(entropy, np.ndarray)
+            and not self.window.binned
+            and np.isfinite(entropy).all()
+        ):
+            self._slowdown.add(self.window.slowdowns(entropy))
+
+    def rate(self) -> Moments:
+        return self._rate
+
+    def rows(self, batch: Any) -> Any:
+        return self.window.rates(batch["entropy"])
+
+    def slowdown(self) -> Moments:
+        return self._slowdown

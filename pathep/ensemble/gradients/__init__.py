@@ -1,0 +1,1 @@
+"""What makes the derivative of a mean over paths right."""

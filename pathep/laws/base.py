@@ -1,0 +1,61 @@
+"""What every law provides. Every verb is built on this."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from pathep.laws.clock import Schedule
+from pathep.laws.generators.base import Generator
+from pathep.laws.stepper import BothWays, Stepper
+from pathep.paths import JumpPath, Path
+from pathep.steps import Step
+
+
+class Law(eqx.Module):
+    """The probability of a path, one step at a time."""
+
+    generator: eqx.AbstractVar[Generator]
+
+    @abc.abstractmethod
+    def action(self, step: Step, scheme: str) -> Array:
+        """−ln p of one step."""
+
+    @abc.abstractmethod
+    def both_ways(self, step: Step) -> BothWays:
+        """The midpoint actions of a step and of its reverse, less any terms that they share."""
+
+    def stepper(self, key: Array, schedule: Schedule, method: str | None) -> Stepper:
+        """What draws the paths of this law."""
+        raise TypeError(
+            "model must say how to draw a step, and a Lagrangian only says what one costs. Write "
+            "it as a pp.Diffusion to simulate it."
+        )
+
+    @abc.abstractmethod
+    def prepare(self, path: Path | JumpPath) -> "tuple[Law, Path | JumpPath]":
+        """The law that scores this batch of paths, and the batch, checked and completed."""
+
+    @abc.abstractmethod
+    def steps(self, path: Any) -> tuple[Step, Array | None]:
+        """The steps of one prepared path, and which of them count, unless all do."""
+
+    @abc.abstractmethod
+    def reverse(self, path: Any) -> Path | JumpPath:
+        """The prepared paths, reversed in time."""
+
+    @property
+    def resolves(self) -> dict[str, tuple[int, ...]]:
+        """The shape of the log-ratio, for each `resolve=` other than time that has a meaning."""
+        return {}
+
+    def shares(self, step: Step) -> tuple[BothWays, Array | None]:
+        """`both_ways`, resolved: all the shares, or one share and its flat index."""
+        raise NotImplementedError
+
+
+def minus_log(p: Array) -> Array:
+    """−ln p: +inf at p = 0, with a finite derivative there."""
+    return jnp.where(p == 0, jnp.inf, -jnp.log(jnp.where(p == 0, 1, p)))

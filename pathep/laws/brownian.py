@@ -1,0 +1,169 @@
+"""Steps of a Langevin equation on a time grid, by the schemes of Euler and of Heun."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from pathep._numerics.arrays import replaced
+from pathep._numerics.summation import Sum
+from pathep._tracing.programs import Program
+from pathep.laws import noise, walls
+from pathep.laws.clock import Grid, Schedule
+from pathep.laws.generators.fokker_planck import FokkerPlanck
+from pathep.laws.noise import Streams
+from pathep.laws.stepper import Lockstep, Move, State, Stepper, either
+from pathep.steps import Step
+
+
+class Place(NamedTuple):
+    x: Sum
+    depth: Array | None
+    """How far behind a wall that holds it each coordinate would be."""
+
+
+class Brownian(Stepper):
+    """Its Brownian increments belong to the steps of a grid, and its state has a `place`."""
+
+    law: Any
+    clock: Grid
+    streams: Streams
+    method: str = eqx.field(static=True)
+    damping: Array | None = None
+    """For derivatives: the rate γ at which the noise pulls a perturbed path back. See `move`."""
+
+    is_exact: ClassVar[bool] = False
+
+    @classmethod
+    def of(cls, law: Any, key: Array, schedule: Schedule, method: str | None) -> Self:
+        """Heun's scheme is the default where it has weak order 2: if the noise is additive."""
+        motion: FokkerPlanck = law.generator
+        method = method or ("heun" if motion.convention is None else "euler")
+        return cls(
+            law, Grid.of(schedule, motion.dtype), noise.streams(key, motion.noise_shape), method
+        )
+
+    @property
+    def motion(self) -> FokkerPlanck:
+        return self.law.generator
+
+    def draw(self, path: Array, pair: Array, axis: int = 0) -> Array:
+        return self.streams.step_normals(path, pair, self.clock.level, self.motion.dtype, axis)
+
+    def place(self, x: Array) -> tuple[Place, Array | bool]:
+        """The place of a start, and whether it is within any walls."""
+        x, motion = x.astype(self.motion.dtype), self.motion
+        place = Place(Sum.of(x), jnp.zeros_like(x) if motion.may_stick else None)
+        return place, motion.walls is None or motion.walls.holds(x).all()
+
+    def move(
+        self, motion: FokkerPlanck, place: Place, t: Array, dt: Array, dW: Array
+    ) -> tuple[Place, Step, Array | float]:
+        """The step that this noise makes, and the action of the damping.
+
+        Euler: Δx = f dt + √(2D) dW. Heun: f is averaged over the two ends of that step.
+
+        Damping shifts the noise by u dt, where the kick of u is −γ δx, and δx is the change of x
+        with the parameters. That changes no value, and damps the derivative. By Girsanov's theorem
+        every mean is kept if the path is weighted by exp(−u·dW − u² dt/2).
+        """
+        x = place.x.value
+        action: Array | float = 0.0
+        if self.damping is not None:
+            fixed_x, D = lax.stop_gradient((x, motion.covariance(x, t)))
+            u = self.damping * D.noise_behind(fixed_x - x, jnp.zeros_like(dW))
+            dW, action = dW + u * dt, jnp.sum(u * (dW + u * dt / 2))
+        f = motion.drift(x, t)
+        kick = motion.covariance(x, t + dt / 2 if self.method == "heun" else t).kick(dW)
+        dx = f * dt + kick
+        if self.method == "heun":
+            y = x + f * dt + kick
+            y = (
+                y
+                if motion.walls is None
+                else motion.walls.clip(y + walls.reflection(motion, x, y, t))
+            )
+            dx = (f + motion.drift(y, t + dt)) * (dt / 2) + kick
+        if motion.walls is None:
+            moved = place.x.plus(dx)
+            return Place(moved, None), Step(x, moved.value, dx, t, dt), action
+        push, depth = walls.turned_back(motion, x, x + dx, t, kick, place.depth)
+        moved = place.x.plus(dx + push)
+        # Rounding must not take a path beyond a wall, nor off one that holds it.
+        pinned = moved.value if depth is None else moved.value + depth
+        moved = moved._replace(value=motion.walls.clip(pinned))
+        return Place(moved, depth), Step(x, moved.value, dx + push, t, dt, push=push), action
+
+    def moved_to(self, state: State, x: Array) -> State:
+        """The same state at another position, for the response of a path to a displacement."""
+        return state._replace(place=state.place._replace(x=state.place.x._replace(value=x)))
+
+    def is_stable(self, state: State, t: Array) -> Array:
+        x, mode = self.position(state)
+        return self.motion.in_mode(mode).diagnostics.is_stable(x, t, self.clock.dt.max())
+
+    def check_start(self, x: Callable[[], Array]) -> None:
+        self.motion.diagnostics.check_time_step(
+            x, 0 * self.clock.dt[0], self.clock.dt.max(), self.method
+        )
+
+    def explain_at(self, state: State, t: Array) -> str:
+        (x, mode), dt = self.position(state), self.clock.dt.max()
+        if np.isfinite(x).all():
+            self.motion.check_states("x0", np.asarray(x))
+        self.motion.diagnostics.explain(self.motion.at_rest(x, mode, t, dt))
+        self.motion.diagnostics.check_time_step(lambda: x, t, dt, self.method)
+        return (
+            f"blew up at dt = {dt:g}. Try a smaller dt. If that does not help, check that x0 is a "
+            "valid state, that the drift confines the paths, and that it is finite wherever they "
+            "go. If it is defined only up to an edge, put walls= there."
+        )
+
+    def positions_vary(self, starts_vary: bool) -> bool:
+        coefficients = replaced(self.motion, given_rates=None)
+        return starts_vary or any(jax.tree.leaves((coefficients, self.clock)))
+
+
+class DiffusionStepper(Brownian, Lockstep):
+    class State(NamedTuple):
+        place: Place
+        broke_at: Array | None
+        """If D is a function, a path halts where its step is NaN, so that the cause can be seen."""
+
+    jumps: ClassVar[bool] = False
+
+    def init(self, path: Array, x: Array, mode: Array | None) -> State:
+        place, valid = self.place(x)
+        watched = isinstance(self.motion.given_diffusion, Program) or self.motion.walls is not None
+        broke_at = jnp.where(valid, jnp.inf, 0).astype(self.motion.dtype)
+        return self.State(place, broke_at if watched else None)
+
+    def position(self, state: State) -> tuple[Array, None]:
+        return state.place.x.value, None
+
+    def step(self, state: State, k: Array, drawn: Array) -> tuple[State, Move]:
+        t, (dt, root_dt), broke_at = self.clock.time_of(k), self.clock.step(k), state.broke_at
+        dW = root_dt * noise.of_step(drawn, k)
+        place, step, action = self.move(self.motion, state.place, t, dt, dW)
+        if broke_at is not None:
+            broke_at = jnp.where(jnp.isfinite(step.dx).all(), broke_at, jnp.minimum(broke_at, t))
+            place, dx = either(broke_at == jnp.inf, (place, step.dx), (state.place, 0))
+            step = step._replace(x_next=place.x.value, dx=dx)
+        return self.State(place, broke_at), Move(step, True, lambda: action)
+
+    def healthy(self, state: State, mark: Array) -> Array:
+        stable = self.is_stable(state, self.clock.time_of(mark))
+        return stable if state.broke_at is None else stable & (state.broke_at == jnp.inf)
+
+    def explain(self, state: State, mark: Array) -> str:
+        t = self.clock.time_of(mark)
+        return self.explain_at(
+            state, t if state.broke_at is None else jnp.minimum(state.broke_at, t)
+        )
+
+    def odds_vary(self, starts_vary: bool) -> bool:
+        return False

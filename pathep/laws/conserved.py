@@ -1,0 +1,70 @@
+"""Noise that is the divergence of a current, so that D is −∇² times a constant."""
+
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pathep._checks import tolerance
+from pathep.lattice import Lattice
+from pathep.laws.covariance import Covariance, DivergenceTerms, VectorField, roots
+
+
+class Conserved(Covariance):
+    """D q̂² on the components that are conserved, and D on the others.
+
+    M is the Hartley transform: the Fourier transform made real, orthogonal and its own inverse.
+    The mass of a conserved component, q = 0, is a direction with no noise.
+    """
+
+    lattice: Lattice
+    conserved: tuple[bool, ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, value: Array, lattice: Lattice, conserved: tuple[bool, ...]) -> "Conserved":
+        """`value` is D/ΔV, with the shape of a state and the same at every site."""
+        q2 = _minus_eigenvalues(lattice).astype(value.dtype)
+        root, inverse_root = roots(value)
+        q, inverse_q = roots(jnp.stack([q2 if kept else jnp.ones_like(q2) for kept in conserved]))
+        return cls(value, root * q, inverse_root * inverse_q, False, lattice, conserved)
+
+    def mix(self, y: Array) -> Array:
+        modes = jnp.fft.fftn(y, axes=tuple(range(1, y.ndim)), norm="ortho")
+        return modes.real - modes.imag
+
+    def unmix(self, v: Array) -> Array:
+        return self.mix(v)
+
+    def kick(self, dW: Array) -> Array:
+        """√(2D) ∇·dW, for one dW a link. A component that is not conserved uses the first axis'."""
+        noise = self._if_conserved(self.lattice.divergence(dW), dW[0])
+        return math.sqrt(2) * roots(self.value)[0] * noise
+
+    def noisy_divergence(self, terms: DivergenceTerms, field: VectorField, x: Array) -> Array:
+        """The trace is taken site by site, where the field is local, less its part at q = 0."""
+
+        def uniform_part(c: int) -> Array:
+            push = jnp.zeros_like(x).at[c].set(1)
+            return jax.jvp(field, (x,), (push,))[1][c] / x[c].size
+
+        parts = [uniform_part(c) if kept else 0 * x[c] for c, kept in enumerate(self.conserved)]
+        return jnp.where(self.value == 0, 0, terms(field, x) - jnp.stack(parts))
+
+    def lacks_noise(self, v: Array, size: Array) -> Array:
+        total = lambda a: a.sum(axis=range(1, a.ndim), keepdims=True)
+        slack = tolerance(v.dtype)
+        gains_mass = self._if_conserved(jnp.abs(total(v)) > slack * total(size), False)
+        return gains_mass | ((self.value == 0) & (jnp.abs(v) > slack * size))
+
+    def _if_conserved(self, yes: Array, no: Array | bool) -> Array:
+        flags = np.reshape(self.conserved, (-1, *[1] * len(self.lattice.grid)))
+        return yes if flags.all() else jnp.where(flags, yes, no)
+
+
+def _minus_eigenvalues(lattice: Lattice) -> Array:
+    """q̂² = Σₐ (2/hₐ)² sin²(qₐhₐ/2), for the wave vectors in the order of the FFT."""
+    sines = np.ix_(*(2 * np.sin(np.pi * np.fft.fftfreq(n)) for n in lattice.grid))
+    return jnp.asarray(sum((s / lattice.spacing[a]) ** 2 for a, s in enumerate(sines)))

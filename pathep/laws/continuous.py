@@ -1,0 +1,56 @@
+"""What all laws of real positions share: the steps of a `Path`, and its reversal."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from pathep._checks import describe, is_traced
+from pathep._numerics.arrays import replaced
+from pathep.diagnostics.diffusion import warn_of_long_steps
+from pathep.laws.base import Law
+from pathep.laws.generators.positions import Positions
+from pathep.paths import JumpPath, Path, backwards, is_unwrapped
+from pathep.steps import Step, between_frames
+
+
+class ContinuousLaw(Law):
+    generator: eqx.AbstractVar[Positions]
+
+    def prepare(self, path: Path | JumpPath) -> tuple[Law, Path]:
+        space = self.generator
+        if not isinstance(path, Path):
+            raise TypeError(f"path must be a pp.Path for this model; got {describe(path)}.")
+        if space.has_modes != (path.mode is not None):
+            raise ValueError(
+                "path must have mode= for a switching diffusion; got none."
+                if space.has_modes
+                else "path has modes, but the model has none: use pp.SwitchingDiffusion."
+            )
+        if space.ring is not None and not is_unwrapped(path) and not is_traced(path, space.ring):
+            warn_of_long_steps(path, space.ring.inverse)
+        fits = path.x.dtype == space.dtype
+        return self, path if fits else replaced(path, x=path.x.astype(space.dtype))
+
+    def steps(self, path: Path) -> tuple[Step, Array | None]:
+        (step, valid), ring = between_frames(path, self.generator.dtype), self.generator.ring
+        if ring is not None and not is_unwrapped(path):
+            step = step._replace(dx=jax.vmap(ring.shortest)(step.dx))
+        return step, valid
+
+    def reverse(self, path: Path) -> Path:
+        back = backwards(path, self.generator.mirror_mode)
+        return replaced(back, x=self.generator.mirror(back.x))
+
+    def mirrored(self, step: Step) -> Step:
+        """The reverse of a move, from εx_next to εx, at the same midpoint in time."""
+        mirror = self.generator.mirror
+        return step._replace(x=mirror(step.x_next), x_next=mirror(step.x), dx=-mirror(step.dx))
+
+
+def over_time(dt: Array, dx: Array, cost: Callable[[Array], Array]) -> Array:
+    """`cost(dt)` of a step. One that takes no time is free if it stays put, else impossible."""
+    instant = jnp.where((dx == 0).all(), 0, jnp.inf).astype(dt.dtype)
+    return jnp.where(dt == 0, instant, cost(jnp.where(dt == 0, 1, dt)))

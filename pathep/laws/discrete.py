@@ -1,0 +1,176 @@
+"""A Markov chain in discrete time: its generator P − 1, its law and its stepper."""
+
+from typing import Any, ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from pathep import _checks
+from pathep._checks import checked, namespace, nan_unless
+from pathep._numerics.derivatives import with_derivative
+from pathep._tracing.programs import Program
+from pathep.diagnostics.rates import ROW_SUM_SLACK, not_negative
+from pathep.laws import noise
+from pathep.laws.base import minus_log
+from pathep.laws.clock import Grid, Schedule
+from pathep.laws.generators.chain import Chain
+from pathep.laws.noise import Streams
+from pathep.laws.sampled import SampledLaw
+from pathep.laws.stepper import BothWays, Lockstep, Move, Stepper, choose, refuse_method
+from pathep.paths import NO_JUMP
+from pathep.steps import Step
+
+_DOUBLINGS = 31
+
+
+def stochastic(matrix: Any, where: str = "") -> Any:
+    """A matrix of probabilities, whose rows are made to sum to 1 to the last digit."""
+    matrix = namespace(matrix).asarray(matrix)
+    sums_to = lambda total, axis: (abs(matrix.sum(axis=axis) - total) <= ROW_SUM_SLACK).all()
+
+    def error() -> str:
+        hint = " Pass its transpose." if sums_to(1, 0) else " Rates make a pp.MarkovChain."
+        return (
+            "probabilities[n, m] must be that of a step from n to m, so that each row sums to 1; "
+            f"got the row sums {matrix.sum(axis=1)}{where}.{hint}"
+        )
+
+    matrix = not_negative("probabilities", checked(matrix, sums_to(1, 1), error), where)
+    return matrix / matrix.sum(axis=1, keepdims=True)
+
+
+class DiscreteTime(Chain):
+    """P(t + 1) = P(t) p(t). The generator p − 1 is that of a chain with these rates, and gives the
+    expected change in a step."""
+
+    lag: int = eqx.field(static=True)
+    """1 for a reversed protocol, in which the step from t undoes the one that began at −t − 1."""
+
+    is_discrete: ClassVar[bool] = True
+
+    def probabilities(self, t: Array, where: str = "") -> Array:
+        """p of the step from t to t + 1."""
+        if isinstance(self.given_rates, Program):
+            return jnp.asarray(stochastic(self.given_rates(t + self.lag), where))
+        return jnp.asarray(self.given_rates)
+
+    def matrix(self, t: Array, where: str = "") -> Array:
+        return jnp.where(np.eye(self.n_states, dtype=bool), 0, self.probabilities(t, where))
+
+    def transitions(self, t: Array, span: Array, backwards: bool = False) -> Array:
+        steps = self.checked_spans("t", lax.stop_gradient(span))
+        count = jnp.nan_to_num(jnp.round(steps)).astype(np.int32)
+        if self.time_dependent:
+            product = lambda args: _ordered_product(*args, backwards)
+            P = with_derivative(product, product, forward=True)((self, t, count))
+        else:
+            fast, smooth = (lambda args: _power(*args)), (lambda args: _power(*args, _DOUBLINGS))
+            P = with_derivative(fast, smooth)((self.probabilities(t), count))
+        return nan_unless(steps >= 0, P)
+
+    def checked_spans(self, name: str, spans: Any) -> Any:
+        whole = abs(spans - namespace(spans).round(spans)) <= 1e-6
+        error = lambda: (
+            f"{name} must be a whole number for a pp.DiscreteChain, whose step takes unit time; "
+            f"got {np.asarray(spans)[~np.asarray(whole)].flat[0]:g}."
+        )
+        return checked(spans, whole, error)
+
+    def over_times(self, t: Any) -> Self:
+        return self
+
+
+def _times(a: Array, b: Array) -> Array:
+    return jnp.matmul(a, b, precision="highest")
+
+
+def _power(p: Array, k: Array, bits: int | None = None) -> Array:
+    """pᵏ by squaring. Reverse mode needs a fixed number of `bits`."""
+
+    def double(bit: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+        total, square = pair[0], _times(pair[1], pair[1])
+        square /= square.sum(axis=1, keepdims=True)
+        return jnp.where((k >> bit) & 1 == 1, _times(total, square), total), square
+
+    first = jnp.where(k & 1 == 1, p, jnp.eye(len(p), dtype=p.dtype))
+    last = 32 - lax.clz(k) if bits is None else np.int32(bits)
+    return lax.fori_loop(np.int32(1), last, double, (first, p))[0]
+
+
+def _ordered_product(chain: DiscreteTime, t: Array, count: Array, backwards: bool) -> Array:
+    at = lambda i: chain.probabilities(t + (count - 1 - i if backwards else i).astype(t.dtype))
+    first = jnp.where(count > 0, at(jnp.zeros_like(count)), jnp.eye(chain.n_states, dtype=t.dtype))
+    return lax.fori_loop(jnp.ones_like(count), count, lambda i, P: _times(P, at(i)), first)
+
+
+class DiscreteLaw(SampledLaw):
+    """A step costs −ln p(x → x_next), and its reverse −ln p(x_next → x) at the same time."""
+
+    generator: DiscreteTime
+
+    def both_ways(self, step: Step) -> BothWays:
+        if step.chances is not None:
+            return super().both_ways(step)
+        p, n, m = self.generator.probabilities(step.t), step.x[0], step.x_next[0]
+        return BothWays(minus_log(p[n, m]), minus_log(p[m, n]))
+
+    @property
+    def resolves(self) -> dict[str, tuple[int, ...]]:
+        return {"channel": self.generator.share_shape}
+
+    def shares(self, step: Step) -> tuple[BothWays, Array]:
+        return self.both_ways(step), self.generator.share_of(step)
+
+    def stepper(self, key: Array, schedule: Schedule, method: str | None) -> Stepper:
+        refuse_method(method)
+        whole = lambda name, span: self.generator.checked_spans(
+            name, _checks.positive(name, span, or_zero=True)
+        )
+        burn_in, duration = whole("burn_in", schedule.burn_in), whole("duration", schedule.duration)
+        if schedule.n_steps is not None:
+            whole("dt, or duration/n_steps, which only says where to sample,", schedule.dt)
+        clock = Grid.of(Schedule(burn_in, duration, round(duration), 1.0), self.generator.dtype)
+        return DiscreteStepper(self, clock, noise.streams(key, (1,)))
+
+
+class DiscreteStepper(Lockstep):
+    law: DiscreteLaw
+    clock: Grid
+    streams: Streams
+
+    class State(NamedTuple):
+        x: Array
+        broke_at: Array
+        """The time at which the state or the probabilities were first invalid, else inf."""
+
+    def init(self, path: Array, x: Array, mode: Array | None) -> State:
+        chain = self.law.generator
+        broke_at = jnp.where(chain.is_state(x).all(), jnp.inf, 0).astype(chain.dtype)
+        return self.State(x.astype(chain.state_dtype), broke_at)
+
+    def position(self, state: State) -> tuple[Array, None]:
+        return state.x, None
+
+    def draw(self, path: Array, pair: Array, axis: int = 0) -> Array:
+        words = self.streams.event_words(path, pair.astype(np.uint32))
+        drawn = lax.complex(*(noise.uniform(word, self.law.generator.dtype) for word in words))
+        return jnp.expand_dims(drawn, axis)
+
+    def step(self, state: State, k: Array, drawn: Array) -> tuple[State, Move]:
+        x, t = state.x, self.clock.time_of(k)
+        row = lax.stop_gradient(self.law.generator.probabilities(t)[x[0]])
+        chosen = choose(row, noise.of_step(drawn, k)[0])
+        x_next = chosen.astype(x.dtype)[None]
+        channel = jnp.where(x_next[0] == x[0], NO_JUMP, chosen)
+        step = Step(x, x_next, x_next - x, t, jnp.ones_like(t), channel)
+        broke_at = jnp.where(jnp.isnan(row[0]), jnp.minimum(state.broke_at, t), state.broke_at)
+        return self.State(x_next, broke_at), Move(step, True, lambda: self.law.action(step, "ito"))
+
+    def healthy(self, state: State, mark: Array) -> Array:
+        return state.broke_at == jnp.inf
+
+    def explain(self, state: State, mark: Array) -> str:
+        self.law.generator.check_at(state.x, state.broke_at)
+        return f"failed: x0 must give {self.law.generator.states}."

@@ -1,0 +1,134 @@
+"""The generator of a model: the expected change of anything, per unit time, from a given state.
+
+    Lφ = ∂φ/∂(dt) + f·∇φ + D:∇∇φ + Σ_c w_c φ(jump c)
+
+for a function φ of a step that vanishes when nothing happens. With φ = g(x_next) − g(x) this is the
+usual Lg, and with φ the log-ratio it is the local rate at which the medium gains entropy.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pathep._checks import default_int, is_traced, one_number
+from pathep._numerics.adaptive import longest_panel
+from pathep._tracing.programs import Program, function, shaped, trace
+from pathep.diagnostics.base import Diagnostics
+from pathep.steps import Step
+
+OfStep = Callable[[Step], Array]
+"""A function φ of a step, which returns a vector."""
+
+
+class Generator(eqx.Module):
+    """The states of a model, at a fixed shape and precision. A subclass says how they move."""
+
+    shape: tuple[int, ...] = eqx.field(static=True)
+    dtype: np.dtype = eqx.field(static=True)
+    time_dependent: bool = eqx.field(static=True)
+
+    def expected(self, phi: OfStep, step: Step) -> Array:
+        """Lφ dt at the start of a step: what φ(step) is on average, to first order in dt."""
+        raise NotImplementedError
+
+    def protocol(self, t: Array) -> Array:
+        """Numbers that change in time whenever the model does."""
+        raise NotImplementedError
+
+    def unreversed(self, step: Step) -> Array | None:
+        """Flags for a fault in the model that makes this step's log-ratio infinite."""
+        return None
+
+    @property
+    def diagnostics(self) -> Diagnostics:
+        return Diagnostics()
+
+    # The states
+
+    @property
+    def state_dtype(self) -> np.dtype:
+        return self.dtype
+
+    @property
+    def n_states(self) -> int | None:
+        """How many states there are, if they are numbered."""
+        return None
+
+    @property
+    def has_modes(self) -> bool:
+        return False
+
+    @property
+    def n_modes(self) -> int:
+        return 1
+
+    @property
+    def inverse_period(self) -> Array | None:
+        """For each coordinate, 1/period or 0. None if there is no ring."""
+        return None
+
+    @abc.abstractmethod
+    def check_states(self, name: str, x: np.ndarray) -> None:
+        """Refuse a batch of states unless all are the model's."""
+
+    def checked_start(self, x: Any, mode: Any) -> tuple[Any, Any]:
+        """A batch of states `(x, mode)` that the user gave as `x0`."""
+        if is_traced(x):
+            return x, mode
+        self.check_states("x0", x)
+        return x.astype(self.state_dtype), mode
+
+    def wrap(self, x: Array) -> Array:
+        """The position that users' functions of the state are given."""
+        return x
+
+    def at_rest(self, x: Array, mode: Array | None, t: Array, dt: Array) -> Step:
+        """The step in which nothing happens."""
+        return Step(x, x, jnp.zeros_like(x), t, dt, mode=mode, mode_next=mode)
+
+    def probes(self) -> Array:
+        """A few states at which to watch a protocol. A path need not be able to reach them."""
+        values = jnp.array([0, 1, 2, 7], self.state_dtype).reshape(-1, *[1] * len(self.shape))
+        return jnp.broadcast_to(values, (4, *self.shape))
+
+    def state_like(self) -> tuple[jax.ShapeDtypeStruct, jax.ShapeDtypeStruct | None]:
+        """Stand-ins for `(x, mode)`, to trace a function with."""
+        mode = shaped((), default_int()) if self.has_modes else None
+        return shaped(self.shape, self.state_dtype), mode
+
+    def of_state(self, name: str, user: Callable[..., Any], *times: str) -> Program:
+        """Trace a scalar function of `x`, any `mode`, and the `times`, such as a log-density."""
+        names = ("x", "mode")[: 1 + self.has_modes]
+        args = (*self.state_like()[: len(names)], *[shaped((), self.dtype)] * len(times))
+        tidy = lambda value: one_number(name, value, self.dtype)
+        return trace(name, function(name, user, *names, *times), args, tidy)
+
+
+@eqx.filter_jit
+def scan_protocol(generator: Generator, t: Array) -> tuple[Array, Array, Array]:
+    """The first and last of the times, and the longest panel that resolves the protocol there."""
+    generator, t = jax.lax.stop_gradient((generator, t))
+    start, end = jnp.nanmin(t).astype(generator.dtype), jnp.nanmax(t).astype(generator.dtype)
+    protocol = lambda t: generator.protocol(t)
+    size = jax.eval_shape(protocol, start).size
+    return start, end, longest_panel(protocol, start, end - start, size)
+
+
+def over_jumps(rates: Array, change: Callable[[Array], Array]) -> Array:
+    """Σ_c w_c change(c)."""
+    weights = rates[:, None]
+    changes = for_each(change, np.arange(len(rates), dtype=np.int32))
+    return (weights * jnp.where(weights == 0, 0, changes)).sum(axis=0)
+
+
+def for_each(function: Callable[[Array], Array], items: np.ndarray) -> Array:
+    """A few items are written out, which leaves arrays small enough to be unrolled."""
+    if len(items) > 4:
+        return jax.vmap(function)(jnp.asarray(items))
+    return jnp.stack([function(jnp.asarray(item)) for item in items])

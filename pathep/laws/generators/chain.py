@@ -1,0 +1,113 @@
+"""Finitely many states, with a matrix of rates for each channel."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from pathep._numerics.adaptive import ordered_propagator
+from pathep._numerics.exponential import propagator
+from pathep._tracing.programs import Program
+from pathep.diagnostics.rates import off_diagonal
+from pathep.laws.generators.jumps import Jumps
+from pathep.paths import NO_JUMP, JumpPath
+from pathep.steps import Step
+
+
+class Chain(Jumps):
+    """dP/dt = P w. With one matrix, a jump's channel is the state that it leads to. With a stack
+    it is the matrix that made it, and the jump back by the same one is its reverse."""
+
+    given_rates: Array | Program
+    """`(n, n)` or `(channels, n, n)`. If it is constant, it has been checked."""
+
+    is_discrete: ClassVar[bool] = False
+    """Whether time goes in unit steps, and L gives the change in one."""
+
+    def matrix(self, t: Array, where: str = "") -> Array:
+        """w, with the shape in which it was given, and a zero diagonal."""
+        if isinstance(self.given_rates, Program):
+            return jnp.asarray(off_diagonal(self.given_rates(t), where))
+        return jnp.asarray(self.given_rates)
+
+    def merged(self, t: Array) -> Array:
+        """The rates by any channel, which are all that the states alone can show."""
+        return self.matrix(t).sum(axis=0) if self._stacked else self.matrix(t)
+
+    def transitions(self, t: Array, span: Array, backwards: bool = False) -> Array:
+        """P(n → m) from t to t + span, or with the protocol run `backwards` over that time."""
+        if not self.time_dependent:
+            return propagator(self.merged(t), span)
+        sign, start = (-1, -(t + span)) if backwards else (1, t)
+        rates = jax.tree_util.Partial(_merged_at, self, jnp.array(sign, self.dtype))
+        assert self.longest_panel is not None
+        return ordered_propagator(rates, start, span, self.longest_panel)
+
+    def checked_spans(self, name: str, spans: Any) -> Any:
+        """Lengths of time over which the chain has transitions."""
+        return spans
+
+    def rates(self, x: Array, t: Array) -> Array:
+        return self.matrix(t)[..., x[0], :].ravel()
+
+    def jump(self, x: Array, i: Array) -> tuple[Array, Array]:
+        channel, target = jnp.divmod(i, self.n_states) if self._stacked else (i, i)
+        return target.astype(x.dtype)[None], channel
+
+    def number(self, channel: Array, x_next: Array) -> Array:
+        target = x_next[0].astype(channel.dtype)
+        return channel * self.n_states + target if self._stacked else channel
+
+    def opposite(self, x: Array, channel: Array) -> Array:
+        return channel if self._stacked else x[0]
+
+    def channels_of(self, path: JumpPath) -> Array:
+        if not self._stacked:
+            return _unless_still(path.x, path.x[..., 1:, 0])
+        if path.channel is None and self.share_shape[0] > 1:
+            raise ValueError(
+                "path must have channel= for a chain with several channels; got none. The states "
+                "alone follow the merged chain, MarkovChain(rates.sum(axis=0))."
+            )
+        return _unless_still(path.x, 0 if path.channel is None else path.channel)
+
+    @property
+    def share_shape(self) -> tuple[int, ...]:
+        given = self.given_rates
+        return (given.output if isinstance(given, Program) else given).shape
+
+    def share_of(self, step: Step) -> Array:
+        pair, n = step.x[0] * self.n_states + step.x_next[0], self.n_states
+        channel = jnp.maximum(step.channel, 0).astype(pair.dtype) if self._stacked else 0
+        return channel * n * n + pair
+
+    def protocol(self, t: Array) -> Array:
+        return self.matrix(t)
+
+    def check_at(self, x: Array | None, t: Array) -> None:
+        self.matrix(t, f" at t = {float(t):g}")
+
+    @property
+    def _stacked(self) -> bool:
+        return len(self.share_shape) == 3
+
+    @property
+    def n_states(self) -> int:
+        return self.share_shape[-1]
+
+    def is_state(self, x: Any) -> Any:
+        return super().is_state(x) & (x >= 0) & (x < self.n_states)
+
+    @property
+    def states(self) -> str:
+        return f"states of the chain, whole numbers from 0 to {self.n_states - 1}"
+
+
+def _merged_at(chain: Chain, sign: Array, t: Array) -> Array:
+    return chain.merged(sign * t)
+
+
+@jax.jit
+def _unless_still(x: Array, channel: Array) -> Array:
+    return jnp.where(x[..., 1:, 0] == x[..., :-1, 0], NO_JUMP, jnp.asarray(channel, int))

@@ -1,0 +1,70 @@
+"""The coefficients of a field: a diffusion with one coordinate for each component at each site."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+from jax import Array
+
+from pathep._checks import tolerance
+from pathep._numerics import jacobians
+from pathep._tracing.programs import Program
+from pathep.diagnostics.field import FieldDiagnostics
+from pathep.lattice import Lattice
+from pathep.laws import covariance
+from pathep.laws.conserved import Conserved
+from pathep.laws.covariance import Covariance
+from pathep.laws.generators.fokker_planck import FokkerPlanck
+from pathep.steps import Step
+
+
+class FieldFokkerPlanck(FokkerPlanck):
+    lattice: Lattice = eqx.field(kw_only=True)
+    conserved: tuple[bool, ...] = eqx.field(static=True, kw_only=True)
+    reach: int | None = eqx.field(static=True, kw_only=True)
+
+    @property
+    def diagnostics(self) -> FieldDiagnostics:
+        return FieldDiagnostics(self)
+
+    def diffusion(self, x: Array, t: Array) -> Array:
+        """D/ΔV at each site. Where the noise is conserved, `covariance` multiplies it by −∇²."""
+        D = super().diffusion(x, t)
+        return self._per_cell(D) if isinstance(self.given_diffusion, Program) else D
+
+    def covariance(self, x: Array, t: Array) -> Covariance:
+        if isinstance(self.given_diffusion, Covariance):
+            return self.given_diffusion
+        return self._factorise(self.diffusion(x, t))
+
+    def _per_cell(self, D: Array) -> Array:
+        return D / self.lattice.cell_volume.astype(self.dtype)
+
+    def _factorise(self, D: Array, regular: bool = False) -> Covariance:
+        if any(self.conserved):
+            return Conserved.of(D, self.lattice, self.conserved)
+        return covariance.factorise(D, self.shape, regular)
+
+    @property
+    def noise_shape(self) -> tuple[int, ...]:
+        return (len(self.lattice.grid), *self.shape) if any(self.conserved) else self.shape
+
+    def divergence_terms(self, field: Callable[[Array], Array], x: Array) -> Array:
+        if self.reach is None:
+            return super().divergence_terms(field, x)
+        return jacobians.stencil_diagonal(field, x, self.reach, tolerance(self.dtype))
+
+    def by_place(self, terms: Array) -> Array:
+        return terms.sum(axis=0)
+
+    def unreversed(self, step: Step) -> Array | None:
+        """One flag a component, not one a site."""
+        flags = super().unreversed(step)
+        return None if flags is None else flags.any(axis=range(2, flags.ndim))
+
+    @jax.jit
+    def constant_noise(self) -> Covariance:
+        """What `given_diffusion` must become, if it is the constant D that the user wrote."""
+        given = self.given_diffusion
+        assert isinstance(given, Covariance)
+        return self._factorise(self._per_cell(given.value), given.regular)

@@ -1,0 +1,75 @@
+"""Real coordinates: their parity, their rings and their walls."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pathep._checks import known
+from pathep.laws.generators.base import Generator
+
+
+class Ring(eqx.Module):
+    """The periods of the coordinates, and their inverses. Both are 0 where there is none."""
+
+    period: Array
+    inverse: Array
+
+    def wrap(self, x: Array) -> Array:
+        """x in [0, period)."""
+        return x - self.period * jnp.floor(x * self.inverse)
+
+    def shortest(self, dx: Array) -> Array:
+        """dx, the short way round."""
+        return dx - self.period * jnp.round(dx * self.inverse)
+
+
+class Walls(eqx.Module):
+    """The ends of each coordinate's range, ±inf where it has none."""
+
+    low: Array
+    high: Array
+
+    def holds(self, x: Any) -> Any:
+        return (x >= self.low) & (x <= self.high)
+
+    def clip(self, x: Array) -> Array:
+        """The nearest position within the walls."""
+        return jnp.where(x < self.low, self.low, jnp.where(x > self.high, self.high, x))
+
+    def contact(self, beyond: Array, push: Array) -> Array:
+        """Where a path met the walls, if they pushed it back from `beyond` them."""
+        return self.clip(jnp.where(self.holds(beyond), beyond + push / 2, beyond))
+
+
+class Positions(Generator):
+    """States of real numbers. On its own it says nothing of how they move."""
+
+    parity: Array | None
+    ring: Ring | None
+    walls: Walls | None
+
+    @property
+    def inverse_period(self) -> Array | None:
+        return None if self.ring is None else self.ring.inverse
+
+    def wrap(self, x: Array) -> Array:
+        return x if self.ring is None else self.ring.wrap(x)
+
+    def mirror(self, x: Array) -> Array:
+        """εx, for one state or for many."""
+        return x if self.parity is None else x * jnp.broadcast_to(self.parity, x.shape)
+
+    def mirror_mode(self, mode: Array) -> Array:
+        return mode
+
+    def check_states(self, name: str, x: np.ndarray) -> None:
+        if not np.isfinite(x).all():
+            raise ValueError(f"{name} must be finite; got {x[~np.isfinite(x)][0]}.")
+        if (walls := known(self.walls)) is not None:
+            outside = ~jax.device_get(walls).holds(x.astype(self.dtype))
+            if outside.any():
+                raise ValueError(f"{name} must lie within the walls; got {x[outside][0]}.")

@@ -1,0 +1,127 @@
+"""The Onsager–Machlup action of dx = f dt + √(2D) dW, and its part that is odd in time.
+
+With f the Itô drift, and everything read at the middle of a step,
+
+    L(x, v) = ¼ (v − f + ∇·D)ᵀ D⁻¹ (v − f + ∇·D) + ½ ∇·f − ¼ ∂ᵢ∂ⱼDᵢⱼ,
+
+    −ln p(step) = L(x + Δx/2, Δx/Δt) Δt + ½ ln det(4πD Δt).
+
+Each function gives one term a coordinate, so that a sum can be resolved in space.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pathep.laws import walls
+from pathep.laws.brownian import DiffusionStepper
+from pathep.laws.clock import Schedule
+from pathep.laws.continuous import ContinuousLaw, over_time
+from pathep.laws.covariance import Covariance
+from pathep.laws.generators.fokker_planck import FokkerPlanck
+from pathep.laws.stepper import BothWays, Stepper
+from pathep.steps import Step
+
+
+def kinetic(D: Covariance, v: Array, f: Array) -> Array:
+    """¼ (v − f)ᵀ D⁻¹ (v − f). For weak noise this is all of L, as Freidlin and Wentzell have it."""
+    return D.squares(v - f) / 4
+
+
+def jacobian(motion: FokkerPlanck, x: Array, t: Array) -> Array:
+    """½ ∇·f − ¼ ∂ᵢ∂ⱼDᵢⱼ, over the directions that have noise."""
+
+    def field(x: Array) -> Array:
+        if motion.convention is None:
+            return motion.drift(x, t) / 2
+        return motion.drift(x, t) / 2 - motion.diffusion_divergence(x, t) / 4
+
+    return motion.covariance(x, t).noisy_divergence(motion.divergence_terms, field, x)
+
+
+def lagrangian(motion: FokkerPlanck, x: Array, v: Array, t: Array) -> Array:
+    """L(x, v)."""
+    return kinetic(motion.covariance(x, t), v, motion.midpoint_drift(x, t)) + jacobian(motion, x, t)
+
+
+def odd_part(motion: FokkerPlanck, step: Step) -> Array:
+    """½ [L(x, v) − L(εx, −εv)] Δt = (Δx − r Δt)·∂L/∂v|ᵥ₌ᵣ + ½ ∇·r Δt.
+
+    Reversal reflects the quadratic L about v = r, the reversible drift ½ [f(x) − εf(εx)], and of
+    the Jacobian term it leaves ∇·r. That runs over the noiseless coordinates too: it is the volume
+    by which their motion maps the first state, which p[x] is given, to the last.
+    """
+    x, t = step.middle
+    D, f = motion.covariance(x, t), motion.midpoint_drift(x, t)
+    slope = jax.grad(lambda v: kinetic(D, v, f).sum())
+    if motion.is_even:
+        return step.dx * slope(jnp.zeros_like(x))
+
+    # The conventions differ by terms in D alone, which have no reversible part.
+    def drift_and_divergence(motion: FokkerPlanck, x: Array) -> tuple[Array, Array]:
+        drift = lambda x: motion.written_drift(x, t)
+        return drift(x), motion.divergence_terms(drift, x)
+
+    forth, divergence = drift_and_divergence(motion, x)
+    back, divergence_back = drift_and_divergence(motion.image, motion.mirror(x))
+    r, expansion = (forth - motion.mirror(back)) / 2, (divergence - divergence_back) / 2
+    return (step.dx - r * step.dt) * slope(r) + expansion * step.dt / 2
+
+
+class OnsagerMachlup(ContinuousLaw):
+    """The law of a diffusion, or of a switching diffusion within one mode."""
+
+    generator: FokkerPlanck
+
+    def action(self, step: Step, scheme: str) -> Array:
+        """In Itô's scheme f and D are read at the start, and there is no Jacobian."""
+        motion = self.generator
+        x, t = step.middle if scheme == "midpoint" else (step.x, step.t)
+        D = motion.covariance(x, t)
+
+        def cost(dt: Array) -> Array:
+            v = step.dx / dt
+            L = (
+                lagrangian(motion, x, v, t)
+                if scheme == "midpoint"
+                else kinetic(D, v, motion.drift(x, t))
+            )
+            free = L.sum() * dt + D.log_normaliser(dt)
+            if motion.walls is None:
+                return free
+            return free + walls.action(motion, step._replace(dt=dt), scheme).sum()
+
+        return over_time(step.dt, step.dx, cost)
+
+    def both_ways(self, step: Step) -> BothWays:
+        motion = self.generator
+        if not motion.is_even or motion.walls is not None:
+            return BothWays(*(terms.sum() for terms in self._by_coordinate(step)))
+        # The same slope as in `odd_part`, by one `jvp`.
+        x, t = step.middle
+        L = lambda v: kinetic(motion.covariance(x, t), v, motion.midpoint_drift(x, t)).sum()
+        odd = jax.jvp(L, (jnp.zeros_like(x),), (step.dx,))[1]
+        return BothWays(odd, self._if_reversible(step, -odd))
+
+    def _by_coordinate(self, step: Step) -> BothWays:
+        motion, odd = self.generator, odd_part(self.generator, step)
+        backward = self._if_reversible(step, -odd)
+        if motion.walls is None:
+            return BothWays(odd, backward)
+        forth, back = walls.both_ways(motion, step, self.mirrored(step))
+        return BothWays(odd + forth, backward + back)
+
+    def _if_reversible(self, step: Step, backward: Array) -> Array:
+        flags = self.generator.unreversed(step)
+        return backward if flags is None else jnp.where(flags.any(), jnp.inf, backward)
+
+    @property
+    def resolves(self) -> dict[str, tuple[int, ...]]:
+        return {"space": self.generator.by_place(np.zeros(self.generator.shape)).shape}
+
+    def shares(self, step: Step) -> tuple[BothWays, None]:
+        return BothWays(*map(self.generator.by_place, self._by_coordinate(step))), None
+
+    def stepper(self, key: Array, schedule: Schedule, method: str | None) -> Stepper:
+        return DiffusionStepper.of(self, key, schedule, method)

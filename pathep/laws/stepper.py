@@ -1,0 +1,145 @@
+"""What a law hands to the engine: how one path takes its next step.
+
+`init` makes a state that only the stepper understands, and `step` advances it and reports a `Move`.
+A path is the same wherever it is made to pause, since its noise depends only on its number and on
+that of the step.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pathep.laws.clock import Continuum, Grid
+from pathep.laws.noise import Streams
+from pathep.steps import Step
+
+State = Any
+"""A pytree of arrays, with whatever a stepper keeps from one step to the next."""
+
+
+class BothWays(NamedTuple):
+    """The action A of a step, and the action A_R of its reverse under the reversed model."""
+
+    forward: Array
+    backward: Array
+
+
+class Interval(NamedTuple):
+    """The stretch between two marks."""
+
+    since: Array
+    until: Array
+
+
+class Move(NamedTuple):
+    """A step that was drawn. What nobody reads of it is not compiled."""
+
+    step: Step
+    counts: Array | bool
+    """False for the idle steps of a path that waits for others."""
+    weight: Callable[[], Array | float]
+    """The part of the step's action that a derivative needs: that of whatever is held fixed."""
+
+
+class Stepper(eqx.Module):
+    """A `Lockstep` or an `EventDriven`."""
+
+    law: eqx.AbstractVar[Any]
+    clock: eqx.AbstractVar[Grid | Continuum]
+    streams: eqx.AbstractVar[Streams]
+
+    is_exact: ClassVar[bool] = True
+    """Whether the paths have no error from a time step."""
+    jumps: ClassVar[bool] = True
+    """Whether a path makes discrete choices, and so has no derivative of its own."""
+
+    @abc.abstractmethod
+    def init(self, path: Array, x: Array, mode: Array | None) -> State: ...
+
+    @abc.abstractmethod
+    def position(self, state: State) -> tuple[Array, Array | None]:
+        """`(x, mode)`."""
+
+    @abc.abstractmethod
+    def healthy(self, state: State, mark: Array) -> Array:
+        """Whether the path is still one of the model's."""
+
+    @abc.abstractmethod
+    def explain(self, state: State, mark: Array) -> str:
+        """Raise an error that names what is wrong with an unhealthy path, or else give advice."""
+
+    def check_start(self, x: Callable[[], Array]) -> None:
+        """Refuse a run that is known to fail from the state `x()`."""
+
+    def both_ways(self, state: State | None, step: Step) -> BothWays:
+        """`Law.both_ways` of the step from this state, whose tables may make that cheaper."""
+        return self.law.both_ways(step)
+
+    # These two are asked of a stepper that has a flag in place of each leaf: whether it varies.
+
+    def positions_vary(self, starts_vary: bool) -> bool:
+        """Whether a path moves smoothly with what varies."""
+        return False
+
+    def odds_vary(self, starts_vary: bool) -> bool:
+        """Whether the probability of a path's discrete choices depends on what varies."""
+        return any(jax.tree.leaves(self))
+
+
+class Lockstep(Stepper):
+    """All paths take the same steps of a grid, so a block can draw its noise ahead, in one pass."""
+
+    @abc.abstractmethod
+    def draw(self, path: Array, pair: Array, axis: int = 0) -> Array:
+        """The noise of the steps 2·pair and 2·pair + 1, laid out as by `Streams.step_normals`."""
+
+    @abc.abstractmethod
+    def step(self, state: State, k: Array, drawn: Array) -> tuple[State, Move]: ...
+
+
+class EventDriven(Stepper):
+    """Each path takes its own number of steps to reach a mark."""
+
+    @abc.abstractmethod
+    def step(self, state: State, path: Array, interval: Interval) -> tuple[State, Move]: ...
+
+    @abc.abstractmethod
+    def arrived(self, state: State, interval: Interval) -> Array:
+        """Whether the path has reached the end of the interval, or has failed."""
+
+    @abc.abstractmethod
+    def now(self, state: State) -> Array: ...
+
+    def resume(self, state: State) -> State:
+        """The state of a path that has arrived, ready for the next interval."""
+        return state
+
+    def review(self, state: State) -> State:
+        """Work that is too slow for every step. The engine calls it now and then in a long run."""
+        return state
+
+
+LAST_EVENT = np.uint32(2**32 - 1)
+
+
+def refuse_method(method: str | None) -> None:
+    if method is not None:
+        raise ValueError(f"method must be None for a jump model, which is exact; got {method!r}.")
+
+
+def choose(rates: Array, uniform: Array) -> Array:
+    """A channel, with probability in proportion to its rate, and never one of rate zero."""
+    running = jnp.cumsum(rates)
+    before = running - rates
+    open_below = (rates > 0) & (before <= uniform * running[-1])
+    return jnp.where(open_below, np.arange(len(rates), dtype=np.int32), 0).max()
+
+
+def either(flag: Array, yes: State, no: State) -> State:
+    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), yes, no)

@@ -21,8 +21,7 @@ from pathep._numerics.arrays import replaced
 from pathep._numerics.batches import map_batch
 from pathep._numerics.derivatives import with_derivative
 from pathep._tracing.programs import Program
-from pathep.laws.base import Law
-from pathep.laws.stepper import BothWays
+from pathep.laws.base import BothWays, Law
 from pathep.models.base import Model, law_of, reversed_model, states_of
 from pathep.paths import (
     JumpPath,

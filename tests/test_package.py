@@ -1,6 +1,7 @@
 """The package as a whole: its public names, its layers, and what importing it does."""
 
 import ast
+import graphlib
 import inspect
 import pathlib
 import re
@@ -70,22 +71,35 @@ def test_every_public_name_has_an_example():
     assert [name for name, value in public() if ">>>" not in (inspect.getdoc(value) or "")] == []
 
 
+SOURCES = {
+    ".".join(file.relative_to(PACKAGE).with_suffix("").parts): ast.parse(file.read_text("utf-8"))
+    for file in PACKAGE.rglob("*.py")
+}
+
+
+def modules_imported_by(module):
+    """The package's modules that one of them imports, anywhere in its file."""
+    for node in ast.walk(SOURCES[module]):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            assert not getattr(node, "level", 0), f"a relative import in {module}"
+            stem = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            for name in (stem + alias.name for alias in node.names):
+                if name.startswith("pathep."):
+                    name = name.removeprefix("pathep.")
+                    yield name if name in SOURCES or "." not in name else name.rpartition(".")[0]
+
+
+def imported_by(part):
+    return {m for own in SOURCES if own.split(".")[0] == part for m in modules_imported_by(own)}
+
+
 def imports_of(part):
-    """The parts of the package that this part imports, anywhere in its files."""
-    for file in [*PACKAGE.glob(f"{part}.py"), *(PACKAGE / part).glob("**/*.py")]:
-        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                assert not getattr(node, "level", 0), f"a relative import in {file.name}"
-                stem = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-                names = [(stem + alias.name).split(".") for alias in node.names]
-                yield from (name[1] for name in names if name[0] == "pathep" and name[1:])
+    return {module.split(".")[0] for module in imported_by(part)}
 
 
 def test_imports_run_down_the_layers():
     depth = {part: i for i, layer in enumerate(LAYERS) for part in layer}
-    assert {
-        file.relative_to(PACKAGE).parts[0].removesuffix(".py") for file in PACKAGE.rglob("*.py")
-    } == set(depth)
+    assert {module.split(".")[0] for module in SOURCES} == set(depth)
     upward = {
         (part, other)
         for part in depth
@@ -93,6 +107,52 @@ def test_imports_run_down_the_layers():
         if other not in (part, "__version__") and depth[other] <= depth[part]
     }
     assert upward == set()
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    graphlib.TopologicalSorter({m: set(modules_imported_by(m)) for m in SOURCES}).prepare()
+
+
+def test_the_engine_knows_no_concrete_law_or_model():
+    known = {m for m in imported_by("ensemble") if m.startswith(("laws", "models", "diagnostics"))}
+    assert known == {
+        "models.base",
+        "laws.base",
+        "laws.generators.base",
+        "laws.stepper",
+        "laws.clock",
+    }
+
+
+def test_the_exact_solvers_know_generators_but_no_law_or_model():
+    known = {m for m in imported_by("exact") if m.startswith(("laws", "models"))}
+    assert {m for m in known if not m.startswith("laws.generators.")} == {
+        "models.base",
+        "laws.covariance",
+    }
+
+
+def test_only_the_machinery_takes_an_underscore():
+    marked = {part for m in SOURCES for part in m.split(".") if re.match("_[a-z]", part)}
+    assert marked == {"_checks", "_cpu", "_numerics", "_tracing"}
+
+
+def test_no_module_reaches_into_the_private_names_of_another():
+    reached = []
+    for module, tree in SOURCES.items():
+        nodes = list(ast.walk(tree))
+        stored = [n for n in nodes if isinstance(getattr(n, "ctx", None), ast.Store)]
+        own = {n.name for n in nodes if isinstance(n, ast.FunctionDef)} | {"_replace", "_getframe"}
+        own |= {getattr(n, "id", None) or getattr(n, "attr", None) for n in stored}
+        reached += [
+            f"{module}: {ast.unparse(n)}"
+            for n in nodes
+            if isinstance(n, ast.Attribute)
+            and re.match("_[a-z]", n.attr)
+            and n.attr not in own
+            and ast.unparse(n.value) not in ("self", "super()")
+        ]
+    assert reached == []
 
 
 def test_the_three_routes_stay_apart():

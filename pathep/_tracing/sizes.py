@@ -27,7 +27,7 @@ def sizes_named_by(user: Function) -> list[int]:
         seen.add(id(value))
         parts: list[Any] = []
         if isinstance(value, int | np.integer):
-            sizes.update((int(value), int(value) + 1))
+            sizes.update(range(int(value) - 1, int(value) + 2))
         elif eqx.is_array(value):
             sizes.update(value.shape)
         elif isinstance(value, list | tuple | dict):

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pathep._checks import is_traced, positive, real_array
+from pathep._checks import is_traced, nan_unless, positive, real_array
 from pathep._numerics.summation import Sum
 from pathep.doi_peliti import arguments
 from pathep.doi_peliti.coherent import H, velocity
@@ -200,7 +200,7 @@ def _substitute(
     kept = [jnp.zeros((len(grid.dt), *a.shape), a.dtype) for a in (phi, block)]
     first = (zero, zero, Sum.of(phi), Sum.of(block), kept, jnp.zeros((), phi.dtype))
     *_, kept, worst = lax.scan(step, first, length=length)[0]
-    sound = jnp.where(worst <= 1, 1, jnp.nan).astype(phi.dtype)
+    sound = nan_unless(worst <= 1, jnp.ones((), phi.dtype))
     return kept[0][at] * sound, kept[1][at] * sound, worst
 
 

@@ -19,7 +19,7 @@ from pathep.ensemble.engine.observers import Observer
 from pathep.laws.base import Law
 from pathep.laws.clock import Continuum, Grid, Schedule
 from pathep.laws.generators.base import Generator
-from pathep.laws.stepper import Lockstep
+from pathep.laws.stepper import Dynamics
 from pathep.models.base import Model, States, law_of, states_of
 
 WHOLE = np.array([0.0, 1.0])
@@ -67,6 +67,11 @@ class Plan:
             draw, given = None, _given_start(states, x0, n_paths)
             like = shaped(given[0].shape[1:], given[0].dtype)
         law = law_of(model, like.shape, states.precision(like))
+        if not isinstance(law, Dynamics):
+            raise TypeError(
+                f"model must say how to draw a step, and a {type(model).__name__} only says what "
+                "one costs. Write it as a pp.Diffusion to simulate it."
+            )
         if given is not None:
             given = law.generator.checked_start(*given)
         stepper = law.stepper(key, schedule, method)
@@ -115,7 +120,7 @@ class Plan:
     def layout(self, n_devices: int = 1) -> Layout:
         """One width for any number of paths, so that no other is compiled, unless a block would
         be nearly empty for a long time, or the model could tell that it was filled up."""
-        size, lockstep = self.simulation.size, isinstance(self.simulation.stepper, Lockstep)
+        size, lockstep = self.simulation.size, self.simulation.in_lockstep
         if any(program.has_effects for _, program in self.simulation.programs()):
             return Layout.blocked(size, 1)
         if not devices.on_cpu():

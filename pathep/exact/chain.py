@@ -24,23 +24,23 @@ _LARGEST_DENSE = 256
 class ChainSpace(Space):
     """Every ordered pair of states is a jump, in each channel."""
 
-    law: Chain
+    generator: Chain
     p0: Any
 
     def master(self, t: Any) -> Master:
-        w, n = widened(self.law.matrix(t)), self.law.n_states
+        w, n = widened(self.generator.matrix(t)), self.generator.n_states
         source, target = np.divmod(np.arange(w.size, dtype=np.int32) % (n * n), n)
         master = Master.of(source, target, w.ravel(), w.swapaxes(-1, -2).ravel(), n)
-        return replaced(master, discrete=self.law.is_discrete)
+        return replaced(master, discrete=self.generator.is_discrete)
 
     def start(self) -> Any:
         return self.p0
 
     def rim(self) -> Any:
-        return np.zeros(self.law.n_states, self.law.dtype)
+        return np.zeros(self.generator.n_states, self.generator.dtype)
 
     def check_at(self, t: Any) -> None:
-        self.law.check_at(jnp.zeros(1, int), t)
+        self.generator.check_at(jnp.zeros(1, int), t)
 
     def limit(self, master: Master, start: Any) -> tuple[Any, Any]:
         n = master.size
@@ -49,32 +49,34 @@ class ChainSpace(Space):
         return dense_limit(master.rate.reshape(-1, n, n).sum(axis=0), start)
 
     def advance(self, p: Any, begin: Any, span: Any, longest: Any) -> tuple[Any, Any]:
-        if not (is_traced(span) or self.law.is_discrete):
+        if not (is_traced(span) or self.generator.is_discrete):
             return super().advance(p, begin, span, longest)
         valid = (span >= 0) & (span < jnp.inf)
-        P = replaced(self.law, longest_panel=longest).transitions(begin, jnp.where(valid, span, 0))
+        P = replaced(self.generator, longest_panel=longest).transitions(
+            begin, jnp.where(valid, span, 0)
+        )
         return nan_unless(valid, matmul(p, P)), jnp.zeros_like(span)
 
     def history(self, times: Any) -> tuple[Any, Any]:
-        times = self.law.checked_spans("t", times)
-        if self.law.n_states > _LARGEST_DENSE and not is_traced(self, times):
+        times = self.generator.checked_spans("t", times)
+        if self.generator.n_states > _LARGEST_DENSE and not is_traced(self, times):
             return super().history(times)
         return widened(compiled_history((self, self.time(times))))
 
 
 class ChainSolver(MasterSolver):
-    law: Chain
+    generator: Chain
     space: ChainSpace
 
-    def __init__(self, law: Chain, x0: Any, p0: Any):
-        n = law.n_states
+    def __init__(self, chain: Chain, x0: Any, p0: Any):
+        n = chain.n_states
         if x0 is not None:
-            p0 = (namespace(x0).arange(n) == x0[0]).astype(law.dtype)
+            p0 = (namespace(x0).arange(n) == x0[0]).astype(chain.dtype)
         if p0 is not None:
             p0 = probabilities("p0", p0)
             if p0.shape != (n,):
                 raise ValueError(f"p0 must have one entry a state, shape {(n,)}; got {p0.shape}.")
-        self.law, self.space = law, ChainSpace(law, p0)
+        self.generator, self.space = chain, ChainSpace(chain, p0)
 
     def _outcome(self, quantity: Quantity) -> Any:
         if is_traced(self, quantity) and (plain := known((quantity, self.space))) is not None:
@@ -86,18 +88,18 @@ class ChainSolver(MasterSolver):
     def measure(self, quantity: Quantity) -> tuple[Any, Accuracy]:
         value = self._outcome(quantity).value
         zero = np.zeros(value.shape)
-        return value, Accuracy("chain", self.law.n_states, zero, zero)
+        return value, Accuracy("chain", self.generator.n_states, zero, zero)
 
     def stationary(self) -> Array:
-        return jnp.asarray(self._outcome(State()).p[0], self.law.dtype)
+        return jnp.asarray(self._outcome(State()).p[0], self.generator.dtype)
 
     def steady_log_density(self) -> Any:
-        states, p = jnp.arange(self.law.n_states)[:, None], self.stationary()
+        states, p = jnp.arange(self.generator.n_states)[:, None], self.stationary()
         return Distribution(states, p, jnp.zeros((), p.dtype)).log_density
 
     def log_density(self, until: float | None) -> Any:
-        costly = self.law.time_dependent or self.law.n_states > _LARGEST_DENSE
-        if costly and not self.law.is_discrete:
+        costly = self.generator.time_dependent or self.generator.n_states > _LARGEST_DENSE
+        if costly and not self.generator.is_discrete:
             return _LogProbability(Course.of(self.space, until))
         return _LogProbability(Course(self.space, None))
 
@@ -111,5 +113,6 @@ class _LogProbability(eqx.Module):
 
 @jax.jit
 def _log_probability(course: Course, x: Array, t: Array) -> Array:
-    p, state = course.at(t)[0], x.reshape(())
-    return nan_unless(course.space.law.is_state(state), log(p[state.astype(int)]))
+    p, state, space = course.at(t)[0], x.reshape(()), course.space
+    assert isinstance(space, ChainSpace)
+    return nan_unless(space.generator.is_state(state), log(p[state.astype(int)]))

@@ -152,7 +152,11 @@ def _generator(model: Model, states: States, x: Any, p0: Any, bounds: Any) -> Ge
         return generator
     drift = next(f for f in jax.tree.leaves(model, _is_function) if _is_function(f))
     named = (dim for dim in sizes_named_by(drift) if 1 < dim <= MOST_COORDINATES)
-    return next(filter(None, map(fitting, named)), None) or at(1)
+    try:
+        return next(filter(None, map(fitting, named)), None) or at(1)
+    except (TypeError, ValueError) as error:
+        error.add_note("If a state has more than one coordinate, give x0, for its shape.")
+        raise
 
 
 def _is_function(node: Any) -> bool:

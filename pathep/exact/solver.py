@@ -16,6 +16,7 @@ from pathep.exact.master.evolution import longest_panel
 from pathep.exact.master.quantities import EntropyRate, Quantity, Tilted
 from pathep.exact.master.space import Space, compiled_history
 from pathep.exact.results import Accuracy
+from pathep.laws.generators.base import Generator
 
 USE_PATHS = "pp.entropy_production estimates the rate from paths, for any model."
 
@@ -27,7 +28,7 @@ _WORK_AHEAD = 4e7
 class Solver(eqx.Module):
     """A model with its start. Times are finite and increasing, or None for the steady state."""
 
-    law: eqx.AbstractVar[Any]
+    generator: eqx.AbstractVar[Generator]
 
     @abc.abstractmethod
     def rate(self, times: Any, flow: bool) -> tuple[Any, Accuracy]:
@@ -67,7 +68,7 @@ def refuse_nan(value: Any, quantity: Quantity, space: Space) -> None:
     if plain is None or not np.isnan(plain[0]).any():
         return
     _, quantity, space = plain
-    timed = quantity.times is not None and space.law.time_dependent
+    timed = quantity.times is not None and space.generator.time_dependent
     for t in np.linspace(0, quantity.times[-1], 257) if timed else [0.0]:
         space.check_at(space.time(t))
     if quantity.times is not None:
@@ -100,7 +101,7 @@ class Course(eqx.Module):
 
     @classmethod
     def of(cls, space: Space, until: float | None) -> "Course":
-        if _checks.under_trace(space) or (until is None and space.law.time_dependent):
+        if _checks.under_trace(space) or (until is None and space.generator.time_dependent):
             return cls(space, None)
         if until is None:
             master = space.master(space.time(0))
@@ -118,6 +119,6 @@ class Course(eqx.Module):
             return jax.tree.map(lambda a: a[0], self.space.history(t[None]))
         times, table, edges = self.checkpoints
         last = jnp.maximum((times <= t).sum() - 1, 0)
-        longest = longest_panel(self.space.law, jnp.maximum(t, times[-1]))
+        longest = longest_panel(self.space.generator, jnp.maximum(t, times[-1]))
         p, edge = self.space.advance(table[last], times[last], t - times[last], longest)
         return p, jnp.maximum(edge, edges[last])

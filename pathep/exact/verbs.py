@@ -213,7 +213,7 @@ def rate_function(
 
 
 def _constant(solver: Solver) -> Solver:
-    if solver.law.time_dependent:
+    if solver.generator.time_dependent:
         raise ValueError(
             "The model depends on time, so it has no steady state. Give a start, x0 or p0, and a "
             f"finite t. For an average over time, {USE_PATHS}"
@@ -257,7 +257,7 @@ def _result(solver: Solver, parts: list[tuple[Any, Accuracy]], rows: Any, full_o
 
     def gathered(arrays: list[Any]) -> Array:
         xp = namespace(arrays, rows)
-        return jnp.asarray(xp.concatenate(arrays)[rows], solver.law.dtype)
+        return jnp.asarray(xp.concatenate(arrays)[rows], solver.generator.dtype)
 
     value = gathered([value for value, _ in parts])
     if not full_output:

@@ -1,17 +1,22 @@
 """What every law provides. Every verb is built on this."""
 
 import abc
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from pathep.laws.clock import Schedule
 from pathep.laws.generators.base import Generator
-from pathep.laws.stepper import BothWays, Stepper
 from pathep.paths import JumpPath, Path
 from pathep.steps import Step
+
+
+class BothWays(NamedTuple):
+    """The action A of a step, and the action A_R of its reverse under the reversed model."""
+
+    forward: Array
+    backward: Array
 
 
 class Law(eqx.Module):
@@ -26,13 +31,6 @@ class Law(eqx.Module):
     @abc.abstractmethod
     def both_ways(self, step: Step) -> BothWays:
         """The midpoint actions of a step and of its reverse, less any terms that they share."""
-
-    def stepper(self, key: Array, schedule: Schedule, method: str | None) -> Stepper:
-        """What draws the paths of this law."""
-        raise TypeError(
-            "model must say how to draw a step, and a Lagrangian only says what one costs. Write "
-            "it as a pp.Diffusion to simulate it."
-        )
 
     @abc.abstractmethod
     def prepare(self, path: Path | JumpPath) -> "tuple[Law, Path | JumpPath]":

@@ -1,7 +1,7 @@
 """Steps of a Langevin equation on a time grid, by the schemes of Euler and of Heun."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self, cast
 
 import equinox as eqx
 import jax
@@ -13,6 +13,7 @@ from pathep._numerics.arrays import replaced
 from pathep._numerics.summation import Sum
 from pathep._tracing.programs import Program
 from pathep.laws import noise, walls
+from pathep.laws.base import Law
 from pathep.laws.clock import Grid, Schedule
 from pathep.laws.generators.fokker_planck import FokkerPlanck
 from pathep.laws.noise import Streams
@@ -29,7 +30,7 @@ class Place(NamedTuple):
 class Brownian(Stepper):
     """Its Brownian increments belong to the steps of a grid, and its state has a `place`."""
 
-    law: Any
+    law: Law
     clock: Grid
     streams: Streams
     method: str = eqx.field(static=True)
@@ -39,9 +40,9 @@ class Brownian(Stepper):
     is_exact: ClassVar[bool] = False
 
     @classmethod
-    def of(cls, law: Any, key: Array, schedule: Schedule, method: str | None) -> Self:
+    def of(cls, law: Law, key: Array, schedule: Schedule, method: str | None) -> Self:
         """Heun's scheme is the default where it has weak order 2: if the noise is additive."""
-        motion: FokkerPlanck = law.generator
+        motion = cast(FokkerPlanck, law.generator)
         method = method or ("heun" if motion.convention is None else "euler")
         return cls(
             law, Grid.of(schedule, motion.dtype), noise.streams(key, motion.noise_shape), method
@@ -49,7 +50,7 @@ class Brownian(Stepper):
 
     @property
     def motion(self) -> FokkerPlanck:
-        return self.law.generator
+        return cast(FokkerPlanck, self.law.generator)
 
     def draw(self, path: Array, pair: Array, axis: int = 0) -> Array:
         return self.streams.step_normals(path, pair, self.clock.level, self.motion.dtype, axis)

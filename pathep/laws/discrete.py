@@ -13,12 +13,12 @@ from pathep._numerics.derivatives import with_derivative
 from pathep._tracing.programs import Program
 from pathep.diagnostics.rates import ROW_SUM_SLACK, not_negative
 from pathep.laws import noise
-from pathep.laws.base import minus_log
+from pathep.laws.base import BothWays, minus_log
 from pathep.laws.clock import Grid, Schedule
 from pathep.laws.generators.chain import Chain
 from pathep.laws.noise import Streams
 from pathep.laws.sampled import SampledLaw
-from pathep.laws.stepper import BothWays, Lockstep, Move, Stepper, choose, refuse_method
+from pathep.laws.stepper import Dynamics, Lockstep, Move, Stepper, choose, refuse_method
 from pathep.paths import NO_JUMP
 from pathep.steps import Step
 
@@ -63,10 +63,13 @@ class DiscreteTime(Chain):
         steps = self.checked_spans("t", lax.stop_gradient(span))
         count = jnp.nan_to_num(jnp.round(steps)).astype(np.int32)
         if self.time_dependent:
-            product = lambda args: _ordered_product(*args, backwards)
+            product = lambda args: _ordered_product(backwards, *args)
             P = with_derivative(product, product, forward=True)((self, t, count))
         else:
-            fast, smooth = (lambda args: _power(*args)), (lambda args: _power(*args, _DOUBLINGS))
+            fast, smooth = (
+                (lambda args: _power(None, *args)),
+                (lambda args: _power(_DOUBLINGS, *args)),
+            )
             P = with_derivative(fast, smooth)((self.probabilities(t), count))
         return nan_unless(steps >= 0, P)
 
@@ -86,7 +89,7 @@ def _times(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision="highest")
 
 
-def _power(p: Array, k: Array, bits: int | None = None) -> Array:
+def _power(bits: int | None, p: Array, k: Array) -> Array:
     """pᵏ by squaring. Reverse mode needs a fixed number of `bits`."""
 
     def double(bit: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -99,13 +102,13 @@ def _power(p: Array, k: Array, bits: int | None = None) -> Array:
     return lax.fori_loop(np.int32(1), last, double, (first, p))[0]
 
 
-def _ordered_product(chain: DiscreteTime, t: Array, count: Array, backwards: bool) -> Array:
+def _ordered_product(backwards: bool, chain: DiscreteTime, t: Array, count: Array) -> Array:
     at = lambda i: chain.probabilities(t + (count - 1 - i if backwards else i).astype(t.dtype))
     first = jnp.where(count > 0, at(jnp.zeros_like(count)), jnp.eye(chain.n_states, dtype=t.dtype))
     return lax.fori_loop(jnp.ones_like(count), count, lambda i, P: _times(P, at(i)), first)
 
 
-class DiscreteLaw(SampledLaw):
+class DiscreteLaw(SampledLaw, Dynamics):
     """A step costs −ln p(x → x_next), and its reverse −ln p(x_next → x) at the same time."""
 
     generator: DiscreteTime

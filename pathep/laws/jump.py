@@ -13,7 +13,7 @@ from pathep._numerics.adaptive import integral, time_to_reach
 from pathep._numerics.arrays import replaced
 from pathep._numerics.summation import Sum
 from pathep.laws import noise
-from pathep.laws.base import Law, minus_log
+from pathep.laws.base import BothWays, Law, minus_log
 from pathep.laws.clock import Continuum, Schedule
 from pathep.laws.generators.chain import Chain
 from pathep.laws.generators.jumps import NO_CHANNEL, Jumps
@@ -21,7 +21,7 @@ from pathep.laws.noise import Streams
 from pathep.laws.sampled import SampledLaw
 from pathep.laws.stepper import (
     LAST_EVENT,
-    BothWays,
+    Dynamics,
     EventDriven,
     Interval,
     Move,
@@ -34,7 +34,7 @@ from pathep.paths import NO_JUMP, JumpPath, Path, backwards, durations
 from pathep.steps import Step
 
 
-class JumpLaw(Law):
+class JumpLaw(Dynamics):
     """A hold of length τ that ends in channel c costs ∫ λ dt − ln w_c, with λ = Σ w."""
 
     generator: Jumps

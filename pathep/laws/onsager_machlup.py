@@ -15,12 +15,13 @@ import numpy as np
 from jax import Array
 
 from pathep.laws import walls
+from pathep.laws.base import BothWays
 from pathep.laws.brownian import DiffusionStepper
 from pathep.laws.clock import Schedule
 from pathep.laws.continuous import ContinuousLaw, over_time
 from pathep.laws.covariance import Covariance
 from pathep.laws.generators.fokker_planck import FokkerPlanck
-from pathep.laws.stepper import BothWays, Stepper
+from pathep.laws.stepper import Dynamics, Stepper
 from pathep.steps import Step
 
 
@@ -69,7 +70,7 @@ def odd_part(motion: FokkerPlanck, step: Step) -> Array:
     return (step.dx - r * step.dt) * slope(r) + expansion * step.dt / 2
 
 
-class OnsagerMachlup(ContinuousLaw):
+class OnsagerMachlup(ContinuousLaw, Dynamics):
     """The law of a diffusion, or of a switching diffusion within one mode."""
 
     generator: FokkerPlanck

@@ -7,9 +7,8 @@ from jax import Array, lax
 
 from pathep._checks import is_traced
 from pathep._numerics.arrays import replaced
-from pathep.laws.base import Law, minus_log
+from pathep.laws.base import BothWays, Law, minus_log
 from pathep.laws.generators.chain import Chain
-from pathep.laws.stepper import BothWays
 from pathep.paths import JumpPath, Path, backwards, common_step, durations
 from pathep.steps import Step, between_frames
 

@@ -15,19 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pathep.laws.clock import Continuum, Grid
+from pathep.laws.base import BothWays, Law
+from pathep.laws.clock import Continuum, Grid, Schedule
 from pathep.laws.noise import Streams
 from pathep.steps import Step
 
 State = Any
 """A pytree of arrays, with whatever a stepper keeps from one step to the next."""
-
-
-class BothWays(NamedTuple):
-    """The action A of a step, and the action A_R of its reverse under the reversed model."""
-
-    forward: Array
-    backward: Array
 
 
 class Interval(NamedTuple):
@@ -50,7 +44,7 @@ class Move(NamedTuple):
 class Stepper(eqx.Module):
     """A `Lockstep` or an `EventDriven`."""
 
-    law: eqx.AbstractVar[Any]
+    law: eqx.AbstractVar[Law]
     clock: eqx.AbstractVar[Grid | Continuum]
     streams: eqx.AbstractVar[Streams]
 
@@ -61,6 +55,11 @@ class Stepper(eqx.Module):
 
     @abc.abstractmethod
     def init(self, path: Array, x: Array, mode: Array | None) -> State: ...
+
+    @abc.abstractmethod
+    def step(self, state: State, which: Array, context: Any, /) -> tuple[State, Move]:
+        """It is given the step's number and its noise if it is a `Lockstep`, and otherwise the
+        path's number and the `Interval` to go through."""
 
     @abc.abstractmethod
     def position(self, state: State) -> tuple[Array, Array | None]:
@@ -99,15 +98,9 @@ class Lockstep(Stepper):
     def draw(self, path: Array, pair: Array, axis: int = 0) -> Array:
         """The noise of the steps 2·pair and 2·pair + 1, laid out as by `Streams.step_normals`."""
 
-    @abc.abstractmethod
-    def step(self, state: State, k: Array, drawn: Array) -> tuple[State, Move]: ...
-
 
 class EventDriven(Stepper):
     """Each path takes its own number of steps to reach a mark."""
-
-    @abc.abstractmethod
-    def step(self, state: State, path: Array, interval: Interval) -> tuple[State, Move]: ...
 
     @abc.abstractmethod
     def arrived(self, state: State, interval: Interval) -> Array:
@@ -123,6 +116,13 @@ class EventDriven(Stepper):
     def review(self, state: State) -> State:
         """Work that is too slow for every step. The engine calls it now and then in a long run."""
         return state
+
+
+class Dynamics(Law):
+    """A law whose paths can be drawn."""
+
+    @abc.abstractmethod
+    def stepper(self, key: Array, schedule: Schedule, method: str | None) -> Stepper: ...
 
 
 LAST_EVENT = np.uint32(2**32 - 1)

@@ -11,7 +11,7 @@ from pathep._checks import default_int, is_traced
 from pathep._numerics.summation import Sum
 from pathep._tracing.programs import Program
 from pathep.laws import noise
-from pathep.laws.base import Law, minus_log
+from pathep.laws.base import BothWays, Law, minus_log
 from pathep.laws.brownian import Brownian, Place
 from pathep.laws.clock import Schedule
 from pathep.laws.continuous import ContinuousLaw
@@ -19,7 +19,7 @@ from pathep.laws.generators.fokker_planck import FokkerPlanck
 from pathep.laws.onsager_machlup import OnsagerMachlup
 from pathep.laws.stepper import (
     LAST_EVENT,
-    BothWays,
+    Dynamics,
     EventDriven,
     Interval,
     Move,
@@ -31,7 +31,7 @@ from pathep.paths import JumpPath, Path, arrivals
 from pathep.steps import Step
 
 
-class SwitchingLaw(ContinuousLaw):
+class SwitchingLaw(ContinuousLaw, Dynamics):
     """A step costs what it does in its mode, plus λ dt, plus −ln w if it ends in a switch."""
 
     generator: FokkerPlanck

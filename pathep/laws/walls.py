@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from pathep.laws.base import BothWays
 from pathep.laws.generators.fokker_planck import FokkerPlanck
 from pathep.laws.generators.positions import Walls
-from pathep.laws.stepper import BothWays
 from pathep.steps import Step
 
 _BOUNCES = 4

@@ -9,10 +9,9 @@ from jax import Array
 
 from pathep._checks import one_number
 from pathep._tracing.programs import Function, Program, function, shaped, trace
-from pathep.laws.base import Law
+from pathep.laws.base import BothWays, Law
 from pathep.laws.continuous import ContinuousLaw, over_time
 from pathep.laws.generators.positions import Positions
-from pathep.laws.stepper import BothWays
 from pathep.models.base import Model
 from pathep.models.coordinates import checked_parity, parity_for
 from pathep.steps import Step

@@ -181,7 +181,7 @@ def _rate(name: str, value: Any) -> Any:
             return function("rate", value, "t")
         except TypeError as error:
             raise TypeError(
-                f"The rate of {name!r} must be a number or a function rate(t), since a network "
+                f"For {name!r}, rate must be a function rate(t), or a number, since a network "
                 "follows mass action. For a rate that depends on the counts, such as a Hill "
                 "function, use pp.JumpProcess(steps, rates), whose rates(n, t) can be any function."
             ) from error

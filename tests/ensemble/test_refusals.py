@@ -75,6 +75,11 @@ def test_a_rate_that_turns_negative_is_named():
         pp.medium_entropy(overfull, 0, **GOOD | {"duration": 100})
 
 
+def test_a_rate_that_depends_on_the_counts_is_sent_to_a_jump_process():
+    with pytest.raises(TypeError, match=r"'0 -> X'.*Hill.*pp.JumpProcess"):
+        pp.ReactionNetwork({"0 -> X": lambda n, t: 1 / (1 + n[0] ** 2)})
+
+
 def test_a_nan_from_the_users_function_is_an_error():
     with pytest.raises(ValueError, match="increment must return numbers"):
         pp.accumulate(TRAP, 0, lambda x, y, t, dt: jnp.log(y), **GOOD)

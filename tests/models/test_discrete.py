@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
 import pathep as pp
 
@@ -105,6 +106,11 @@ def test_a_fit_gives_the_frequencies_of_the_steps():
     visits = np.bincount(x[:-1])
     p = np.bincount(x[:-1], np.diff(x) != 0) / visits
     np.testing.assert_allclose([fit.params, fit.stderr], [p, np.sqrt(p * (1 - p) / visits)], 1e-4)
+
+
+def test_a_path_is_drawn_as_steps():
+    ax = pp.plot.paths(pp.Path([0, 2, 1], 1), model=CYCLE, ax=Figure().add_subplot())
+    assert ax.get_ylabel() == "state" and ax.lines[0].get_ydata().tolist() == [0, 0, 2, 2, 1]
 
 
 @pytest.mark.parametrize(

@@ -88,8 +88,8 @@ def _advance(
     if simulation.in_lockstep:
         return walkers, None
     return walkers, (
-        simulation.stepper.arrived(walkers.state, interval),
-        simulation.stepper.now(walkers.state),
+        simulation.events.arrived(walkers.state, interval),
+        simulation.events.now(walkers.state),
     )
 
 

@@ -7,7 +7,7 @@ their first axis.
 import dataclasses
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -20,7 +20,7 @@ from pathep._numerics import devices
 from pathep._numerics.summation import Sum
 from pathep._tracing.programs import Program
 from pathep.ensemble.engine.observers import Observer, Totals
-from pathep.laws.stepper import Interval, Lockstep, Move, State
+from pathep.laws.stepper import EventDriven, Interval, Lockstep, Move, State, Stepper
 
 Starts = tuple[Any, Any]
 """States `(x, mode)`."""
@@ -69,8 +69,7 @@ class Layout:
 class Simulation(eqx.Module):
     """All that the paths of a run share."""
 
-    stepper: Any
-    """A `Lockstep` or an `EventDriven`."""
+    stepper: Stepper
     observer: Observer
     draw_start: Program | None
     """`key -> (x, mode)`, unless the starts are given."""
@@ -82,6 +81,14 @@ class Simulation(eqx.Module):
     @property
     def in_lockstep(self) -> bool:
         return isinstance(self.stepper, Lockstep)
+
+    @property
+    def lockstep(self) -> Lockstep:
+        return cast(Lockstep, self.stepper)
+
+    @property
+    def events(self) -> EventDriven:
+        return cast(EventDriven, self.stepper)
 
     def start(self, path: Any, given: Any) -> Starts:
         return (
@@ -138,7 +145,7 @@ def read(simulation: Simulation, walkers: Walker, mark: Array) -> tuple[Walker, 
         x, mode = stepper.position(walker.state)
         level = simulation.observer.level(stepper, x, mode, stepper.clock.time_of(mark))
         total = jax.tree.map(lambda at, total: total.value - at, level, walker.total)
-        state = walker.state if simulation.in_lockstep else stepper.resume(walker.state)
+        state = walker.state if simulation.in_lockstep else simulation.events.resume(walker.state)
         opened = walker._replace(state=state, total=jax.tree.map(Sum.of, level))
         return opened, Reading(x, mode, total, walker.action)
 
@@ -161,13 +168,13 @@ def advance(
 
     A block in lockstep starts from step `interval.since`, and ignores `most` and `quorum`.
     """
-    block, stepper = _Block(simulation, layout, walkers), simulation.stepper
+    block = _Block(simulation, layout, walkers)
     if simulation.in_lockstep:
         return block.unpack(_in_lockstep(simulation, layout, block, walkers.path, interval))
     step = block.each(
         lambda walker: (take_step(simulation, walker, walker.path, interval)[0], None)
     )
-    arrived = block.each(lambda walker: (walker, stepper.arrived(walker.state, interval)))
+    arrived = block.each(lambda walker: (walker, simulation.events.arrived(walker.state, interval)))
 
     def wanted(loop: tuple[Any, Array]) -> Array:
         going = jnp.sum(~arrived(loop[0])[1], dtype=np.int32)
@@ -181,7 +188,7 @@ def advance(
 
 
 def review(simulation: Simulation, layout: Layout, walkers: Walker) -> Walker:
-    return walkers._replace(state=jax.vmap(simulation.stepper.review)(walkers.state))
+    return walkers._replace(state=jax.vmap(simulation.events.review)(walkers.state))
 
 
 def sample(
@@ -192,7 +199,7 @@ def sample(
     def to_next(walkers: Walker, interval: Interval) -> tuple[Walker, Reading]:
         def go_on(loop: tuple[Walker, Array]) -> tuple[Walker, Array]:
             walkers = advance(simulation, layout, loop[0], interval, STEPS_BETWEEN_REVIEWS)
-            going = ~simulation.stepper.arrived(walkers.state, interval).all()
+            going = ~simulation.events.arrived(walkers.state, interval).all()
             return lax.cond(
                 going, lambda w: review(simulation, layout, w), lambda w: w, walkers
             ), going
@@ -214,7 +221,7 @@ def record(
 
     def one(walker: Walker) -> tuple[Walker, dict[str, Any]]:
         walker, (step, live, _) = take_step(simulation, walker, walker.path, interval)
-        kept = {"x": step.x_next, "t": simulation.stepper.now(walker.state), "dt": step.dt}
+        kept = {"x": step.x_next, "t": simulation.events.now(walker.state), "dt": step.dt}
         return walker, kept | {"live": live, "channel": step.channel, "mode": step.mode_next}
 
     block = _Block(simulation, layout, walkers)
@@ -246,7 +253,7 @@ def _in_lockstep(
         packed, first = loop
         pair = first >> 1
         pairs = pair + jnp.arange(layout.chunk // 2, dtype=pair.dtype)
-        normals = simulation.stepper.draw(paths[None], pairs[:, None], 1 if layout.axis else 2)
+        normals = simulation.lockstep.draw(paths[None], pairs[:, None], 1 if layout.axis else 2)
         last = jnp.minimum(2 * pair + layout.chunk, interval.until)
 
         def one(k: Array, packed: Any) -> Any:

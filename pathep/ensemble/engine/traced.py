@@ -167,7 +167,7 @@ def _checkpointed(
         def stretch(walkers: Walker, first: Array) -> tuple[Walker, None]:
             steps = first + jnp.arange(inner, dtype=np.int32)
             pairs = (first >> 1) + jnp.arange(inner // 2 + 1, dtype=np.int32)
-            normals = simulation.stepper.draw(walkers.path[None], pairs[:, None], 2)
+            normals = simulation.lockstep.draw(walkers.path[None], pairs[:, None], 2)
             return lax.scan(step, walkers, (steps, normals[(steps >> 1) - pairs[0]]))[0], None
 
         firsts = interval.since + jnp.arange(0, longest, inner, dtype=np.int32)

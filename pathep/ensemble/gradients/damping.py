@@ -11,7 +11,7 @@ itself, so that neither units nor other coordinates matter.
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ from jax import Array, lax
 
 from pathep._numerics.arrays import replaced
 from pathep.ensemble.engine.kernel import Simulation, Starts, Walker, start
+from pathep.laws.clock import Grid
 from pathep.laws.stepper import Interval
 
 _FIRST_PILOT = np.uint32(2**31)
@@ -64,7 +65,7 @@ def choose(
     The damping starts at the inverse width of that peak, and rises until the tail is gone.
     """
     n = int(np.clip(min(max(n_paths // 16, 128), 2**16 // simulation.size), 16, 1024))
-    heavy, dt = max(min(n / 8, math.sqrt(2 * n)), 8), simulation.stepper.clock.dt.max()
+    heavy, dt = max(min(n / 8, math.sqrt(2 * n)), 8), cast(Grid, simulation.stepper.clock).dt.max()
     spread = jax.tree.map(lambda a: a[np.linspace(0, len(a) - 1, n).astype(int)], starts)
     walkers = start(simulation, _FIRST_PILOT + jnp.arange(n, dtype=np.uint32), spread)
 
@@ -87,7 +88,8 @@ def choose(
 
 
 def _follow(simulation: Simulation, n_steps: Array, walker: Walker) -> _Response:
-    stepper, lockstep = simulation.stepper, simulation.in_lockstep
+    stepper: Any = simulation.stepper
+    lockstep = simulation.in_lockstep
     interval, dt = Interval(0 * n_steps, n_steps), stepper.clock.dt.max()
     position = lambda state: stepper.position(state)[0]
     motion = lambda state: stepper.law.generator.in_mode(stepper.position(state)[1])

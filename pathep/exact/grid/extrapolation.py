@@ -89,10 +89,10 @@ class LogDensity(eqx.Module):
 
     def __call__(self, x: Any, *mode_and_t: Any) -> Array:
         space = self.courses[0].space
-        if len(mode_and_t) != 1 + space.law.has_modes:
-            names = "(x, mode, t)" if space.law.has_modes else "(x, t)"
+        if len(mode_and_t) != 1 + space.generator.has_modes:
+            names = "(x, mode, t)" if space.generator.has_modes else "(x, t)"
             raise TypeError(f"log_density takes {names}; got {1 + len(mode_and_t)} arguments.")
-        mode = mode_and_t[0] if space.law.has_modes else 0
+        mode = mode_and_t[0] if space.generator.has_modes else 0
         return _log_density(self, space.time(x), jnp.asarray(mode), space.time(mode_and_t[-1]))
 
 
@@ -118,6 +118,6 @@ def _log_density(density: LogDensity, x: Array, mode: Array, t: Array) -> Array:
     )
     if fine.point is None:
         return value
-    start = fine.law.wrap(fine.point[0].reshape(fine.law.shape)).ravel()
+    start = fine.generator.wrap(fine.point[0].reshape(fine.generator.shape)).ravel()
     there = (abs(x.ravel() - start) <= 1e-6 * fine.mesh.spacing).all() & (mode == fine.point[1])
     return jnp.where(t == 0, jnp.where(there, jnp.inf, -jnp.inf), value)

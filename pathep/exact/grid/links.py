@@ -80,16 +80,16 @@ class Local(NamedTuple):
     switches_back: Array
 
 
-def noise_matrix(law: FokkerPlanck, x: Array, mode: Array, t: Array) -> Array:
+def noise_matrix(motion: FokkerPlanck, x: Array, mode: Array, t: Array) -> Array:
     """D as a matrix over the flattened state."""
-    D = law.in_mode(mode).diffusion(x.reshape(law.shape), t)
-    return D if law.correlated else jnp.diag(D.ravel())
+    D = motion.in_mode(mode).diffusion(x.reshape(motion.shape), t)
+    return D if motion.correlated else jnp.diag(D.ravel())
 
 
 def _local(shared: Any, row: Any) -> Local:
-    (law, t, spacing, directions, duals), (x, mode, inside) = shared, row
-    here = law.in_mode(mode)
-    state = lambda x: x.reshape(law.shape)
+    (motion, t, spacing, directions, duals), (x, mode, inside) = shared, row
+    here = motion.in_mode(mode)
+    state = lambda x: x.reshape(motion.shape)
 
     def affinity(drift: Any, e: Array) -> tuple[Array, Array]:
         def force(y: Array) -> Array:
@@ -99,20 +99,20 @@ def _local(shared: Any, row: Any) -> Local:
         return _line_integral(force, state(x), state(e))
 
     def link(e: Array, dual: Array) -> tuple[Array, ...]:
-        conductance = (jnp.outer(*dual) * noise_matrix(law, x + e / 2, mode, t)).sum()
+        conductance = (jnp.outer(*dual) * noise_matrix(motion, x + e / 2, mode, t)).sum()
         forward, split = affinity(lambda y: here.midpoint_drift(y, t), e)
-        mirrored = lambda y: law.mirror(here.image.midpoint_drift(law.mirror(y), t))
-        return conductance, forward, forward if law.is_even else affinity(mirrored, e)[0], split
+        mirrored = lambda y: motion.mirror(here.image.midpoint_drift(motion.mirror(y), t))
+        return conductance, forward, forward if motion.is_even else affinity(mirrored, e)[0], split
 
     steps = directions * spacing[None] * inside[:, None]
     conductance, *along = jax.vmap(link)(steps, duals / spacing[None, None])
-    silent = jnp.diag(noise_matrix(law, x, mode, t)) == 0
+    silent = jnp.diag(noise_matrix(motion, x, mode, t)) == 0
     # A noiseless direction that is not an axis has no place in this scheme.
     aligned = here.covariance(state(x), t).noiseless.sum() == silent.sum()
     velocity = nan_unless(aligned, jnp.where(silent, here.drift(state(x), t).ravel() / spacing, 0))
-    images = law.mirror_mode(jnp.arange(law.n_modes))
-    switches = law.switching_rates(state(x), t)[mode]
-    back = law.switching_rates(law.mirror(state(x)), t)[images, law.mirror_mode(mode)]
+    images = motion.mirror_mode(jnp.arange(motion.n_modes))
+    switches = motion.switching_rates(state(x), t)[mode]
+    back = motion.switching_rates(motion.mirror(state(x)), t)[images, motion.mirror_mode(mode)]
     return Local(conductance * inside, *along, velocity, switches, back)  # type: ignore[call-arg]
 
 
@@ -136,14 +136,14 @@ def _log_bernoulli(A: Any) -> Any:
 
 
 def _density(shared: Any, row: Any) -> Array:
-    law, p0 = shared
-    return p0(law.wrap(row[0].reshape(law.shape)), row[1] if law.has_modes else None)
+    motion, p0 = shared
+    return p0(motion.wrap(row[0].reshape(motion.shape)), row[1] if motion.has_modes else None)
 
 
 class GridSpace(Space):
     """The state of node i in mode m is numbered i × modes + m."""
 
-    law: FokkerPlanck
+    generator: FokkerPlanck
     mesh: Mesh
     stencil: Stencil = eqx.field(static=True)
     point: Any
@@ -153,7 +153,7 @@ class GridSpace(Space):
 
     @property
     def n_modes(self) -> int:
-        return self.law.n_modes
+        return self.generator.n_modes
 
     @property
     def signed(self) -> bool:
@@ -163,13 +163,13 @@ class GridSpace(Space):
     def order(self) -> int:
         """The error is a series in this power of the spacing. Slanted links stop short of a wall,
         and a reversible drift is read half a cell from it."""
-        plain = self.law.is_even and len(self.stencil.directions) == len(self.mesh.points)
-        return 2 if plain or self.law.walls is None else 1
+        plain = self.generator.is_even and len(self.stencil.directions) == len(self.mesh.points)
+        return 2 if plain or self.generator.walls is None else 1
 
     def rows(self) -> tuple[Any, np.ndarray]:
         """The position and the mode of each state."""
         nodes, modes = self.mesh.nodes(), np.arange(self.n_modes, dtype=default_int())
-        x = namespace(nodes).repeat(nodes, self.n_modes, axis=0).astype(self.law.dtype)
+        x = namespace(nodes).repeat(nodes, self.n_modes, axis=0).astype(self.generator.dtype)
         return x, np.tile(modes, self.mesh.size)
 
     def _neighbours(self, step: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -179,8 +179,8 @@ class GridSpace(Space):
 
     def local(self, t: Any) -> Local:
         inside = np.stack([self._neighbours(e)[1] for e in self.stencil.directions], axis=1)
-        tables = (np.array(table, self.law.dtype) for table in self.stencil[:2])
-        shared = (self.law, t, self.mesh.spacing.astype(self.law.dtype), *tables)
+        tables = (np.array(table, self.generator.dtype) for table in self.stencil[:2])
+        shared = (self.generator, t, self.mesh.spacing.astype(self.generator.dtype), *tables)
         return over_rows(_local, shared, (*self.rows(), inside))
 
     def master(self, t: Any) -> Master:
@@ -191,7 +191,9 @@ class GridSpace(Space):
         # Each link is two jumps: along its direction, and against it.
         d, sign = local.conductance[None], np.array([1, -1], np.int8)[:, None, None]
         forward = _log_bernoulli(-sign * local.affinity[None])
-        back = forward[::-1] if self.law.is_even else _log_bernoulli(sign * local.mirrored[None])
+        back = (
+            forward[::-1] if self.generator.is_even else _log_bernoulli(sign * local.mirrored[None])
+        )
         ends, rates = np.stack([here, there]), (d * xp.exp(forward), d * xp.exp(back))
         jumps: list[Any] = [(ends, ends[::-1], *rates, forward - back, np.zeros(ends.shape, bool))]
         if modes > 1:
@@ -205,7 +207,7 @@ class GridSpace(Space):
         covered = np.isin(np.arange(len(self.mesh.points)), self.stencil.carried)
         valid = xp.where(covered[None], xp.isfinite(local.velocity), local.velocity == 0).all()
         rate, transport = nan_unless(valid, rate), self._transport(local.velocity)
-        return Master(source, target, rate, *rest, n, not self.law.is_even, *transport)  # type: ignore[call-arg]
+        return Master(source, target, rate, *rest, n, not self.generator.is_even, *transport)  # type: ignore[call-arg]
 
     def _transport(self, velocity: Any) -> tuple[Matrix | None, Any]:
         """The generator of the noiseless motion, and its divergence."""
@@ -224,12 +226,12 @@ class GridSpace(Space):
 
     def start(self) -> Any:
         if self.p0 is not None:
-            p = over_rows(_density, (self.law, self.p0), self.rows())
+            p = over_rows(_density, (self.generator, self.p0), self.rows())
             return nan_unless((p >= 0).all(), p / p.sum())
         if self.point is None:
             return None
         (x, mode), mesh, xp = self.point, self.mesh, namespace(self)
-        if self.law.walls is None:
+        if self.generator.walls is None:
             cell = xp.round((x - mesh.low) / mesh.spacing - mesh.offset).astype(np.int32)
             points = np.array(mesh.points, np.int32)
             cell = xp.where(np.array(mesh.periodic), cell % points, xp.clip(cell, 0, points - 1))
@@ -240,12 +242,12 @@ class GridSpace(Space):
         return nan_unless(p.any() & mesh.contains(x), p)
 
     def rim(self) -> Any:
-        return np.repeat(self.mesh.rim(), self.n_modes).astype(self.law.dtype)
+        return np.repeat(self.mesh.rim(), self.n_modes).astype(self.generator.dtype)
 
     def name(self, state: int) -> str:
         node, mode = divmod(state, self.n_modes)
         x = ", ".join(f"{x:.3g}" for x in self.mesh.nodes()[node])
-        return f"(x = {x}, mode {mode})" if self.law.has_modes else f"(x = {x})"
+        return f"(x = {x}, mode {mode})" if self.generator.has_modes else f"(x = {x})"
 
     def check_at(self, t: Any) -> None:
         if self.p0 is not None and not np.isfinite(self.start()).all():
@@ -255,8 +257,8 @@ class GridSpace(Space):
             )
         broken = sum(~np.isfinite(part).all(axis=1) for part in self.local(t)) > 0
         for x, mode in zip(*(row[broken][:1] for row in self.rows()), strict=True):
-            x = x.reshape(self.law.shape)
-            self.law.in_mode(mode).check_at(x, t)
+            x = x.reshape(self.generator.shape)
+            self.generator.in_mode(mode).check_at(x, t)
             raise ValueError(
                 "The drift must be finite all over the grid, and a direction without noise must "
                 f"be a coordinate axis; one of these fails near x = {x}, at t = {float(t):g}."
@@ -264,23 +266,23 @@ class GridSpace(Space):
 
 
 def _noise(shared: Any, row: Any) -> Array:
-    (law, t), (x, mode) = shared, row
-    return noise_matrix(law, x, mode, t)
+    (motion, t), (x, mode) = shared, row
+    return noise_matrix(motion, x, mode, t)
 
 
 def stencil_for(probe: GridSpace) -> Stencil:
     """The links that suit the model's D, as far as that is known."""
-    law, dim = probe.law, len(probe.mesh.points)
+    motion, dim = probe.generator, len(probe.mesh.points)
     if (plain := known(probe)) is None:
-        full = dim == 2 and law.correlated
+        full = dim == 2 and motion.correlated
         stencil = Stencil.oblique(np.array([[2, 1], [1, 2]])) if full else Stencil.axial(dim)
-        regular = getattr(law.given_diffusion, "regular", False)
-        carried = tuple(range(dim)) if not (law.is_even or regular) else ()
+        regular = getattr(motion.given_diffusion, "regular", False)
+        carried = tuple(range(dim)) if not (motion.is_even or regular) else ()
         return stencil._replace(carried=carried, signed=full or bool(carried))
-    D = over_rows(_noise, (plain.law, plain.time(0)), plain.rows())
+    D = over_rows(_noise, (plain.generator, plain.time(0)), plain.rows())
     carried = tuple(np.flatnonzero((D.diagonal(axis1=1, axis2=2) == 0).any(axis=0)).tolist())
-    varies = is_traced(law.given_diffusion) or law.time_dependent
-    if dim == 1 or not law.correlated or not (varies or D[:, 0, 1].any()):
+    varies = is_traced(motion.given_diffusion) or motion.time_dependent
+    if dim == 1 or not motion.correlated or not (varies or D[:, 0, 1].any()):
         return Stencil.axial(dim)._replace(carried=carried, signed=bool(carried))
     metric = D / np.outer(plain.mesh.width, plain.mesh.width)
     metric = np.nan_to_num(metric / np.trace(metric, axis1=1, axis2=2)[:, None, None])

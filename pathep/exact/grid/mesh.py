@@ -112,10 +112,10 @@ def _lagrange(u: Any) -> Any:
     return namespace(u).stack(weights, axis=1)
 
 
-def box_for(law: Positions, bounds: Any, points: Any) -> Mesh:
+def box_for(motion: Positions, bounds: Any, points: Any) -> Mesh:
     """The box: a period for each coordinate on a ring, else its bounds within its walls."""
-    dim = math.prod(law.shape)
-    period = np.zeros(dim) if law.ring is None else law.ring.period.ravel()
+    dim = math.prod(motion.shape)
+    period = np.zeros(dim) if motion.ring is None else motion.ring.period.ravel()
     rows = bounds_by_axis(bounds) or [None]
     rows = rows * dim if len(rows) == 1 else rows
     if len(rows) != dim:
@@ -123,8 +123,12 @@ def box_for(law: Positions, bounds: Any, points: Any) -> Mesh:
     plain = known(period)
     periodic = tuple(row is None for row in rows) if plain is None else tuple((plain > 0).tolist())
     ends = np.broadcast_to(np.array([[-np.inf], [np.inf]]), (2, dim))
-    xp = namespace(period, rows, law.walls)
-    walls = ends if law.walls is None else xp.stack([law.walls.low.ravel(), law.walls.high.ravel()])
+    xp = namespace(period, rows, motion.walls)
+    walls = (
+        ends
+        if motion.walls is None
+        else xp.stack([motion.walls.low.ravel(), motion.walls.high.ravel()])
+    )
     box = xp.stack([ends[:, 0] if row is None else row for row in rows], axis=1)
     cut = xp.stack([box[0] > walls[0], box[1] < walls[1]]) & ~np.array([periodic])
     low, high = xp.where(np.array([periodic]), 0, xp.where(cut, box, walls))
@@ -138,7 +142,7 @@ def box_for(law: Positions, bounds: Any, points: Any) -> Mesh:
     if len(points) != dim:
         raise ValueError(f"points must be one number, or {dim} of them; got {len(points)}.")
     counts = tuple(_checks.count("points", n, minimum=16) for n in points)
-    kind = np.float64 if xp is np else law.dtype
+    kind = np.float64 if xp is np else motion.dtype
     width = nan_unless((np.array(periodic) == (period > 0)).all(), width)
     return Mesh(
         low.astype(kind), width.astype(kind), np.full(dim, 0.5, kind), counts, periodic, cut

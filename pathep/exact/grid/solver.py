@@ -44,7 +44,7 @@ _MOST_WORK = 1e9
 
 
 class GridSolver(MasterSolver):
-    law: FokkerPlanck
+    generator: FokkerPlanck
     mesh: Mesh
     """The box, with the finest grid to use when it is not chosen by refinement."""
     point: Any
@@ -54,19 +54,25 @@ class GridSolver(MasterSolver):
     rtol: float = eqx.field(static=True)
 
     def __init__(
-        self, law: FokkerPlanck, point: Any, p0: Any, bounds: Any, points: Any, rtol: float | None
+        self,
+        motion: FokkerPlanck,
+        point: Any,
+        p0: Any,
+        bounds: Any,
+        points: Any,
+        rtol: float | None,
     ):
-        self.law, self.point, self.p0 = law, point, p0
+        self.generator, self.point, self.p0 = motion, point, p0
         self.refines, self.rtol = points is None, rtol or RTOL
         self.mesh = box_for(
-            law, bounds, _FIXED[math.prod(law.shape) - 1] if points is None else points
+            motion, bounds, _FIXED[math.prod(motion.shape) - 1] if points is None else points
         )
         plain = known((self.mesh, point))
         if point is not None and plain is not None and not plain[0].contains(plain[1][0]):
             raise ValueError(f"x0 must lie within bounds; got {plain[1][0]}.")
         probe = self._probe(Stencil.axial(len(self.mesh.points)))
         self.stencil = stencil_for(probe)
-        if law.walls is not None and self.stencil.carried:
+        if motion.walls is not None and self.stencil.carried:
             raise ValueError(
                 "A grid with walls needs noise on every coordinate, or probability piles up on "
                 f"them. {USE_PATHS}"
@@ -82,14 +88,18 @@ class GridSolver(MasterSolver):
         """A grid whose nodes avoid the special points of the model."""
         points = (self._by_dim((256, 32)),) * len(self.mesh.points)
         mesh = replaced(self.mesh, offset=0 * self.mesh.offset + _OFF_CENTRE, points=points)
-        return GridSpace(self.law, mesh, stencil, None, None)
+        return GridSpace(self.generator, mesh, stencil, None, None)
 
     def _space(self, points: tuple[int, ...], timed: bool) -> GridSpace:
         mesh = replaced(self.mesh, points=points)
-        if self.point is not None and self.law.walls is None and (timed or self.stencil.carried):
+        if (
+            self.point is not None
+            and self.generator.walls is None
+            and (timed or self.stencil.carried)
+        ):
             # A node sits on the start, on every grid, and follows it under differentiation.
             mesh = replaced(mesh, offset=((self.point[0] - mesh.low) / mesh.spacing) % 1)
-        return GridSpace(self.law, mesh, self.stencil, self.point, self.p0)
+        return GridSpace(self.generator, mesh, self.stencil, self.point, self.p0)
 
     def _fraction(self, part: float) -> tuple[int, ...]:
         return tuple(round(n * part) for n in self.mesh.points)
@@ -112,7 +122,7 @@ class GridSolver(MasterSolver):
     def _refined(self, quantity: Quantity, combine: Callable[..., Any]) -> tuple[list[Level], Any]:
         """The last grids and their error, with `combine(levels) -> (value, error, scale)`."""
         levels: list[Level] = []
-        aim = min(self.rtol / 10, 1e-7 if self.law.dtype == np.float64 else 1e-5)
+        aim = min(self.rtol / 10, 1e-7 if self.generator.dtype == np.float64 else 1e-5)
         for points in self._ladder(self.refines):
             levels.append(self._level(quantity, points))
             if len(levels) < LEVELS + self.refines:
@@ -157,7 +167,7 @@ class GridSolver(MasterSolver):
 
     def _beyond_the_box(self, level: Level) -> float:
         """The probability of a well within one width of the box, which its edge may not show."""
-        mesh, walls = level.space.mesh, self.law.walls
+        mesh, walls = level.space.mesh, self.generator.walls
         if not mesh.cut.any() or self.stencil.signed:
             return 0.0
         points = np.minimum(mesh.points, self._by_dim(_FIXED) // 3) * (1 + mesh.cut.sum(axis=0))
@@ -193,12 +203,12 @@ class GridSolver(MasterSolver):
         before = space.local(space.time(0)).split
         if not before.any():
             return
-        leaves, structure = jax.tree.flatten(self.law)
+        leaves, structure = jax.tree.flatten(self.generator)
         nudge = lambda i, a: known(a) + (1 + math.sin(i) / 2) * 1e-4 * (abs(known(a)) + 1e-2)
-        law = jax.tree.unflatten(
+        motion = jax.tree.unflatten(
             structure, [nudge(i, a) if is_traced(a) else a for i, a in enumerate(leaves)]
         )
-        after = replaced(space, law=law).local(space.time(0)).split
+        after = replaced(space, generator=motion).local(space.time(0)).split
         if not np.allclose(before, after, atol=1e-5):
             warn(
                 "The drift has a jump whose position depends on a parameter, and the derivative "
@@ -212,9 +222,11 @@ class GridSolver(MasterSolver):
             probe.time([0] if quantity.times is None else quantity.times),
         )
         states = jnp.broadcast_to(
-            x.reshape(1, -1, *self.law.shape), (len(times), len(x), *self.law.shape)
+            x.reshape(1, -1, *self.generator.shape), (len(times), len(x), *self.generator.shape)
         )
-        infinite = unreversed(self.law, states, modes if self.law.has_modes else None, times)
+        infinite = unreversed(
+            self.generator, states, modes if self.generator.has_modes else None, times
+        )
         value, error, edge, finest = self._solve(quantity, extrapolated)
         if is_traced(infinite):
             flow = isinstance(quantity, EntropyRate) and quantity.flow
@@ -226,11 +238,11 @@ class GridSolver(MasterSolver):
 
     def stationary(self) -> Density:
         table, error, edge, finest = self._solve(State(), extrapolated_density)
-        arrays = (jnp.asarray(a, self.law.dtype) for a in (table, error[0], edge[0]))
+        arrays = (jnp.asarray(a, self.generator.dtype) for a in (table, error[0], edge[0]))
         mesh = jax.tree.map(
-            lambda a: a.astype(self.law.dtype), self._space(finest.mesh.points, False).mesh
+            lambda a: a.astype(self.generator.dtype), self._space(finest.mesh.points, False).mesh
         )
-        return Density(mesh, next(arrays), self.law.has_modes, *arrays)
+        return Density(mesh, next(arrays), self.generator.has_modes, *arrays)
 
     def log_density(self, until: float | None) -> Any:
         spaces = [self._space(self._fraction(part), True) for part in (1 / 2, 1)]
@@ -241,7 +253,7 @@ class GridSolver(MasterSolver):
 
 def _has_gradient_of_D(probe: GridSpace) -> Any:
     """Whether the force has all of ∇·D. Autodiff misses the δ-function where D jumps."""
-    motion = probe.law
+    motion = probe.generator
     if motion.convention in (None, "isothermal") or not could_jump(
         motion := only_diffusion(motion)
     ):
@@ -250,7 +262,7 @@ def _has_gradient_of_D(probe: GridSpace) -> Any:
     with eagerly():
         x, modes = probe.rows()
         order = np.argsort(modes, kind="stable")  # The whole grid in one mode, then in the next.
-        mode = modes[order] if probe.law.has_modes else None
+        mode = modes[order] if probe.generator.has_modes else None
         jumps = jumps_between(motion, x[order].reshape(-1, *motion.shape), mode, 0.0)
     if known(jumps):
         raise ValueError(
@@ -265,4 +277,4 @@ def _work(level: Level, quantity: Quantity) -> float:
         return 0.0
     master = level.space.master(level.space.time(0))
     jumps = sum_by(master.source, abs(master.rate), master.size).max() * quantity.times[-1]
-    return master.size * (jumps + 1e4 * level.space.law.time_dependent)
+    return master.size * (jumps + 1e4 * level.space.generator.time_dependent)

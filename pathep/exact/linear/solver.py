@@ -46,10 +46,10 @@ class Coefficients(NamedTuple):
     D: Array
 
     @classmethod
-    def of(cls, law: FokkerPlanck, t: Array) -> "Coefficients":
-        origin, n = jnp.zeros(law.shape, law.dtype), math.prod(law.shape)
-        A = jax.jacfwd(law.drift)(origin, t).reshape(n, n)
-        return cls(A, law.drift(origin, t).ravel(), law.noise_matrix(origin, t))
+    def of(cls, motion: FokkerPlanck, t: Array) -> "Coefficients":
+        origin, n = jnp.zeros(motion.shape, motion.dtype), math.prod(motion.shape)
+        A = jax.jacfwd(motion.drift)(origin, t).reshape(n, n)
+        return cls(A, motion.drift(origin, t).ravel(), motion.noise_matrix(origin, t))
 
 
 def _hold(coefficients: Coefficients, moments: Array, span: Array) -> Array:
@@ -89,35 +89,39 @@ def _distance(one: Array, other: Array) -> Array:
     return jnp.where(one == other, 0, abs(one - other) / (scale + abs(other))).max()
 
 
-def _advance(law: FokkerPlanck, moments: Array, begin: Array, span: Array, longest: Array) -> Array:
-    if not law.time_dependent:
-        return _hold(Coefficients.of(law, begin), moments, span)
+def _advance(
+    motion: FokkerPlanck, moments: Array, begin: Array, span: Array, longest: Array
+) -> Array:
+    if not motion.time_dependent:
+        return _hold(Coefficients.of(motion, begin), moments, span)
 
     def march(args: Any) -> Array:
         return follow(functools.partial(Coefficients.of, args[0]), _hold, _distance, *args[1:])
 
-    return with_derivative(march, march, forward=True)((law, moments, begin, span, longest))
+    return with_derivative(march, march, forward=True)((motion, moments, begin, span, longest))
 
 
 @jax.jit
-def _history(law: FokkerPlanck, first: Array, times: Array) -> Array:
+def _history(motion: FokkerPlanck, first: Array, times: Array) -> Array:
     def leg(carry: Any, t: Array) -> Any:
-        moments = _advance(law, carry[0], carry[1], t - carry[1], longest_panel(law, times[-1]))
+        moments = _advance(
+            motion, carry[0], carry[1], t - carry[1], longest_panel(motion, times[-1])
+        )
         return (moments, t), moments
 
     return lax.scan(leg, (first, jnp.zeros_like(times[0])), times)[1]
 
 
-def _rates(law: FokkerPlanck, moments: Array, t: Array) -> tuple[Array, Array, Array]:
+def _rates(motion: FokkerPlanck, moments: Array, t: Array) -> tuple[Array, Array, Array]:
     """Ṡ_i = ⟨νᵀD⁻¹ν⟩ and Ṡ_e = −⟨uᵀD⁻¹u⟩ − ∇·u, and the size of the terms of the latter.
 
     u = ½ [f(x) + εf(εx)] is the irreversible drift, and ν = u − D∇ln P.
     """
-    (A, b, D), m, C = Coefficients.of(law, t), moments[0], moments[1:]
-    origin = jnp.zeros(law.shape, law.dtype)
-    parity = law.mirror(origin + 1).ravel()
+    (A, b, D), m, C = Coefficients.of(motion, t), moments[0], moments[1:]
+    origin = jnp.zeros(motion.shape, motion.dtype)
+    parity = motion.mirror(origin + 1).ravel()
     A_even, b_even = jnp.where(jnp.outer(parity, parity) > 0, A, 0), jnp.where(parity > 0, b, 0)
-    square = lambda u: law.covariance(origin, t).squares(u.reshape(law.shape)).sum() / 2
+    square = lambda u: motion.covariance(origin, t).squares(u.reshape(motion.shape)).sum() / 2
     over_D = jax.vmap(jax.grad(square), 1, 1)
     u = matmul(A_even, m) + b_even
     mean_square = lambda G: 2 * square(u) + (over_D(G) * matmul(G, C)).sum()
@@ -178,31 +182,31 @@ def _eigenvalues(A: Array) -> tuple[Array, Array]:
 
 
 @jax.jit
-def _limit(law: FokkerPlanck, first: Array) -> _Limit:
-    zero = jnp.zeros((), law.dtype)
-    coefficients = Coefficients.of(law, zero)
+def _limit(motion: FokkerPlanck, first: Array) -> _Limit:
+    zero = jnp.zeros((), motion.dtype)
+    coefficients = Coefficients.of(motion, zero)
     values, rounding = _eigenvalues(lax.stop_gradient(coefficients.A))
     decays, marginal = values.real < -rounding, abs(values) <= rounding
     slowest = jnp.where(decays, -values.real, jnp.inf).min()
     # A cascade relaxes one stage after another. With a marginal direction, in which rounding would
     # build up over so long a time, `_settled` checks the shorter span instead.
-    stages = jnp.where(marginal.any(), 1, len(values)).astype(law.dtype)
+    stages = jnp.where(marginal.any(), 1, len(values)).astype(motion.dtype)
     span = _DECAY_TIMES * stages / jnp.where(decays.any(), slowest, 1)
     moments = _hold(coefficients, first, span)
     spectrum = values.real.max(), (decays | marginal).all(), marginal.any()
-    return _Limit(span, moments, *_rates(law, moments, zero), *spectrum)
+    return _Limit(span, moments, *_rates(motion, moments, zero), *spectrum)
 
 
 @jax.jit
-def _settled(law: FokkerPlanck, limit: _Limit, started: bool) -> tuple[Array, Array]:
+def _settled(motion: FokkerPlanck, limit: _Limit, started: bool) -> tuple[Array, Array]:
     """Whether the moments, and the flow, stay as they are. With no start, in another sector too."""
-    zero, slack, moments = 0 * limit.span, jnp.finfo(law.dtype).eps ** 0.4, limit.moments
+    zero, slack, moments = 0 * limit.span, jnp.finfo(motion.dtype).eps ** 0.4, limit.moments
     shift = jnp.where(started, 0, jnp.sqrt(abs(jnp.diag(moments[1:]))) + abs(moments[0]))
     starts = jnp.stack([moments, moments.at[0].add(shift)])
     later, elsewhere = jax.vmap(_hold, (None, 0, None))(
-        Coefficients.of(law, zero), starts, limit.span
+        Coefficients.of(motion, zero), starts, limit.span
     )
-    change = abs(_rates(law, elsewhere, zero)[1] - limit.flow)
+    change = abs(_rates(motion, elsewhere, zero)[1] - limit.flow)
     still, steady = _distance(later, moments) <= slack, change <= slack * limit.scale
     return still | ~limit.marginal, steady | ~limit.marginal
 
@@ -230,20 +234,20 @@ def _unless_too_narrow(rate: Array, moments: Array, times: Array) -> Array:
 
 
 class LinearSolver(Solver):
-    law: FokkerPlanck
+    generator: FokkerPlanck
     first: Array
     started: bool = eqx.field(static=True)
 
-    def __init__(self, law: FokkerPlanck, x0: Any, p0: Gaussian | None):
-        n = math.prod(law.shape)
+    def __init__(self, motion: FokkerPlanck, x0: Any, p0: Gaussian | None):
+        n = math.prod(motion.shape)
         mean = np.zeros(n) if x0 is None else x0
         mean, C = (mean, np.zeros((n, n))) if p0 is None else (p0.mean, p0.covariance)
-        self.law, self.started = law, not (x0 is None and p0 is None)
-        self.first = jnp.vstack([jnp.ravel(mean), C]).astype(law.dtype)
+        self.generator, self.started = motion, not (x0 is None and p0 is None)
+        self.first = jnp.vstack([jnp.ravel(mean), C]).astype(motion.dtype)
 
     def _steady(self) -> tuple[_Limit, Any, Any]:
         """The limit, and whether its moments and its rate have settled."""
-        limit = _limit(self.law, self.first)
+        limit = _limit(self.generator, self.first)
         plain = known(limit)
         if plain is not None and not plain.stable:
             self._check_finite(plain.growth, np.zeros(1))
@@ -254,21 +258,21 @@ class LinearSolver(Solver):
             )
         if plain is not None and not plain.marginal:
             return limit, True, True
-        still, steady = _settled(*lax.stop_gradient((self.law, limit)), self.started)
+        still, steady = _settled(*lax.stop_gradient((self.generator, limit)), self.started)
         return limit, still & limit.stable, steady & limit.stable
 
     def _check_finite(self, value: Any, times: Any) -> None:
-        plain = known((self.law, value, times))
+        plain = known((self.generator, value, times))
         if plain is None or not np.isnan(plain[1]).any():
             return
-        origin = jnp.zeros(self.law.shape, self.law.dtype)
-        for t in np.linspace(0, plain[2][-1], 65, dtype=self.law.dtype):
+        origin = jnp.zeros(self.generator.shape, self.generator.dtype)
+        for t in np.linspace(0, plain[2][-1], 65, dtype=self.generator.dtype):
             plain[0].check_at(origin, t)
         raise ValueError("The drift must be finite, and must not make the moments overflow.")
 
     def rate(self, times: Any, flow: bool) -> tuple[Any, Accuracy]:
         if times is None:
-            (limit, still, valid), times = self._steady(), jnp.zeros(1, self.law.dtype)
+            (limit, still, valid), times = self._steady(), jnp.zeros(1, self.generator.dtype)
             # While a free direction spreads, the production only tends to minus the flow.
             rate = jnp.where(still & jnp.isfinite(limit.production), limit.production, -limit.flow)
             value = nan_unless(valid, -rate if flow else rate)[None]
@@ -279,9 +283,9 @@ class LinearSolver(Solver):
                     f"depends on the start. Give x0, or a start and a finite t. {USE_PATHS}"
                 )
         else:
-            times = jnp.asarray(times, self.law.dtype)
-            moments = _history(self.law, self.first, times)
-            value = _rates_in_time(self.law, moments, times)[1 if flow else 0]
+            times = jnp.asarray(times, self.generator.dtype)
+            moments = _history(self.generator, self.first, times)
+            value = _rates_in_time(self.generator, moments, times)[1 if flow else 0]
             infinite = self._unreversed(moments, times)
             value = value if flow else _unless_too_narrow(value, moments, times)
         self._check_finite(value, times)
@@ -291,7 +295,9 @@ class LinearSolver(Solver):
 
     def _unreversed(self, moments: Array, times: Array) -> Any:
         states = _within(lax.stop_gradient(moments))
-        return unreversed(self.law, states.reshape(len(times), -1, *self.law.shape), None, times)
+        return unreversed(
+            self.generator, states.reshape(len(times), -1, *self.generator.shape), None, times
+        )
 
     def tilted(self, points: Any, transformed: bool) -> tuple[Any, Accuracy]:
         raise ValueError(
@@ -310,34 +316,38 @@ class LinearSolver(Solver):
                 else "The model has no steady state: it drifts or spreads for ever."
             )
         moments = nan_unless(still & unique, limit.moments)
-        return Gaussian(moments[0].reshape(self.law.shape), moments[1:])
+        return Gaussian(moments[0].reshape(self.generator.shape), moments[1:])
 
     def log_density(self, until: float | None) -> Any:
-        tabulated = until is not None and self.law.time_dependent and not _checks.is_traced(self)
+        tabulated = (
+            until is not None and self.generator.time_dependent and not _checks.is_traced(self)
+        )
         if not tabulated:
-            return _LogDensity(self.law, jnp.zeros(1, self.law.dtype), self.first[None])
-        times = jnp.linspace(0, until or 0, _CHECKPOINTS + 1, dtype=self.law.dtype)
-        return _LogDensity(self.law, times, _history(self.law, self.first, times))
+            return _LogDensity(self.generator, jnp.zeros(1, self.generator.dtype), self.first[None])
+        times = jnp.linspace(0, until or 0, _CHECKPOINTS + 1, dtype=self.generator.dtype)
+        return _LogDensity(self.generator, times, _history(self.generator, self.first, times))
 
 
 class _LogDensity(eqx.Module):
-    law: FokkerPlanck
+    generator: FokkerPlanck
     times: Array
     moments: Array
 
     def __call__(self, x: Any, t: Any) -> Array:
-        return _log_density(self, jnp.asarray(x, self.law.dtype), jnp.asarray(t, self.law.dtype))
+        return _log_density(
+            self, jnp.asarray(x, self.generator.dtype), jnp.asarray(t, self.generator.dtype)
+        )
 
 
 @jax.jit
 def _log_density(density: _LogDensity, x: Array, t: Array) -> Array:
-    law, times = density.law, density.times
+    motion, times = density.generator, density.times
     last = jnp.maximum((times <= t).sum() - 1, 0)
-    longest = longest_panel(law, jnp.maximum(t, times[-1]))
-    moments = _advance(law, density.moments[last], times[last], t - times[last], longest)
+    longest = longest_panel(motion, jnp.maximum(t, times[-1]))
+    moments = _advance(motion, density.moments[last], times[last], t - times[last], longest)
     m, C = moments[0], moments[1:]
     value = log_normal(x.reshape(m.shape), m, C)
     point = lax.cond(
-        t == 0, lambda: _spreads(Coefficients.of(law, t), C, factors(C).null), lambda: False
+        t == 0, lambda: _spreads(Coefficients.of(motion, t), C, factors(C).null), lambda: False
     )
     return jnp.where(point & jnp.isfinite(value), jnp.inf, value)

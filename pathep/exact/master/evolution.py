@@ -76,9 +76,9 @@ def _by_squaring(generator: Matrix, p: Any, span: Any, rim: Any) -> tuple[Any, A
 _propagator = jax.jit(propagator)
 
 
-def longest_panel(law: Generator, end: Any) -> Array:
+def longest_panel(generator: Generator, end: Any) -> Array:
     """The longest step, on the way to `end`, that cannot pass over a pulse of the protocol."""
     end = lax.stop_gradient(jnp.asarray(end))
-    if not law.time_dependent:
+    if not generator.time_dependent:
         return end / _FEWEST_PANELS
-    return jnp.minimum(scan_protocol(law, jnp.stack([0 * end, end]))[2], end / _FEWEST_PANELS)
+    return jnp.minimum(scan_protocol(generator, jnp.stack([0 * end, end]))[2], end / _FEWEST_PANELS)

@@ -70,7 +70,7 @@ class EntropyRate(State):
         # they need ln p, which a signed generator does not give in the tails.
         use_flow = space.signed if self.t is None else self.flow
         value = master.flow(p) if use_flow else master.production(p)
-        eps = np.finfo(space.law.dtype).eps
+        eps = np.finfo(space.generator.dtype).eps
         activity, squares = master.scales(p)
         relative = 1e-3 if master.odd or space.signed else 0
         floor = max(relative, eps**0.35 if use_flow else eps**0.75)
@@ -92,7 +92,7 @@ class Tilted(Quantity):
         positive = (master.rate >= 0).all() & (master.transport is None)
         if not is_traced(master, p) and np.isfinite(p).all():
             _refuse(space, master, p, single, reversible, positive)
-        eps = np.finfo(space.law.dtype).eps
+        eps = np.finfo(space.generator.dtype).eps
         activity, squares = master.scales(p)
         # At equilibrium S_m is bounded, so that its rate can only be 0.
         bounded = master.production(p) <= eps**1.25 * (squares + eps**0.25 * activity)
@@ -122,7 +122,7 @@ def _refuse(
     if not reversible:
         raise ValueError(
             f"The model must be reversible jump by jump, but "
-            f"{space.law.diagnostics.why_infinite()}. "
+            f"{space.generator.diagnostics.why_infinite()}. "
             "S_m is then infinite, and has no generating function."
         )
     if not positive:

@@ -17,6 +17,7 @@ from pathep.exact.master.equation import Master
 from pathep.exact.master.evolution import longest_panel, relax
 from pathep.exact.master.sparse import Matrix, closed_classes
 from pathep.exact.master.steady import sparse_limit
+from pathep.laws.generators.base import Generator
 
 _MOST_LISTED = 8
 
@@ -24,7 +25,7 @@ _MOST_LISTED = 8
 class Space(eqx.Module):
     """States numbered from 0, with a master equation among them."""
 
-    law: eqx.AbstractVar[Any]
+    generator: eqx.AbstractVar[Generator]
     wells: int = eqx.field(static=True, default=16, kw_only=True)
     """How many wells and closed classes compiled code has room for."""
 
@@ -53,7 +54,7 @@ class Space(eqx.Module):
         return False
 
     def time(self, t: Any) -> Any:
-        return namespace(t).asarray(t, self.law.dtype)
+        return namespace(t).asarray(t, self.generator.dtype)
 
     def limit(self, master: Master, start: Any) -> tuple[Any, Any]:
         return sparse_limit(master.generator(), start, self.wells)
@@ -84,7 +85,7 @@ class Space(eqx.Module):
     def advance(self, p: Any, begin: Any, span: Any, longest: Any) -> tuple[Any, Any]:
         """The distribution `span` later, and the largest edge probability on the way."""
         generator, rim = self.master(self.time(0)).generator(), self.rim()
-        if not self.law.time_dependent:
+        if not self.generator.time_dependent:
             return relax(generator, p, span, rim, self.signed)
 
         def hold(values: Array, state: Array, h: Array) -> Array:
@@ -101,7 +102,7 @@ class Space(eqx.Module):
         """The distributions at increasing times, and the largest edge probability up to each."""
         if is_traced(self, times):
             return with_derivative(_history, _history, forward=True)((self, self.time(times)))
-        if self.law.time_dependent:
+        if self.generator.time_dependent:
             return widened(compiled_history((self, self.time(times))))
         return _history((self, times))
 
@@ -109,7 +110,7 @@ class Space(eqx.Module):
 def _history(args: tuple[Space, Any]) -> tuple[Any, Any]:
     space, times = args
     xp = namespace(args)
-    longest = longest_panel(space.law, times[-1]) if space.law.time_dependent else None
+    longest = longest_panel(space.generator, times[-1]) if space.generator.time_dependent else None
 
     def leg(carry: Any, t: Any) -> Any:
         p, before, worst = carry

@@ -37,12 +37,14 @@ class Channels(NamedTuple):
     partners: np.ndarray
 
     @classmethod
-    def of(cls, law: Jumps) -> "Channels":
-        origin = np.zeros(law.shape, default_int())
-        n = jax.eval_shape(law.rates, origin, np.zeros((), law.dtype)).shape[0]
+    def of(cls, generator: Jumps) -> "Channels":
+        origin = np.zeros(generator.shape, default_int())
+        n = jax.eval_shape(generator.rates, origin, np.zeros((), generator.dtype)).shape[0]
         with eagerly():
             each = lambda method: jax.vmap(method, (None, 0))(origin, jnp.arange(n))
-            return cls(np.asarray(each(law.jump)[0], np.int64), np.asarray(each(law.opposite)))
+            return cls(
+                np.asarray(each(generator.jump)[0], np.int64), np.asarray(each(generator.opposite))
+            )
 
 
 class TooManyStates(ValueError):
@@ -52,7 +54,7 @@ class TooManyStates(ValueError):
 class JumpSpace(Space):
     """A jump that would leave these states is not made."""
 
-    law: Jumps
+    generator: Jumps
     states: Any
     targets: Any
     """`(states, channels)`: where each jump leads, or −1 if it leaves."""
@@ -67,7 +69,7 @@ class JumpSpace(Space):
     def master(self, t: Any) -> Master:
         xp, (n, channels) = namespace(self, t), self.targets.shape
         states = xp.where(self.sound[:, None], self.states, take(self.states, self.seeds[:1]))
-        rates = over_rows(_rates, (self.law, t), states)
+        rates = over_rows(_rates, (self.generator, t), states)
         xp = namespace(rates)
         stays = (self.targets >= 0) & self.sound[:, None]
         # A channel that was taken for closed, and has opened, leads to states that are missing.
@@ -82,15 +84,15 @@ class JumpSpace(Space):
         return sum_by(self.seeds, self.p0, len(self.states))
 
     def rim(self) -> Any:
-        return self.at_edge.astype(self.law.dtype)
+        return self.at_edge.astype(self.generator.dtype)
 
     def name(self, state: int) -> str:
         return str(tuple(self.states[state].tolist()))
 
     def check_at(self, t: Any) -> None:
-        rates = over_rows(_rates, (self.law, t), self.states)
+        rates = over_rows(_rates, (self.generator, t), self.states)
         for state in self.states[np.isnan(rates).any(axis=1)][:1]:
-            self.law.check_at(state, t)
+            self.generator.check_at(state, t)
         for state in self.states[((rates > 0) & (self.targets < 0)).any(axis=1) & ~self.at_edge][
             :1
         ]:
@@ -106,23 +108,29 @@ def _rates(shared: tuple[Jumps, Array], state: Array) -> Array:
 
 def _openings(shared: tuple[Jumps, Array], state: Array) -> tuple[Array, Array]:
     """Which channels have a rate at any of the times, and whether the first rates are valid."""
-    law, times = shared
-    rates = jax.vmap(law.rates, (None, 0))(state, times)
+    generator, times = shared
+    rates = jax.vmap(generator.rates, (None, 0))(state, times)
     return (rates > 0).any(axis=0), ~jnp.isnan(rates[0]).any()
 
 
 def within(
-    law: Jumps, channels: Channels, seeds: np.ndarray, p0: Any, box: Box, times: Any, most: int
+    generator: Jumps,
+    channels: Channels,
+    seeds: np.ndarray,
+    p0: Any,
+    box: Box,
+    times: Any,
+    most: int,
 ) -> JumpSpace:
     """The states that can be reached from the `seeds`, through rates seen at these `times`.
 
     If `jit` or `vmap` hides the rates, every jump to a state of the model counts as possible.
     """
-    plain = known((law, times))
+    plain = known((generator, times))
 
     def is_open(states: np.ndarray) -> np.ndarray:
         if plain is None:
-            return law.is_state(states[:, None] + channels.steps).all(axis=-1)
+            return generator.is_state(states[:, None] + channels.steps).all(axis=-1)
         return over_rows(_openings, plain, states.astype(default_int()))[0]
 
     states = _search(is_open, channels.steps, seeds, box, most)
@@ -130,9 +138,11 @@ def within(
     find = lambda rows: np.array([index.get(key, -1) for key in _keys(rows)], np.int32)
     targets = np.stack([find(states + step) for step in channels.steps], axis=1)
     states = states.astype(default_int())
-    opened, sound = over_rows(_openings, plain or lax.stop_gradient((law, times)), states)
+    opened, sound = over_rows(_openings, plain or lax.stop_gradient((generator, times)), states)
     at_edge = (opened & (targets < 0)).any(axis=1) | ~sound
-    space = JumpSpace(law, states, targets, channels.partners, at_edge, sound, find(seeds), p0)
+    space = JumpSpace(
+        generator, states, targets, channels.partners, at_edge, sound, find(seeds), p0
+    )
     if plain is not None and not sound.all():
         plain[0].check_at(states[np.argmin(sound)], times[0])
     return space
@@ -182,15 +192,20 @@ def lattice_basis(steps: np.ndarray) -> np.ndarray:
     return np.array(basis, np.int64).reshape(-1, steps.shape[1])
 
 
-def mean_velocity(law: Jumps, steps: np.ndarray, states: np.ndarray) -> np.ndarray:
+def mean_velocity(generator: Jumps, steps: np.ndarray, states: np.ndarray) -> np.ndarray:
     """Σ_c steps[c] w_c(n) at each state; NaN where the rates are invalid."""
-    return over_rows(_rates, (law, np.zeros((), law.dtype)), states.astype(default_int())) @ steps
+    return (
+        over_rows(_rates, (generator, np.zeros((), generator.dtype)), states.astype(default_int()))
+        @ steps
+    )
 
 
-def stable_points(law: Jumps, steps: np.ndarray, basis: np.ndarray, seed: np.ndarray) -> np.ndarray:
+def stable_points(
+    generator: Jumps, steps: np.ndarray, basis: np.ndarray, seed: np.ndarray
+) -> np.ndarray:
     """Stable zeros of the mean velocity in the seed's sector, by Newton's method from afar."""
     rank, dual = len(basis), np.linalg.pinv(basis)
-    valid = lambda states: law.is_state(states).all(axis=-1)
+    valid = lambda states: generator.is_state(states).all(axis=-1)
     # Starts at every scale along each direction. Every other one lies on the positive side of all.
     index = np.arange(16 * _WELL_STARTS)[:, None]
     size, side = np.split(index * np.sqrt(np.pi + np.arange(2 * rank)) % 1, 2, axis=1)
@@ -203,7 +218,7 @@ def stable_points(law: Jumps, steps: np.ndarray, basis: np.ndarray, seed: np.nda
             break
         signs = np.where(valid(states[:, None] + basis), 1, -1)[..., None]
         near = np.concatenate([states[:, None], states[:, None] + signs * basis], axis=1)
-        v = mean_velocity(law, steps, near.reshape(-1, len(seed))).reshape(near.shape) @ dual
+        v = mean_velocity(generator, steps, near.reshape(-1, len(seed))).reshape(near.shape) @ dual
         finite = np.isfinite(v).all(axis=(1, 2))
         states, v, signs = states[finite], v[finite], signs[finite]
         slopes = signs * (v[:, 1:] - v[:, :1])

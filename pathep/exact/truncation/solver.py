@@ -43,7 +43,7 @@ _MOST_STATES_ASKED_FOR = (4_000_000, 2_000_000, 300_000, 100_000)
 
 
 class JumpSolver(MasterSolver):
-    law: Jumps
+    generator: Jumps
     channels: Channels
     seeds: np.ndarray
     p0: Any
@@ -52,18 +52,18 @@ class JumpSolver(MasterSolver):
     max_count: tuple[int, ...] | None = eqx.field(static=True)
     rtol: float = eqx.field(static=True)
 
-    def __init__(self, law: Jumps, x0: Any, p0: Any, max_count: Any, rtol: float | None):
-        self.law, self.channels, self.rtol = law, Channels.of(law), rtol or RTOL
+    def __init__(self, generator: Jumps, x0: Any, p0: Any, max_count: Any, rtol: float | None):
+        self.generator, self.channels, self.rtol = generator, Channels.of(generator), rtol or RTOL
         self.basis, self.started = (
             lattice_basis(self.channels.steps),
             not (x0 is None and p0 is None),
         )
-        if not self.started and not np.array_equal(np.diag(self.basis), np.ones(law.shape)):
+        if not self.started and not np.array_equal(np.diag(self.basis), np.ones(generator.shape)):
             raise ValueError(
                 "x0 must be given: the jumps of this model conserve something, so that it has "
                 "several stationary states, one in each sector. Got None."
             )
-        self.seeds, self.p0 = _seeds(law, x0, p0)
+        self.seeds, self.p0 = _seeds(generator, x0, p0)
         self.max_count = None if max_count is None else _counts(max_count, self.seeds)
 
     def _for_rank(self, table: tuple[int, ...]) -> int:
@@ -72,14 +72,14 @@ class JumpSolver(MasterSolver):
     def _space(self, box: Box, times: Any) -> JumpSpace:
         most = self._for_rank(_MOST_STATES if self.max_count is None else _MOST_STATES_ASKED_FOR)
         probes = np.zeros(1)
-        if self.law.time_dependent:
+        if self.generator.time_dependent:
             end = None if times is None else known(times[-1])
             probes = (
                 np.geomspace(1e-4, 1e4, 128) if end is None else end * np.linspace(0, 1, 129)[1:]
             )
             probes = np.append(0, probes)
-        probes = probes.astype(self.law.dtype)
-        return within(self.law, self.channels, self.seeds, self.p0, box, probes, most)
+        probes = probes.astype(self.generator.dtype)
+        return within(self.generator, self.channels, self.seeds, self.p0, box, probes, most)
 
     def _around(self, states: np.ndarray, reach: Any) -> Box:
         states = np.concatenate([states, self.seeds])
@@ -122,9 +122,9 @@ class JumpSolver(MasterSolver):
             distances = np.unique(np.geomspace(1, _MOST_STATES[0] / 4, 256).astype(int))
             for direction in (self.basis[0], -self.basis[0]):
                 ray = self.seeds[0] + distances[:, None] * direction
-                ray = ray[np.logical_and.accumulate(self.law.is_state(ray).all(axis=1))]
+                ray = ray[np.logical_and.accumulate(self.generator.is_state(ray).all(axis=1))]
                 if len(ray) > 1:
-                    speed = mean_velocity(self.law, self.channels.steps, ray) @ direction
+                    speed = mean_velocity(self.generator, self.channels.steps, ray) @ direction
                     turns = ray[1:][(speed[:-1] > 0) & (speed[1:] <= 0)]
                     wells = np.concatenate([wells, turns + (turns - self.seeds[0]) // 2])
         return self._around(wells, self._for_rank(_SURVEY_REACH))
@@ -139,7 +139,7 @@ class JumpSolver(MasterSolver):
         """Where the mean velocity comes to rest outside a box. On a line the survey finds that."""
         if len(self.basis) < 2 or not space.at_edge.any():
             return self.seeds[:0]
-        wells = stable_points(self.law, self.channels.steps, self.basis, self.seeds[0])
+        wells = stable_points(self.generator, self.channels.steps, self.basis, self.seeds[0])
         return wells[~box.holds(wells)]
 
     def _with_every_well(
@@ -206,13 +206,15 @@ class JumpSolver(MasterSolver):
 
     def _homogeneous(self, quantity: Quantity) -> tuple[JumpSpace, Outcome, Any] | None:
         """If no rate depends on the state, all states are alike, and count as one."""
-        rates = getattr(self.law, "given_rates", None)
+        rates = getattr(self.generator, "given_rates", None)
         lasting = isinstance(quantity, EntropyRate | Tilted) and quantity.times is None
         if not (lasting and isinstance(rates, Program) and not rates.uses(0)):
             return None
         partners, yes = self.channels.partners, np.ones(1, bool)
         state, loops = self.seeds[:1].astype(default_int()), np.zeros((1, len(partners)), int)
-        space = JumpSpace(self.law, state, loops, partners, ~yes, yes, np.zeros(1, int), np.ones(1))
+        space = JumpSpace(
+            self.generator, state, loops, partners, ~yes, yes, np.zeros(1, int), np.ones(1)
+        )
         outcome = evaluate(quantity, space)
         refuse_nan(outcome.value, quantity, space)
         return space, outcome, np.zeros(outcome.value.shape)
@@ -223,7 +225,7 @@ class JumpSolver(MasterSolver):
                 space, outcome, doubt = plain[0]._fitted(plain[1])
             if not is_traced(self, quantity):
                 return space, outcome, doubt
-            space = replaced(space, law=self.law, p0=self.p0)
+            space = replaced(space, generator=self.generator, p0=self.p0)
             return space, evaluate(quantity, space)._replace(edge=outcome.edge), doubt
         space = self._fixed_space(quantity.times)
         outcome = evaluate(quantity, space)
@@ -236,8 +238,8 @@ class JumpSolver(MasterSolver):
         if (solver := known(self)) is None:
             return self._space(self._around(self.seeds, _MOST_STATES[0]), times)
         with eagerly():
-            frozen = replaced(solver.law, time_dependent=False)
-            steady, outcome, _ = replaced(solver, law=frozen)._fitted(State())
+            frozen = replaced(solver.generator, time_dependent=False)
+            steady, outcome, _ = replaced(solver, generator=frozen)._fitted(State())
         if outcome.edge.max() > self.rtol:
             raise ValueError(
                 "max_count must be given (or until=, for log_density): the model has no steady "
@@ -273,11 +275,11 @@ class JumpSolver(MasterSolver):
 
     def measure(self, quantity: Quantity) -> tuple[Any, Accuracy]:
         space, outcome, doubt = self._outcome(quantity)
-        plain = known((outcome.value, self.law))
+        plain = known((outcome.value, self.generator))
         if (
             plain
             and np.isinf(plain[0]).any()
-            and _runs_one_way(replaced(space, law=plain[1]), quantity)
+            and _runs_one_way(replaced(space, generator=plain[1]), quantity)
         ):
             _checks.warn(
                 f"The entropy production is infinite: {plain[1].diagnostics.why_infinite()}."
@@ -288,7 +290,7 @@ class JumpSolver(MasterSolver):
 
     def stationary(self) -> Distribution:
         space, outcome, _ = self._outcome(State())
-        p, edge = (jnp.asarray(a[0], self.law.dtype) for a in (outcome.p, outcome.edge))
+        p, edge = (jnp.asarray(a[0], self.generator.dtype) for a in (outcome.p, outcome.edge))
         return Distribution(jnp.asarray(space.states), p, edge)
 
     def log_density(self, until: float | None) -> Any:
@@ -337,9 +339,9 @@ def _runs_one_way(space: JumpSpace, quantity: Quantity) -> bool:
     return bool(space.master(space.time(t)).one_way.any())
 
 
-def _seeds(law: Jumps, x0: Any, p0: Any) -> tuple[np.ndarray, Any]:
+def _seeds(generator: Jumps, x0: Any, p0: Any) -> tuple[np.ndarray, Any]:
     """The states at t = 0, and their probabilities."""
-    (dim,) = law.shape
+    (dim,) = generator.shape
     if p0 is None:
         states, p0 = np.zeros((1, dim), int) if x0 is None else x0[None], np.ones(1)
     elif isinstance(p0, Distribution):
@@ -359,7 +361,7 @@ def _seeds(law: Jumps, x0: Any, p0: Any) -> tuple[np.ndarray, Any]:
             f"probabilities) of shapes (n, {dim}) and (n,); got states of shape {states.shape}."
         )
     kept = np.ones(len(p0), bool) if is_traced(p0) else p0 > 0
-    law.check_states("p0", states[kept])
+    generator.check_states("p0", states[kept])
     return states[kept].astype(np.int64), p0[kept]
 
 

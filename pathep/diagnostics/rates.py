@@ -4,10 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from pathep._checks import checked, first_index, namespace
+from pathep._checks import checked, first_index, is_traced, namespace
 
 ROW_SUM_SLACK = 1e-5
 """How far a row's sum may be from what it should be, relative to the sum of its terms."""
+
+
+def place(**values: Any) -> str:
+    """Such as " at n = [3], t = 0.5", for an error. Traced values are left out."""
+    shown = lambda a: f"{np.asarray(a)}" if np.ndim(a) else f"{float(a):g}"
+    known = [f"{name} = {shown(a)}" for name, a in values.items() if not is_traced(a)]
+    return f" at {', '.join(known)}" if known else ""
 
 
 def square(name: str, matrix: Any, channels: bool = False) -> Any:

@@ -25,7 +25,7 @@ class ChainKinetics(MassAction):
         return self.given.args[0]  # type: ignore[attr-defined]
 
     def check_at(self, t: Array) -> None:
-        self.chain.check_at(None, t)
+        self.chain.matrix(t)
 
 
 def kinetics_of(model: Model, dtype: Any) -> MassAction:

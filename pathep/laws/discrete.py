@@ -11,7 +11,7 @@ from pathep import _checks
 from pathep._checks import checked, namespace, nan_unless
 from pathep._numerics.derivatives import with_derivative
 from pathep._tracing.programs import Program
-from pathep.diagnostics.rates import ROW_SUM_SLACK, not_negative
+from pathep.diagnostics.rates import ROW_SUM_SLACK, not_negative, place
 from pathep.laws import noise
 from pathep.laws.base import BothWays, minus_log
 from pathep.laws.clock import Grid, Schedule
@@ -50,14 +50,14 @@ class DiscreteTime(Chain):
 
     is_discrete: ClassVar[bool] = True
 
-    def probabilities(self, t: Array, where: str = "") -> Array:
+    def probabilities(self, t: Array) -> Array:
         """p of the step from t to t + 1."""
         if isinstance(self.given_rates, Program):
-            return jnp.asarray(stochastic(self.given_rates(t + self.lag), where))
+            return jnp.asarray(stochastic(self.given_rates(t + self.lag), place(t=t)))
         return jnp.asarray(self.given_rates)
 
-    def matrix(self, t: Array, where: str = "") -> Array:
-        return jnp.where(np.eye(self.n_states, dtype=bool), 0, self.probabilities(t, where))
+    def matrix(self, t: Array) -> Array:
+        return jnp.where(np.eye(self.n_states, dtype=bool), 0, self.probabilities(t))
 
     def transitions(self, t: Array, span: Array, backwards: bool = False) -> Array:
         steps = self.checked_spans("t", lax.stop_gradient(span))

@@ -9,7 +9,7 @@ from jax import Array
 from pathep._numerics.adaptive import ordered_propagator
 from pathep._numerics.exponential import propagator
 from pathep._tracing.programs import Program
-from pathep.diagnostics.rates import off_diagonal
+from pathep.diagnostics.rates import off_diagonal, place
 from pathep.laws.generators.jumps import Jumps
 from pathep.paths import NO_JUMP, JumpPath
 from pathep.steps import Step
@@ -25,10 +25,10 @@ class Chain(Jumps):
     is_discrete: ClassVar[bool] = False
     """Whether time goes in unit steps, and L gives the change in one."""
 
-    def matrix(self, t: Array, where: str = "") -> Array:
+    def matrix(self, t: Array) -> Array:
         """w, with the shape in which it was given, and a zero diagonal."""
         if isinstance(self.given_rates, Program):
-            return jnp.asarray(off_diagonal(self.given_rates(t), where))
+            return jnp.asarray(off_diagonal(self.given_rates(t), place(t=t)))
         return jnp.asarray(self.given_rates)
 
     def merged(self, t: Array) -> Array:
@@ -84,9 +84,6 @@ class Chain(Jumps):
 
     def protocol(self, t: Array) -> Array:
         return self.matrix(t)
-
-    def check_at(self, x: Array | None, t: Array) -> None:
-        self.matrix(t, f" at t = {float(t):g}")
 
     @property
     def _stacked(self) -> bool:

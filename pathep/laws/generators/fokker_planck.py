@@ -15,7 +15,7 @@ from pathep._numerics.arrays import replaced
 from pathep._numerics.jacobians import jacobian_diagonal
 from pathep._tracing.programs import Program
 from pathep.diagnostics.diffusion import DiffusionDiagnostics
-from pathep.diagnostics.rates import off_diagonal
+from pathep.diagnostics.rates import off_diagonal, place
 from pathep.laws import covariance
 from pathep.laws.covariance import Covariance
 from pathep.laws.generators.base import OfStep, for_each, over_jumps
@@ -130,12 +130,10 @@ class FokkerPlanck(Positions):
 
     def check_at(self, x: Array, t: Array) -> None:
         """Raise an error that names an invalid D or rate, if there is one here."""
-        where = f" at x = {np.asarray(x)}, t = {float(t):g}"
         edge = ". If the noise vanishes at an edge, which a step can cross, put walls= there"
-        remedy = "" if self.convention is None else edge
-        covariance.check(np.asarray(self.diffusion(x, t)), not self.correlated, where + remedy)
-        if isinstance(self.given_rates, Program):
-            off_diagonal(self.given_rates(self.wrap(x), t), where)
+        where = place(x=x, t=t) + ("" if self.convention is None else edge)
+        covariance.check(np.asarray(self.diffusion(x, t)), not self.correlated, where)
+        self.switching_rates(x, t)
 
     # The modes
 
@@ -154,7 +152,7 @@ class FokkerPlanck(Positions):
     def switching_rates(self, x: Array, t: Array) -> Array:
         """From each mode to each, with a zero diagonal."""
         if isinstance(self.given_rates, Program):
-            return jnp.asarray(off_diagonal(self.given_rates(self.wrap(x), t)))
+            return jnp.asarray(off_diagonal(self.given_rates(self.wrap(x), t), place(x=x, t=t)))
         none = jnp.zeros((1, 1), self.dtype)
         return none if self.given_rates is None else jnp.asarray(self.given_rates)
 

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from pathep._tracing.programs import Program
 from pathep.diagnostics.jumps import runs_away
-from pathep.diagnostics.rates import not_negative
+from pathep.diagnostics.rates import not_negative, place
 from pathep.laws.generators.jumps import NO_CHANNEL, Jumps
 from pathep.paths import NO_JUMP, JumpPath
 from pathep.steps import Step
@@ -24,7 +24,7 @@ class Increments(Jumps):
     """The channels that the states alone cannot tell from another, or from no jump."""
 
     def rates(self, x: Array, t: Array) -> Array:
-        return not_negative("rates", self.given_rates(x, t))
+        return not_negative("rates", self.given_rates(x, t), place(n=x, t=t))
 
     def jump(self, x: Array, i: Array) -> tuple[Array, Array]:
         return x + jnp.asarray(self.increments)[i], i
@@ -58,9 +58,6 @@ class Increments(Jumps):
 
     def protocol(self, t: Array) -> Array:
         return jax.vmap(self.given_rates, (0, None))(self.probes(), t)
-
-    def check_at(self, x: Array, t: Array) -> None:
-        not_negative("rates", self.given_rates(x, t), f" at n = {np.asarray(x)}, t = {float(t):g}")
 
     def runs_away(self, x: Array, t: Array, jumps: Array, end: Array) -> Array:
         return runs_away(self.rates, self.velocity, x, t, jumps, end)

@@ -29,7 +29,7 @@ class Jumps(Generator):
 
     @abc.abstractmethod
     def rates(self, x: Array, t: Array) -> Array:
-        """wᵢ: all NaN if one is invalid."""
+        """wᵢ. Under a trace they are all NaN if one is invalid."""
 
     @abc.abstractmethod
     def jump(self, x: Array, i: Array) -> tuple[Array, Array]:
@@ -59,9 +59,9 @@ class Jumps(Generator):
     def share_of(self, step: Step) -> Array:
         """The flat index of the share that a step adds to."""
 
-    @abc.abstractmethod
     def check_at(self, x: Array, t: Array) -> None:
         """Raise an error that names the invalid rate, if there is one here."""
+        self.rates(x, t)
 
     def one_way(self) -> str:
         """Which channels have no reverse, if that is known, for a warning."""

@@ -50,7 +50,9 @@ class Estimate(eqx.Module):
             namespace(a, index).broadcast_to(a, shape)[index]
             for a in (self.value, self.stderr, self.bias, self.bias_stderr)
         )
-        if self._is_binned:
+        if np.ndim(t) > 1:  # From vmap: a row of edges for each estimate.
+            t = None if isinstance(index, tuple) else t[index]
+        elif self._is_binned:
             chosen = [] if is_traced(index) else np.indices(shape)[0][index].ravel().tolist()
             bins = list(dict.fromkeys(chosen))
             consecutive = bins and bins == list(range(bins[0], bins[-1] + 1))

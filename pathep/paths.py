@@ -140,13 +140,19 @@ class Path(_Record):
             dt = spanned.reshape(*dt.shape[:-1], -1, frames.step).sum(axis=-1)
         elif dt is not None:
             dt = dt * frames.step
+        mask = of_row(self.mask)
+        if self.mask is not None and frames.step > 1:
+            # A frame is masked too if its step would bridge a gap.
+            passed = self.mask[..., frames[0] : frames[-1]]
+            whole = passed.reshape(*passed.shape[:-1], -1, frames.step).all(axis=-1)
+            mask = jnp.concatenate([whole, self.mask[..., frames[-1], None]], axis=-1)
         return replaced(
             self,
             x=self.x[(slice(None),) * len(extent(self).batch) + (kept,)],
             _times=of_row(self.t if frames.start else self._times),
             _dt=dt,
             mode=of_row(self.mode),
-            mask=of_row(self.mask),
+            mask=mask,
             _arrival=of_row(self._arrival) if (frames.start, frames.step) == (0, 1) else None,
         )
 

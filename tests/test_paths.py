@@ -97,6 +97,12 @@ def test_the_slices_of_a_path_keep_their_times_and_share_its_action():
     assert jumps.channel.tolist() == [2]
 
 
+def test_a_thinned_path_bridges_no_gap():
+    x = np.array([0, 0.1, 0.2, 0.3, 0.4, np.nan, 9, 9.1, 9.2])
+    path = pp.Path(x, 0.1, mask=np.isfinite(x))[::2]
+    np.testing.assert_allclose(pp.log_ratio(pp.Diffusion(lambda x, t: 1.0, 1.0), path), 0.4)
+
+
 def test_what_the_first_release_pickled_still_opens():
     with open(pathlib.Path(__file__).with_name("released.pickle"), "rb") as file:
         old = pickle.load(file)

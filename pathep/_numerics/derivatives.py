@@ -35,12 +35,13 @@ def jvp_where_varied(
         new = dict(zip(varied, values, strict=True))
         return smooth(jax.tree.unflatten(tree, [new.get(i, leaf) for i, leaf in enumerate(leaves)]))
 
-    at, along = [leaves[i] for i in varied], [directions[i] for i in varied]
+    at, along = [leaves[i] for i in varied], [jnp.asarray(directions[i]) for i in varied]
     return (_jvp_by_jacobian if forward and varied else jax.jvp)(of_varied, at, along)
 
 
 def varies(direction: Any) -> bool:
-    return not isinstance(direction, SymbolicZero) and direction.dtype != jax.dtypes.float0
+    zero = isinstance(direction, SymbolicZero)
+    return not zero and getattr(direction, "dtype", None) != jax.dtypes.float0
 
 
 def _jvp_by_jacobian(function: Callable[..., Any], at: Any, along: Any) -> tuple[Any, Any]:

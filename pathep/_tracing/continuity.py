@@ -51,7 +51,9 @@ def may_jump(program: Program) -> bool:
     return _Depends.DOUBT in _follow(program, inputs, trusted=())
 
 
-def has_moving_step(program: Program, varied: Sequence[bool], states_vary: bool) -> bool:
+def has_moving_step(
+    program: Program, varied: Sequence[bool], states_vary: bool, times_vary: bool = False
+) -> bool:
     """Whether the result has a step whose edge is crossed as the `varied` constants change.
 
     A threshold counts unseen, since it may mark out a region too small for any search to find.
@@ -59,7 +61,9 @@ def has_moving_step(program: Program, varied: Sequence[bool], states_vary: bool)
     """
     likes = program.code.inputs
     # States are the arguments with an axis. Times have none.
-    moving = tuple(states_vary and like.ndim > 0 and _is(np.floating, like) for like in likes)
+    moving = tuple(
+        (states_vary if like.ndim else times_vary) and _is(np.floating, like) for like in likes
+    )
     inputs = [_Depends.PARAMETER if flag else _Depends.NOTHING for flag in (*varied, *moving)]
     for i, like in enumerate(likes, len(varied)):
         inputs[i] |= _Depends.NOTHING if _is(np.integer, like) else _Depends.CONTINUUM
@@ -74,7 +78,13 @@ def has_moving_step(program: Program, varied: Sequence[bool], states_vary: bool)
 
 def _follow(program: Program, inputs: list[_Depends], trusted: Sequence[str]) -> _Depends:
     union = lambda flags: functools.reduce(operator.or_, flags, _Depends.NOTHING)
-    is_trusted = lambda equation, _: equation.primitive.name in trusted
+
+    def is_whole(equation: core.JaxprEqn, operands: list[_Depends]) -> bool:
+        """The comparisons in `jnp.interp` only find its knots, so it is left to the search."""
+        interpolates = equation.params.get("name") == "_interp"
+        return equation.primitive.name in trusted or (
+            interpolates and _Depends.BOTH in union(operands[:2])
+        )
 
     def rule(equation: core.JaxprEqn, operands: list[_Depends]) -> list[_Depends]:
         name, result = equation.primitive.name, union(operands)
@@ -92,7 +102,7 @@ def _follow(program: Program, inputs: list[_Depends], trusted: Sequence[str]) ->
         return [result] * len(equation.outvars)
 
     nothing = lambda *_: _Depends.NOTHING
-    return union(walk(program.code.jaxpr, inputs, rule, nothing, union, is_trusted))
+    return union(walk(program.code.jaxpr, inputs, rule, nothing, union, is_whole))
 
 
 def _search(program: Program, varied: np.ndarray, moving: Sequence[bool]) -> bool:

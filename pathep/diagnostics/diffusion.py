@@ -23,15 +23,15 @@ class Coefficients(Protocol):
     def check_at(self, x: Array, t: Array) -> None: ...
 
 
-_CAUSES = (
-    "a wall has caught {}, since the noise vanishes there and the drift is too weak to keep paths "
-    "away. pp.simulate and pp.accumulate still follow such paths.",
-    "{} has no noise of its own, and its drift does not reverse. {}",
-    "the noise on {} is not the same after time reversal. {}",
+_INFINITE = (
+    "The entropy production is infinite: {}. If some coordinates are odd under time reversal, as "
+    "velocities are, say so with parity= (or mode_parity=)."
 )
-_PARITY = (
-    "If some coordinates are odd under time reversal, as velocities are, say so with parity= (or "
-    "mode_parity=)."
+_CAUSES = (
+    "Paths give no log-ratio here: a wall has caught {}, since the noise vanishes there and the "
+    "drift is too weak to keep them away. pp.simulate and pp.accumulate still follow them.",
+    _INFINITE.format("{} has no noise of its own, and its drift does not reverse"),
+    _INFINITE.format("the noise on {} is not the same after time reversal"),
 )
 
 
@@ -65,8 +65,7 @@ class DiffusionDiagnostics(Diagnostics):
     def refuse(self, flags: Any) -> None:
         if flags is not None and flags.any():
             cause, *index = first_index(flags)
-            reason = _CAUSES[cause].format(self._name_of(*index), _PARITY)
-            raise ValueError(f"The entropy production is infinite: {reason}")
+            raise ValueError(_CAUSES[cause].format(self._name_of(*index)))
 
     def _name_of(self, *index: int) -> str:
         return f"coordinate {index[0] if len(index) == 1 else index}"

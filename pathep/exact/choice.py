@@ -150,8 +150,8 @@ def _generator(model: Model, states: States, x: Any, p0: Any, bounds: Any) -> Ge
                 "Got None."
             )
         return generator
-    drift = next(f for f in jax.tree.leaves(model, _is_function) if _is_function(f))
-    named = (dim for dim in sizes_named_by(drift) if 1 < dim <= MOST_COORDINATES)
+    functions = filter(_is_function, jax.tree.leaves(model, _is_function))
+    named = (dim for dim in sizes_named_by(*functions) if 1 < dim <= MOST_COORDINATES)
     try:
         return next(filter(None, map(fitting, named)), None) or at(1)
     except (TypeError, ValueError) as error:

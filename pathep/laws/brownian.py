@@ -86,13 +86,13 @@ class Brownian(Stepper):
             y = (
                 y
                 if motion.walls is None
-                else motion.walls.clip(y + walls.reflection(motion, x, y, t))
+                else motion.walls.clip(y + walls.reflection(motion, x, y, t, dt))
             )
             dx = (f + motion.drift(y, t + dt)) * (dt / 2) + kick
         if motion.walls is None:
             moved = place.x.plus(dx)
             return Place(moved, None), Step(x, moved.value, dx, t, dt), action
-        push, depth = walls.turned_back(motion, x, x + dx, t, kick, place.depth)
+        push, depth = walls.turned_back(motion, Step(x, x + dx, dx, t, dt), kick, place.depth)
         moved = place.x.plus(dx + push)
         # Rounding must not take a path beyond a wall, nor off one that holds it.
         pinned = moved.value if depth is None else moved.value + depth

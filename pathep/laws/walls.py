@@ -6,11 +6,14 @@ wall would have order ½.
 """
 
 import math
+from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from pathep._checks import nan_unless
 from pathep.laws.base import BothWays
 from pathep.laws.generators.fokker_planck import FokkerPlanck
 from pathep.laws.generators.positions import Walls
@@ -18,6 +21,11 @@ from pathep.steps import Step
 
 _BOUNCES = 4
 """In a corner, a slanted push off one wall can cross another."""
+
+_IMAGES = 4
+_WELL_MIXED = 0.62
+"""With so many pairs of images, and a uniform density in a box narrower than this many steps'
+widths, a density with no drift is right to 1e-5."""
 
 
 def _gap(walls: Walls, y: Array) -> Array:
@@ -29,17 +37,21 @@ def _gap(walls: Walls, y: Array) -> Array:
     return shift + 2 * (walls.clip(y + shift) - (y + shift))
 
 
-def reflection(motion: FokkerPlanck, x: Array, y: Array, t: Array) -> Array:
+def reflection(motion: FokkerPlanck, x: Array, y: Array, t: Array, dt: Array) -> Array:
     """The push that brings a free step from x to y back within the walls."""
     walls = motion.walls
     assert walls is not None
+    gap = _gap(walls, y)
+    if not motion.is_even:
+        gap += _drift_correction(motion, x, y + gap, t, dt)
     if not motion.correlated:
-        return _gap(walls, y)
+        return gap
 
     def slanted(D: Array) -> Array:
-        silent, push = jnp.diag(D) <= 0, jnp.zeros_like(y)
+        silent = jnp.diag(D) <= 0
         columns = D / jnp.where(silent, 1, jnp.diag(D))[None]
         columns = jnp.where(silent[None], jnp.eye(len(y), dtype=y.dtype), columns)
+        push = jnp.matmul(columns, gap, precision="highest")
         for _ in range(_BOUNCES):
             push += jnp.matmul(columns, _gap(walls, y + push), precision="highest")
         return push + _gap(walls, y + push)
@@ -50,61 +62,117 @@ def reflection(motion: FokkerPlanck, x: Array, y: Array, t: Array) -> Array:
     return slanted(motion.diffusion(walls.contact(y, push), t))
 
 
+class _Distances(NamedTuple):
+    """In units of the `width` √(2DΔt) of a step. The first axis runs over the two walls."""
+
+    a: Array
+    """From the wall to the start."""
+    b: Array
+    """From the wall to the end."""
+    m: Array
+    """The drift away from the wall in Δt."""
+    length: Array
+    """Between the walls, or 0 unless there are two."""
+    width: Array
+    present: Array
+
+    @classmethod
+    def of(cls, walls: Walls, x: Array, x_next: Array, f: Array, D: Array, dt: Array) -> Self:
+        ends, both = jnp.stack([walls.low, walls.high]), lambda a: jnp.stack([a, a])
+        inward = jnp.stack([jnp.ones_like(x), -jnp.ones_like(x)])
+        present = jnp.isfinite(ends) & both(D > 0)
+        width = both(jnp.sqrt(2 * jnp.where(D > 0, D, 1) * dt))
+        a, b = (inward * (y - jnp.where(present, ends, y)) / width for y in map(both, (x, x_next)))
+        length = both(jnp.where(present.all(axis=0), walls.high - walls.low, 0)) / width
+        return cls(a, b, inward * both(f) * dt / width, length, width, present)
+
+
+def _drift_correction(motion: FokkerPlanck, x: Array, y: Array, t: Array, dt: Array) -> Array:
+    """The shift δb = 2m b M(a + b)/(1 + exp 2ab) that gives a mirrored step the density of a truly
+    reflected one, to first order in m. The symbols are those of `action`.
+
+    A reversible drift produces entropy on the wall itself, and without this shift that would have
+    an error of order √Δt.
+    """
+    assert motion.walls is not None
+    f, D, dt = (
+        motion.drift(x, t),
+        motion.variances(x, t),
+        jnp.where(dt > 0, dt, jnp.finfo(dt.dtype).eps),
+    )
+    a, b, m, _, width, present = _Distances.of(motion.walls, x, y, f, D, dt)
+    growth = 2 * m * jnp.exp(_log_mills(a + b)) * jax.nn.sigmoid(-2 * a * b)
+    low, high = jnp.where(present, width * b * jnp.tanh(growth), 0)
+    return low - high
+
+
 def turned_back(
-    motion: FokkerPlanck, x: Array, y: Array, t: Array, kick: Array, depth: Array | None
+    motion: FokkerPlanck, free: Step, kick: Array, depth: Array | None
 ) -> tuple[Array, Array | None]:
-    """The walls' push on a free step from x to y, and the new `depth`.
+    """The walls' push on a free step, and the new `depth`.
 
     A wall that `sticks` must not reflect, which would act as a drift that fades only as 1/ln dt.
     The path stays on it until the drift has made up the depth by which the noise overshot, as in
     the full truncation of Lord, Koekkoek and van Dijk (Quant. Finance 10, 177, 2010).
     """
-    push = reflection(motion, x, y, t)
+    y, push = free.x_next, reflection(motion, free.x, free.x_next, free.t, free.dt)
     if depth is None or motion.walls is None:
         return push, None
     nearest = motion.walls.clip(y + depth)
-    held = motion.sticks(lax.stop_gradient(nearest), t)
+    held = motion.sticks(lax.stop_gradient(nearest), free.t, free.dt)
     most = jnp.abs(depth) + jnp.abs(kick)
     beyond = jnp.where(held, jnp.clip(y + depth - nearest, -most, most), 0)
-    return jnp.where(held | (depth != 0), nearest - y, push), beyond
+    push = jnp.where(held | (depth != 0), nearest - y, push)
+    return _without_slope(push, held & (motion.convention is not None)), beyond
+
+
+@jax.custom_jvp
+def _without_slope(push: Array, held: Array) -> Array:
+    """Where √D has no bounded slope, no sample can average the derivative of a path: it is NaN."""
+    return push
+
+
+_without_slope.defjvps(lambda tangent, _, push, held: nan_unless(~held, tangent), None)
 
 
 def action(motion: FokkerPlanck, step: Step, scheme: str) -> Array:
     """−ln of the density of a step between walls over that of a free one, for each coordinate.
 
     In units of √(2DΔt), let a and b be the distances of its ends from a wall, and m the drift away
-    from it in Δt. The image in that wall adds to the ratio
+    from it in Δt. With M(z) = Φ(−z)/φ(z), the image in that wall adds to the ratio
 
         exp[−2b(a + m)]                        for a mirrored Euler step,
-        exp(−2ab) [1 − 2m Φ(−z)/φ(z)]          at the midpoint, with z = a + b + m.
+        exp(−2ab) [1 − 2m M(a + b + m)]        for a truly reflected one.
 
-    The second is exact for constant f and D, and is the same for the reversed step.
+    The second is exact for constant f and D, and at the midpoint is the same for the reversed step.
+    A second wall adds the images of the images.
     """
     walls, midpoint = motion.walls, scheme == "midpoint"
     assert walls is not None
     x, t = step.middle if midpoint else (step.x, step.t)
-    D = motion.variances(x, t)
-    width = jnp.sqrt(2 * jnp.where(D > 0, D, 1) * step.dt)
-    drift = (motion.midpoint_drift(x, t) if midpoint else motion.drift(x, t)) * step.dt / width
+    f = motion.midpoint_drift(x, t) if midpoint else motion.drift(x, t)
+    a, b, m, L, _, present = _Distances.of(
+        walls, step.x, step.x_next, f, motion.variances(x, t), step.dt
+    )
+    mirrored = motion.is_even and not midpoint
+    centre = a + m if mirrored else a
+    # Behind each wall: the mirror image of the end, and then its images in both walls by turns.
+    images = [(b if j % 2 else -b) - 2 * ((j + 1) // 2) * L for j in range(2 * _IMAGES)]
+    exponents = [(b - image) * (b + image - 2 * centre) / 2 for image in images]
+    exponents = [
+        jnp.where(present if j == 0 else L > 0, e, -jnp.inf) for j, e in enumerate(exponents)
+    ]
+    tail = jnp.where(present & (not mirrored), _log_mills(a + b + m) - 2 * a * b, -jnp.inf)
 
-    terms = [(jnp.ones_like(x), jnp.zeros_like(x), jnp.ones_like(x, bool))]
-    for wall, inward in ((walls.low, 1), (walls.high, -1)):
-        there, m = jnp.isfinite(wall) & (D > 0), inward * drift
-        a, b = (inward * (y - jnp.where(there, wall, y)) / width for y in (step.x, step.x_next))
-        terms.append((terms[0][0], -2 * b * (a if midpoint else a + m), there))
-        if midpoint:
-            terms.append((-2 * m, _log_mills(a + b + m) - 2 * a * b, there))
-    # A step can also bounce off both walls.
-    boxed = jnp.isfinite(walls.high - walls.low) & (D > 0)
-    length = jnp.where(boxed, walls.high - walls.low, 0) / width
-    stride = step.dx / width - (0 if midpoint else drift)
-    terms += [(terms[0][0], -2 * length * (length + s * stride), boxed) for s in (1, -1)]
-
-    weights, exponents, present = map(jnp.stack, zip(*terms, strict=True))
-    exponents = jnp.where(present, exponents, -jnp.inf)
-    top = lax.stop_gradient(exponents.max(axis=0))
-    ratio = (weights * jnp.exp(exponents - top[None])).sum(axis=0)
-    return jnp.where(_within(walls, step), -top - jnp.log(ratio), jnp.inf)
+    terms = jnp.concatenate([*exponents, tail, jnp.zeros_like(a[:1])])
+    weights = jnp.ones_like(terms).at[-3:-1].set(-2 * m)
+    top = lax.stop_gradient(terms.max(axis=0))
+    cost = -top - jnp.log((weights * jnp.exp(terms - top[None])).sum(axis=0))
+    # A step much wider than the box ends anywhere in it alike.
+    mixed = (L[0] > 0) & (L[0] < _WELL_MIXED)
+    free = (b[0] - a[0] - m[0]) ** 2 / 2 + math.log(2 * math.pi) / 2
+    cost = jnp.where(mixed, jnp.log(jnp.where(mixed, L[0], 1)) - free, cost)
+    return jnp.where(_within(walls, step), cost, jnp.inf)
 
 
 def both_ways(motion: FokkerPlanck, step: Step, reverse: Step) -> BothWays:

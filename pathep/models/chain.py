@@ -14,7 +14,7 @@ from pathep.models.base import Model, States
 from pathep.models.matrices import Matrices
 
 _RATES = Matrices("rates", off_diagonal, channels=True)
-_PROBABILITIES = Matrices("probabilities", stochastic)
+_PROBABILITIES = Matrices("probabilities", stochastic, counts_steps=True)
 _NUMBERED = States((1,), are_counts=True)
 
 

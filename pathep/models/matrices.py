@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from pathep._checks import is_traced, parameter, real_result
+from pathep._checks import default_int, is_traced, parameter, real_result
 from pathep._tracing.programs import Function, Program, function, shaped, trace
 from pathep.diagnostics.rates import square
 
@@ -16,6 +16,8 @@ class Matrices(NamedTuple):
     checked: Callable[[Any], Any]
     """Gives what a generator keeps of a valid matrix."""
     channels: bool = False
+    counts_steps: bool = False
+    """Whether t is a whole number, which a function may need as an integer, to index a table."""
 
     def stored(self, value: Any, *arguments: str) -> Any:
         """What a model keeps of the argument."""
@@ -31,5 +33,11 @@ class Matrices(NamedTuple):
         if not isinstance(stored, Function):
             return self.checked(stored).astype(dtype), False
         tidy = lambda value: square(self.name, real_result(self.name, value, dtype), self.channels)
-        program = trace(self.name, stored, (*state, shaped((), dtype)), tidy)
+        traced = lambda time: trace(self.name, stored, (*state, shaped((), time)), tidy)
+        try:
+            program = traced(dtype)
+        except TypeError:
+            if not self.counts_steps:
+                raise
+            program = traced(default_int())
         return program, program.uses(-1)

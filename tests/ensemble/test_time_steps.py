@@ -36,6 +36,7 @@ def test_n_steps_stands_for_dt(case):
 
 
 @pytest.mark.parametrize("burn_in", [0.0, 0.37])
+@pytest.mark.thorough
 def test_a_duration_can_be_swept_and_differentiated(burn_in):
     def entropy(duration):
         run = {"key": KEY, "duration": duration, "burn_in": burn_in, "n_steps": 20, "n_paths": 1100}
@@ -59,6 +60,7 @@ IN_1 = 0.8 * (1 - np.exp(-2.5 * 0.9))
         (pp.SwitchingDiffusion(lambda x, m, t: -x, 1.0, W), (0.0, 0), lambda x: x[1], 3),
     ],
 )
+@pytest.mark.thorough
 def test_the_derivative_in_the_duration_counts_the_jumps_that_it_adds(model, x0, state, n_steps):
     def totals(duration, key):
         count = lambda x, y, t, dt: jnp.array([state(x) != state(y), state(x) * dt])
@@ -71,6 +73,19 @@ def test_the_derivative_in_the_duration_counts_the_jumps_that_it_adds(model, x0,
     assert (abs(slopes.mean(axis=0) - exact) < 4 * error).all() and (error < 0.02 * exact).all()
 
 
+def test_a_quench_at_a_fixed_time_moves_against_the_steps_and_a_ramp_does_not():
+    def slope(force):
+        def moved(T):
+            model, run = pp.Diffusion(lambda x, t: force(t, T), 1.0), {"n_steps": 8, "n_paths": 4}
+            return pp.medium_entropy(model, 0.0, key=KEY, duration=T, **run).mean()
+
+        return jax.eval_shape(jax.grad(moved), 2.0)
+
+    with pytest.warns(pp.AccuracyWarning, match="only if drift is continuous"):
+        slope(lambda t, T: jnp.where(t < 1, 0.0, 2.0))
+    slope(lambda t, T: jnp.interp(t / T, jnp.array([0, 0.3, 1]), jnp.array([0, 2, 1.0])))
+
+
 def test_a_traced_duration_needs_n_steps_and_must_be_positive():
     def rate(duration, **step):
         run = {"key": KEY, "duration": duration, "n_paths": 4, "bins": 2, "bias_paths": 0}
@@ -79,5 +94,5 @@ def test_a_traced_duration_needs_n_steps_and_must_be_positive():
     with pytest.raises(TypeError, match="n_steps="):
         jax.jit(lambda duration: rate(duration, dt=0.1))(1.0)
     rates = jax.vmap(lambda duration: rate(duration, n_steps=4))(jnp.array([3.0, -1.0]))
-    same(rates.t[0], [0, 1.5, 3])
+    same(rates[0].t, [0, 1.5, 3])
     assert np.isfinite(rates.value[0]).all() and np.isnan(rates.value[1]).all()

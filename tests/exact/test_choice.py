@@ -22,6 +22,10 @@ class Springs(eqx.Module):
         return -self.k @ x
 
 
+class Settings:
+    k = -np.eye(23)
+
+
 def unpacked(state, t):
     a, b, c, d, e = state
     return -jnp.array([a, b, c, d, e])
@@ -39,6 +43,8 @@ def energy(x):
         (lambda x, t: A @ x, 150),
         (lambda x, t: -jnp.arange(1.0, 12) * x, 11),
         (lambda x, t: -jax.grad(energy)(x), 21),
+        (lambda x, t: jax.grad(lambda y: y @ A @ y)(x), 150),
+        (lambda x, t: Settings.k @ x, 23),
         (unpacked, 5),
         (jax.jit(unpacked), 5),
         (Springs(jnp.eye(13)), 13),

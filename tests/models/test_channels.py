@@ -30,6 +30,7 @@ def test_a_jump_is_reversed_through_its_own_channel():
     assert pp.reverse(LEVEL, path)[1].channel.tolist() == [1, 0]
 
 
+@pytest.mark.thorough
 def test_streaming_equals_the_difference_of_the_stored_actions_under_a_protocol():
     model = pp.MarkovChain(lambda t: W * jnp.array([1 + t, 1.0])[:, None, None] ** np.tri(3)[None])
     run = {"key": KEY, "duration": 2, "n_paths": 8}
@@ -58,6 +59,7 @@ def test_the_exact_solver_and_the_field_theory_agree_with_the_same_jumps_as_a_pr
     same(pp.doi_peliti.macroscopic_entropy_production(chain, pp.exact.stationary(chain)), rates[1])
 
 
+@pytest.mark.thorough
 def test_a_fit_and_a_gradient_tell_the_channels_apart():
     model = lambda k: pp.MarkovChain(LEADS * k[:, None, None])
     path = pp.simulate(model(np.array([1.0, 3.0])), 0, key=KEY, duration=300)

@@ -43,6 +43,8 @@ def test_the_action_is_normalised_and_the_log_ratio_is_the_difference(model, dt)
 def test_a_step_reads_the_protocol_at_its_start_and_thinned_frames_its_product():
     same(pp.action(DRIVEN, pp.Path([0, 1], [2, 3])), -np.log(protocol(2)[0, 1]))
     same(pp.action(DRIVEN, pp.Path([0, 1], [1, 3])), -np.log((protocol(1) @ protocol(2))[0, 1]))
+    table = pp.DiscreteChain(lambda t: jnp.stack([P, Q])[t % 2])
+    same(pp.action(table, pp.Path([0, 1, 2], 1)), -np.log(P[0, 1] * Q[1, 2]))
     same(pp.action(UNEVEN, pp.Path([0, 1], 11)), -np.log(np.linalg.matrix_power(P, 11)[0, 1]))
 
 
@@ -90,6 +92,7 @@ def test_controls_leave_no_noise():
     np.testing.assert_allclose(rate.value, pp.exact.entropy_production(UNEVEN), rtol=1e-9)
 
 
+@pytest.mark.thorough
 def test_the_gradient_of_an_ensemble_is_that_of_the_exact_mean():
     model = lambda a: pp.DiscreteChain(a * P + (1 - a) * Q)
     exact = jax.grad(lambda a: -pp.exact.entropy_flow(model(a), x0=0, t=[0, 1, 2]).sum())(0.8)
@@ -99,6 +102,7 @@ def test_the_gradient_of_an_ensemble_is_that_of_the_exact_mean():
     assert abs(slopes.mean() - exact) < 4 * slopes.std(ddof=1) / 20**0.5 < 0.02 * exact
 
 
+@pytest.mark.thorough
 def test_a_fit_gives_the_frequencies_of_the_steps():
     path = pp.simulate(pp.DiscreteChain([[0.8, 0.2], [0.35, 0.65]]), 0, key=KEY, duration=2000)
     flips = lambda p: pp.DiscreteChain(jnp.array([[1 - p[0], p[0]], [p[1], 1 - p[1]]]))

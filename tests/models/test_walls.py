@@ -36,6 +36,44 @@ def test_one_step_is_normalised_between_the_walls(scheme, start):
     assert pp.action(PRESSED, pp.Path([start, 1.01], 0.01), scheme=scheme) == np.inf
 
 
+@pytest.mark.parametrize("scheme", ["ito", "midpoint"])
+def test_a_long_step_in_a_box_has_the_density_of_the_cosine_series(scheme):
+    free, (t, x) = pp.Diffusion(lambda x, t: 0.0, 1.0, walls=(0, 1)), np.mgrid[0.05:2:20j, 0:1:5j]
+    k = np.pi * np.arange(1, 30)[:, None, None]
+    series = 1 + 2 * (np.cos(0.1 * k) * np.cos(k * x) * np.exp(-(k**2) * t)).sum(axis=0)
+    paths = pp.Path(np.stack([0 * x + 0.1, x], -1)[..., None], np.stack([0 * t, t], -1))
+    np.testing.assert_allclose(np.exp(-pp.action(free, paths, scheme=scheme)), series, rtol=1e-5)
+
+
+@pytest.mark.thorough
+def test_a_reversible_drift_produces_its_entropy_on_the_walls():
+    """A plain mirror would give 2.14 of 2.316 here, with an error that falls as √dt."""
+    drift = lambda x, m, t: 1 - 2.0 * m
+    model = pp.SwitchingDiffusion(drift, 0.3, [[0, 1], [1, 0]], mode_parity=[1, 0], walls=(0, 1))
+    run = {"key": KEY, "duration": 4, "burn_in": 2, "dt": 0.00125, "n_paths": 2000}
+    rates = pp.medium_entropy(model, (0.5, 0), **run) / 4
+    assert (
+        abs(rates.mean() - pp.exact.entropy_production(model)) < 4 * rates.std() / 2000**0.5 < 0.1
+    )
+
+
+@pytest.mark.thorough
+def test_paths_that_a_wall_has_caught_have_no_gradient():
+    def moved(a):
+        model = pp.Diffusion(lambda x, t: a - x, lambda x, t: x / 2, convention="ito", walls=(0, 9))
+        run = {"key": KEY, "duration": 1, "dt": 0.02, "n_paths": 50}
+        return pp.accumulate(model, 0.1, lambda x, y, t, dt: y - x, **run).mean()
+
+    with pytest.warns(pp.AccuracyWarning, match="caught by a wall"):
+        assert np.isnan(jax.grad(moved)(0.1))
+
+
+def test_a_point_on_a_wall_is_on_the_grid():
+    steady = pp.exact.stationary(pp.Diffusion(lambda x, t: 0.0, 1.0, walls=(0.2, 0.9)))
+    np.testing.assert_allclose(steady.log_density(0.9), -np.log(0.7))
+
+
+@pytest.mark.thorough
 def test_the_log_ratio_is_the_difference_of_the_actions_and_streams_alike():
     swimmer = pp.SwitchingDiffusion(
         lambda x, m, t: 1 - 2.0 * m - x, 0.3, [[0, 1], [2, 0]], mode_parity=[1, 0], walls=(0, 1)
@@ -66,6 +104,7 @@ def test_the_error_of_the_time_step_is_of_first_order():
     assert 0.85 < np.polyfit(np.log(steps), np.log(abs(means - PRESSED_MEAN)), 1)[0] < 1.15
 
 
+@pytest.mark.thorough
 def test_correlated_noise_is_reflected_so_that_no_probability_crosses():
     exact = pp.exact.entropy_production(SWIRL, rtol=2e-3)
     run = {"key": KEY, "duration": 5, "burn_in": 1, "dt": 0.001, "n_paths": 2000, "bias_paths": 0}
@@ -73,6 +112,7 @@ def test_correlated_noise_is_reflected_so_that_no_probability_crosses():
     assert abs(rate.value - exact) < 4 * rate.stderr < 0.1 * exact
 
 
+@pytest.mark.thorough
 def test_controls_count_the_push_of_the_walls():
     shear = lambda x, t: jnp.array([2 * x[1], 1.0])
     channel = pp.Diffusion(shear, 0.5, period=[1, None], walls=([None, 0], [None, 1]))
@@ -97,11 +137,12 @@ def test_noise_that_vanishes_at_an_edge_needs_a_wall_there():
     assert abs(rate.value - rate.bias) < 4 * np.hypot(rate.stderr, rate.bias_stderr) < 0.02
 
 
-@pytest.mark.parametrize(("up", "down"), [(0.8, 1.5), (0.05, 0.2), (0.0, 0.0)])
-def test_wright_fisher_keeps_its_mean_however_weak_the_mutations(up, down):
+@pytest.mark.parametrize(("up", "down", "edge"), [(0.8, 1.5, 0), (0.05, 0.2, 1e-9), (0, 0, 0)])
+def test_wright_fisher_keeps_its_mean_however_weak_the_mutations(up, down, edge):
     """The drift is linear, so the mean relaxes exactly. A mirror at 0 would pass for mutations."""
-    drift, D = lambda x, t: up * (1 - x) - down * x, lambda x, t: x * (1 - x) / 2
-    model = pp.Diffusion(drift, D, convention="ito", walls=(0, 1))
+    rates, D = np.array([up, up + down], float), lambda x, t: x * (1 - x) / 2
+    drift = jax.tree_util.Partial(lambda rates, x, t: rates[0] - rates[1] * x, rates)
+    model = pp.Diffusion(drift, D, convention="ito", walls=(edge, 1 - edge))
     moved = pp.accumulate(
         model, 0.1, lambda x, y, t, dt: y - x, key=KEY, duration=3, dt=0.004, n_paths=10_000
     )
@@ -109,6 +150,7 @@ def test_wright_fisher_keeps_its_mean_however_weak_the_mutations(up, down):
     assert abs(moved.mean() - exact) < 4 * moved.std() / 100 < 0.015
 
 
+@pytest.mark.thorough
 def test_the_gradient_follows_a_force_and_a_wall():
     def mean(p, key):
         model = pp.Diffusion(lambda x, t: p[0], 1.0, walls=(0, p[1]))
@@ -122,6 +164,7 @@ def test_the_gradient_follows_a_force_and_a_wall():
     assert (abs(slopes.mean(axis=0) - exact) < 4 * error).all() and (error < 0.03 * exact).all()
 
 
+@pytest.mark.thorough
 def test_a_fit_knows_of_the_walls():
     path = pp.simulate(PRESSED, 0.5, key=KEY, duration=400, dt=0.01, method="euler")
     model = lambda p: pp.Diffusion(lambda x, t: p[0], p[1], walls=(0, 1))

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from pathep._numerics.semidefinite import factors, ldl, whitening
-from pathep.models import covariance
+from pathep.laws import covariance
 
 
 @pytest.mark.parametrize("units", [np.ones(4), np.array([1e-9, 1.0, 1e6, 1e-3])])

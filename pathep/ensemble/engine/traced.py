@@ -118,7 +118,8 @@ def _damping(inputs: _Inputs, shape: _Shape) -> tuple[Array, Array]:
     if not is_traced(enough) and not enough:
         warn(
             "The gradient is NaN: paths part from their neighbours along directions that the noise "
-            "does not reach, so no sample can average it. Shorten burn_in + duration."
+            "does not reach, or are caught by a wall where it vanishes, so no sample can average "
+            "it. Shorten burn_in + duration."
         )
     return rate, enough
 

@@ -37,7 +37,7 @@ class Window:
                 "bins must be known numbers, such as a NumPy array; got a traced value."
             )
         if np.ndim(bins) == 0:
-            fractions = np.linspace(0, 1, _checks.count("bins", bins) + 1)
+            fractions = _even_fractions(plan, _checks.count("bins", bins))
         else:
             fractions = _fractions_at(plan, _checks.parameter("bins", bins))
         window = cls(plan.schedule, plan.clock.snapped(fractions), True)
@@ -64,6 +64,14 @@ class Window:
         before, after = running[:, :-1], running[:, -1:] - running[:, :-1]
         inner = self.fractions[1:-1]
         return (before / inner - after / (1 - inner)) / self.schedule.duration
+
+
+def _even_fractions(plan: Plan, n: int) -> np.ndarray:
+    """On a grid that is even from t = 0, an edge midway between two steps goes to the even one."""
+    (start, duration, n_steps, _), exact = plan.schedule, plan.simulation.stepper.is_exact
+    if exact or _checks.is_traced(duration) or not divides(dt := plan.schedule.dt, start):
+        return np.linspace(0, 1, n + 1)
+    return (np.rint(np.linspace(start, start + duration, n + 1) / dt) - round(start / dt)) / n_steps
 
 
 def _fractions_at(plan: Plan, edges: np.ndarray) -> np.ndarray:

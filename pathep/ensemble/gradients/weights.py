@@ -60,9 +60,10 @@ def check_smooth(simulation: Simulation, varied: Simulation, moving: bool) -> No
             "discrete choice with them, which has no derivative. Run each start on its own, and "
             "add up the means, weighted by the starts' probabilities."
         )
+    stretching = any(jax.tree.leaves(varied.stepper.clock))
     for (field, program), (_, flags) in zip(simulation.programs(), varied.programs(), strict=True):
         name = field.removeprefix("given_")
-        if name != field and has_moving_step(program, flags.constants, moving):
+        if name != field and has_moving_step(program, flags.constants, moving, stretching):
             warn(
                 f"The gradient is right only if {name} is continuous, and it holds a step or a "
                 "comparison whose threshold is crossed as the parameters change. Smooth any step, "

@@ -277,7 +277,7 @@ def stencil_for(probe: GridSpace) -> Stencil:
         full = dim == 2 and motion.correlated
         stencil = Stencil.oblique(np.array([[2, 1], [1, 2]])) if full else Stencil.axial(dim)
         regular = getattr(motion.given_diffusion, "regular", False)
-        carried = tuple(range(dim)) if not (motion.is_even or regular) else ()
+        carried = tuple(range(dim)) if not (motion.is_even or regular or motion.walls) else ()
         return stencil._replace(carried=carried, signed=full or bool(carried))
     D = over_rows(_noise, (plain.generator, plain.time(0)), plain.rows())
     carried = tuple(np.flatnonzero((D.diagonal(axis1=1, axis2=2) == 0).any(axis=0)).tolist())

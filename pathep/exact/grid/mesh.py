@@ -8,7 +8,7 @@ import equinox as eqx
 import numpy as np
 
 from pathep import _checks
-from pathep._checks import checked, known, namespace, nan_unless
+from pathep._checks import checked, default_float, known, namespace, nan_unless
 from pathep.laws.generators.positions import Positions
 
 _STENCIL = 6
@@ -81,7 +81,9 @@ class Mesh(eqx.Module):
         return shares
 
     def contains(self, x: Any) -> Any:
-        return (((x >= self.low) & (x <= self.low + self.width)) | np.array(self.periodic)).all()
+        beyond = abs(x - self.low - self.width / 2) - self.width / 2
+        rounding = 4 * np.finfo(default_float()).eps * (abs(self.low) + self.width)
+        return ((beyond <= rounding) | np.array(self.periodic)).all()
 
     def interpolate(self, table: Any, x: Any) -> Any:
         """A table `(*points, k)` at the positions `(m, dim)`, by quintics along each axis."""
@@ -130,7 +132,8 @@ def box_for(motion: Positions, bounds: Any, points: Any) -> Mesh:
         else xp.stack([motion.walls.low.ravel(), motion.walls.high.ravel()])
     )
     box = xp.stack([ends[:, 0] if row is None else row for row in rows], axis=1)
-    cut = xp.stack([box[0] > walls[0], box[1] < walls[1]]) & ~np.array([periodic])
+    rounded = box.astype(motion.dtype)  # as the walls are
+    cut = xp.stack([rounded[0] > walls[0], rounded[1] < walls[1]]) & ~np.array([periodic])
     low, high = xp.where(np.array([periodic]), 0, xp.where(cut, box, walls))
     width = xp.where(np.array(periodic), period, high - low)
     error = lambda: (

@@ -111,16 +111,17 @@ class FokkerPlanck(Positions):
         """One term a coordinate, summed into one a particle."""
         return terms.reshape(self.shape[0], -1).sum(axis=1)
 
-    def sticks(self, x: Array, t: Array) -> Array:
+    def sticks(self, x: Array, t: Array, dt: Array) -> Array:
         """For each coordinate, whether x is at a wall that holds paths and does not reflect them.
 
         There is no noise on such a wall, and f − ∇·D points into it (Feller's criterion).
         """
         assert self.walls is not None
         inward = (x == self.walls.low).astype(x.dtype) - (x == self.walls.high).astype(x.dtype)
-        # D = sin πx is zero at 1 only to within the rounding of x.
-        noise, rounding = jax.jvp(lambda x: self.variances(x, t), (x,), (x * jnp.abs(inward),))
-        silent = noise <= 8 * jnp.finfo(x.dtype).eps * jnp.abs(rounding)
+        D, slope = jax.jvp(lambda x: self.variances(x, t), (x,), (inward,))
+        # The zero of D may lie behind the wall by less than a step resolves, or by rounding.
+        unresolved = jnp.abs(slope) * dt / 100 + 8 * jnp.finfo(x.dtype).eps * jnp.abs(x)
+        silent = jnp.abs(slope) * unresolved >= D
         slack = tolerance(x.dtype) * jnp.abs(self.written_drift(x, t))
         return silent & (inward * self.midpoint_drift(x, t) < -slack)
 
@@ -202,7 +203,7 @@ class FokkerPlanck(Positions):
             differs = D.differs(here.image.covariance(self.mirror(x), t), self.parity)
         stuck = D.lacks_noise((f + mirrored) * step.dt, jnp.abs(f * step.dt) + jnp.abs(step.dx))
         if self.may_stick and self.convention is not None:
-            held = here.sticks(step.x_next, t)
+            held = here.sticks(step.x_next, t, step.dt)
         return jnp.stack([held, stuck, differs])
 
     # The operator

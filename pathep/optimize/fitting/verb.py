@@ -185,7 +185,9 @@ def _check_sampling(
     path = with_state_ndim(path, states_of(build(parameters.params(best.point))).ndim)
     if extent(path).n_times < 3 or not np.isfinite(stderr).any():
         return
-    coarse = Likelihood(build, parameters, _every_other_frame(path), scheme)
+    marks_switches = path.mode is not None and _is_uneven(path)
+    thinned = _thinned_between_switches(path) if marks_switches else path[..., ::2]
+    coarse = Likelihood(build, parameters, thinned, scheme)
     shift = descent.newton(coarse, best.point, max_steps=3).end.point - best.point
     i = int(np.argmax(np.abs(shift) / stderr))
     if abs(shift[i]) > _TOLERATED_SHIFT * stderr[i]:
@@ -195,13 +197,6 @@ def _check_sampling(
             f"{abs(shift[i]) / stderr[i]:.0f} standard errors. The frames are too far apart for "
             "this model, or they carry measurement noise."
         )
-
-
-def _every_other_frame(path: Path) -> Path:
-    if path.mode is not None and _is_uneven(path):
-        return _thinned_between_switches(path)
-    mask = None if path.mask is None else _both_steps_valid(path.mask)
-    return replaced(path[..., ::2], mask=mask)
 
 
 def _is_uneven(path: Path) -> bool:
@@ -225,12 +220,6 @@ def _thinned_between_switches(path: Path) -> Path:
     moved = replaced(path, x=jnp.take_along_axis(path.x, rows, len(shape) - 1))
     t = jnp.take_along_axis(jnp.broadcast_to(path.t, shape), source, -1)
     return retimed(moved, t, dt - handed_on + np.roll(handed_on, 1, -1))
-
-
-def _both_steps_valid(mask: Any) -> Any:
-    """A kept frame counts only if the dropped one after it does, so that no gap is bridged."""
-    after = np.concatenate([mask[..., 1:], mask[..., -1:]], axis=-1)
-    return (mask & after)[..., ::2]
 
 
 def _listed(items: list[str], separator: str) -> str:

@@ -1,6 +1,32 @@
 site_name: pathep
 use_directory_urls: false
 exclude_docs: "*.py"
+validation:
+  omitted_files: warn
+  anchors: warn
+nav:
+  - From a model to a figure: index.md
+  - Models:
+      - Langevin systems: langevin.md
+      - Walls: walls.md
+      - Chains: chains.md
+      - Reactions: doi-peliti.md
+      - Fields: fields.md
+      - Catalogue: catalogue.md
+  - Computing:
+      - Ensembles: ensembles.md
+      - Exact solvers: exact.md
+      - Gradients: gradients.md
+      - Optimisation: optimize.md
+      - Plots: plots.md
+  - Measured trajectories:
+      - Data: data.md
+      - Inference: inference.md
+  - Reference:
+      - Conventions: conventions.md
+      - A model's functions: functions.md
+      - Performance: performance.md
+      - API reference: api.md
 theme:
   name: readthedocs
   highlightjs: false

@@ -1,39 +1,76 @@
-"""The code in the README and the docs runs, and the README's prints what it says."""
+"""The examples in the README and the docs run, and print what their pages show.
 
+A python block that prints is followed by a text block with its output. To fill those in, run
+`python tests/test_manual.py docs/PAGE.md ...`, which leaves any figures in build/manual/.
+"""
+
+import contextlib
+import io
 import os
 import pathlib
 import re
 import runpy
 import sys
+import tokenize
+import warnings
 
+import jax
 import numpy as np
 import pytest
 
 ROOT = pathlib.Path(__file__).parent.parent
-PAGES = [page for page in sorted(ROOT.glob("docs/*.md")) if "```python" in page.read_text("utf-8")]
+README = ROOT / "README.md"
+DOCS = sorted(ROOT.glob("docs/*.md"))
+EXAMPLE = re.compile(
+    r"^```python\n(?P<code>.*?)^```\n(?:\n```text\n(?P<shown>.*?)^```\n)?", re.S | re.M
+)
+PAGES = [page for page in (README, *DOCS) if EXAMPLE.search(page.read_text("utf-8"))]
 
 
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
-
-
-def run(page):
+def with_real_output(page):
+    """The page, with what each example prints in a session that starts, as JAX does, in float32."""
     namespace = {}
-    for block in blocks(page, "python"):
-        exec(compile(block, page.name, "exec"), namespace)
+
+    def run(example):
+        with contextlib.redirect_stdout(io.StringIO()) as stream:
+            exec(compile(example["code"], page.name, "exec"), namespace)
+        printed = re.sub(r" +$", "", stream.getvalue(), flags=re.M)
+        return f"```python\n{example['code']}```\n" + (printed and f"\n```text\n{printed}```\n")
+
+    before = jax.config.jax_enable_x64
+    jax.config.update("jax_enable_x64", False)
+    try:
+        return EXAMPLE.sub(run, page.read_text("utf-8"))
+    finally:
+        jax.config.update("jax_enable_x64", before)
+
+
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(page, marks=() if page == README else pytest.mark.thorough) for page in PAGES],
+    ids=lambda page: page.stem,
+)
+def test_a_page_shows_its_real_output(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "Agg")
+    assert with_real_output(page) == page.read_text("utf-8")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
-@pytest.mark.thorough
-def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("MPLBACKEND", "Agg")
-    run(page)
+def test_no_figure_escapes_the_check(page):
+    text = page.read_text("utf-8")
+    assert "```text" not in EXAMPLE.sub("", text), "an output follows no example"
+    for example in EXAMPLE.finditer(text):
+        assert ("print(" in example["code"]) == bool(example["shown"]), example["code"]
+        for token in tokenize.generate_tokens(io.StringIO(example["code"]).readline):
+            if token.type == tokenize.COMMENT:
+                assert not re.search(r"\d", token.string), f"print the number in: {token.line}"
 
 
-def test_the_readme_shows_its_real_output(capsys):
-    run(ROOT / "README.md")
-    assert capsys.readouterr().out == blocks(ROOT / "README.md", "text")[0]
+def test_the_nav_and_the_readme_list_every_page():
+    names = {page.name for page in DOCS}
+    assert set(re.findall(r"[\w-]+\.md", (ROOT / "mkdocs.yml").read_text("utf-8"))) == names
+    assert set(re.findall(r"\(docs/([\w-]+\.md)", README.read_text("utf-8"))) == names
 
 
 def test_links_lead_somewhere():
@@ -63,3 +100,13 @@ def test_the_dragged_trap_example_on_the_real_recording(monkeypatch, capsys):
     if not file.exists():
         pytest.skip("PATHEP_RECORDINGS does not hold the recording")
     assert dragged_trap(monkeypatch, capsys, file) == "S_m = 96.31"
+
+
+if __name__ == "__main__":
+    pages = [pathlib.Path(name).resolve() for name in sys.argv[1:]]
+    os.environ["MPLBACKEND"] = "Agg"
+    warnings.simplefilter("error")
+    (figures := ROOT / "build" / "manual").mkdir(parents=True, exist_ok=True)
+    os.chdir(figures)
+    for page in pages:
+        page.write_text(with_real_output(page), "utf-8")

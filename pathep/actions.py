@@ -94,7 +94,8 @@ def log_ratio(
             for a chain is `[n, m]` for the jumps from n to m, or `[channel, n, m]`.
 
     Returns:
-        Shape `batch`, followed by that of the shares. A step with no reverse gives +inf.
+        Shape `batch`, followed by that of the shares. A step with no reverse gives +inf. If the
+        drift of noiseless coordinates has a divergence, its integral is taken off too.
 
     >>> pushed = pp.Diffusion(lambda x, t: 3.0, 0.5)
     >>> print(pp.log_ratio(pushed, pp.Path([0.0, 0.5, 0.25], 0.1), resolve="time").round(6))

@@ -78,7 +78,13 @@ def _bins(estimate: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def _curve(exact: Any, t: np.ndarray) -> np.ndarray:
-    curve = canvas.values("exact", exact(t) if callable(exact) else exact)
+    try:
+        curve = canvas.values("exact", exact(t) if callable(exact) else exact)
+    except ValueError:
+        if not callable(exact) or (t[[0, -1]] % 1).any():
+            raise
+        # In discrete time a rate exists only at whole times, and holds until the next.
+        curve = canvas.values("exact", exact(np.minimum(np.floor(t), t[-1] - 1)))
     if curve.shape != () and not (callable(exact) and curve.shape == t.shape):
         raise ValueError(
             f"exact must be one number, or a function that gives one rate a time; got shape "

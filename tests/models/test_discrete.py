@@ -112,9 +112,13 @@ def test_a_fit_gives_the_frequencies_of_the_steps():
     np.testing.assert_allclose([fit.params, fit.stderr], [p, np.sqrt(p * (1 - p) / visits)], 1e-4)
 
 
-def test_a_path_is_drawn_as_steps():
+def test_a_path_and_an_exact_rate_are_drawn_as_steps():
     ax = pp.plot.paths(pp.Path([0, 2, 1], 1), model=CYCLE, ax=Figure().add_subplot())
     assert ax.get_ylabel() == "state" and ax.lines[0].get_ydata().tolist() == [0, 0, 2, 2, 1]
+    exact = lambda t: pp.exact.entropy_production(UNEVEN, x0=0, t=t)
+    bins = pp.Estimate(np.ones(2), np.ones(2), t=[1, 2, 3])
+    ax = pp.plot.entropy_production(bins, exact=exact, ax=Figure().add_subplot())
+    same(np.unique(ax.lines[1].get_ydata()), np.sort(exact([1, 2])))
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,6 @@ from pathep.laws import covariance
 from pathep.laws.conserved import Conserved
 from pathep.laws.covariance import Covariance
 from pathep.laws.generators.fokker_planck import FokkerPlanck
-from pathep.steps import Step
 
 
 class FieldFokkerPlanck(FokkerPlanck):
@@ -57,10 +56,9 @@ class FieldFokkerPlanck(FokkerPlanck):
     def by_place(self, terms: Array) -> Array:
         return terms.sum(axis=0)
 
-    def unreversed(self, step: Step) -> Array | None:
+    def by_name(self, flags: Array) -> Array:
         """One flag a component, not one a site."""
-        flags = super().unreversed(step)
-        return None if flags is None else flags.any(axis=range(2, flags.ndim))
+        return flags.any(axis=range(1, flags.ndim))
 
     @jax.jit
     def constant_noise(self) -> Covariance:

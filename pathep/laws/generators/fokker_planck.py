@@ -196,15 +196,19 @@ class FokkerPlanck(Positions):
             return None
         here, (x, t) = self.in_mode(step.mode), step.middle
         D, f = here.covariance(x, t), here.midpoint_drift(x, t)
-        differs = held = jnp.zeros(self.shape, bool)
-        mirrored = f
+        mirrored, differs, held = f, None, None
         if not self.is_even:
             mirrored = self.mirror(here.image.midpoint_drift(self.mirror(x), t))
             differs = D.differs(here.image.covariance(self.mirror(x), t), self.parity)
         stuck = D.lacks_noise((f + mirrored) * step.dt, jnp.abs(f * step.dt) + jnp.abs(step.dx))
         if self.may_stick and self.convention is not None:
             held = here.sticks(step.x_next, t, step.dt)
-        return jnp.stack([held, stuck, differs])
+        rows = jax.tree.map(self.by_name, [held, stuck, differs])
+        return jnp.stack([jnp.zeros_like(rows[1]) if row is None else row for row in rows])
+
+    def by_name(self, flags: Array) -> Array:
+        """One flag for each thing that an error can name."""
+        return flags
 
     # The operator
 

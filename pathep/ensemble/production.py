@@ -140,7 +140,7 @@ def _precise(rate: Moments, rtol: float) -> bool:
 
 
 def _bias(plan: Plan, window: Window, average: Average, bias_paths: int | None) -> Moments | None:
-    """Value minus truth. With rate(h) = truth + a h + b h², the runs at h, h/2, h/4 give it."""
+    """Value minus truth. With rate(h) = truth + a hᵖ + b h²ᵖ, runs at h, h/2, h/4 give it."""
     if plan.simulation.stepper.is_exact or bias_paths == 0:
         return None
 
@@ -152,7 +152,9 @@ def _bias(plan: Plan, window: Window, average: Average, bias_paths: int | None) 
 
         with np.errstate(invalid="ignore"):
             full, half, quarter = map(rates, range(3))
-            return Moments().add((2 * (full - half) + 8 * (half - quarter)) / 3)
+            r = 0.5**plan.simulation.stepper.order
+            gain = (1 - r - r**2) * (full - half) + (half - quarter)
+            return Moments().add(gain / ((1 - r) * (1 - r**2)))
 
     fewest = max(Layout.cache_width(plan.simulation.size), 8)
     n = min(plan.n_paths, int(bias_paths or max(plan.n_paths // 16, fewest)))

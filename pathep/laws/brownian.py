@@ -52,6 +52,11 @@ class Brownian(Stepper):
     def motion(self) -> FokkerPlanck:
         return cast(FokkerPlanck, self.law.generator)
 
+    @property
+    def order(self) -> float:
+        """A reversible drift produces entropy while a path touches a wall, which frames hide."""
+        return 1 if self.motion.walls is None or self.motion.is_even else 0.5
+
     def draw(self, path: Array, pair: Array, axis: int = 0) -> Array:
         return self.streams.step_normals(path, pair, self.clock.level, self.motion.dtype, axis)
 
@@ -83,20 +88,15 @@ class Brownian(Stepper):
         dx = f * dt + kick
         if self.method == "heun":
             y = x + f * dt + kick
-            y = (
-                y
-                if motion.walls is None
-                else motion.walls.clip(y + walls.reflection(motion, x, y, t, dt))
-            )
+            if motion.walls is not None:
+                y = motion.walls.clip(y + walls.reflection(motion, x, y, t))
             dx = (f + motion.drift(y, t + dt)) * (dt / 2) + kick
         if motion.walls is None:
             moved = place.x.plus(dx)
             return Place(moved, None), Step(x, moved.value, dx, t, dt), action
         push, depth = walls.turned_back(motion, Step(x, x + dx, dx, t, dt), kick, place.depth)
         moved = place.x.plus(dx + push)
-        # Rounding must not take a path beyond a wall, nor off one that holds it.
-        pinned = moved.value if depth is None else moved.value + depth
-        moved = moved._replace(value=motion.walls.clip(pinned))
+        moved = moved._replace(value=walls.settled(motion, moved.value, depth))
         return Place(moved, depth), Step(x, moved.value, dx + push, t, dt, push=push), action
 
     def moved_to(self, state: State, x: Array) -> State:

@@ -53,6 +53,11 @@ class Stepper(eqx.Module):
     jumps: ClassVar[bool] = True
     """Whether a path makes discrete choices, and so has no derivative of its own."""
 
+    @property
+    def order(self) -> float:
+        """Any error of the mean log-ratio is a series in dt to this power."""
+        return 1
+
     @abc.abstractmethod
     def init(self, path: Array, x: Array, mode: Array | None) -> State: ...
 

@@ -6,7 +6,6 @@ wall would have order ½.
 """
 
 import math
-from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -37,21 +36,18 @@ def _gap(walls: Walls, y: Array) -> Array:
     return shift + 2 * (walls.clip(y + shift) - (y + shift))
 
 
-def reflection(motion: FokkerPlanck, x: Array, y: Array, t: Array, dt: Array) -> Array:
+def reflection(motion: FokkerPlanck, x: Array, y: Array, t: Array) -> Array:
     """The push that brings a free step from x to y back within the walls."""
     walls = motion.walls
     assert walls is not None
-    gap = _gap(walls, y)
-    if not motion.is_even:
-        gap += _drift_correction(motion, x, y + gap, t, dt)
     if not motion.correlated:
-        return gap
+        return _gap(walls, y)
 
     def slanted(D: Array) -> Array:
         silent = jnp.diag(D) <= 0
         columns = D / jnp.where(silent, 1, jnp.diag(D))[None]
         columns = jnp.where(silent[None], jnp.eye(len(y), dtype=y.dtype), columns)
-        push = jnp.matmul(columns, gap, precision="highest")
+        push = jnp.zeros_like(y)
         for _ in range(_BOUNCES):
             push += jnp.matmul(columns, _gap(walls, y + push), precision="highest")
         return push + _gap(walls, y + push)
@@ -60,50 +56,6 @@ def reflection(motion: FokkerPlanck, x: Array, y: Array, t: Array, dt: Array) ->
     if motion.convention is None:
         return push
     return slanted(motion.diffusion(walls.contact(y, push), t))
-
-
-class _Distances(NamedTuple):
-    """In units of the `width` √(2DΔt) of a step. The first axis runs over the two walls."""
-
-    a: Array
-    """From the wall to the start."""
-    b: Array
-    """From the wall to the end."""
-    m: Array
-    """The drift away from the wall in Δt."""
-    length: Array
-    """Between the walls, or 0 unless there are two."""
-    width: Array
-    present: Array
-
-    @classmethod
-    def of(cls, walls: Walls, x: Array, x_next: Array, f: Array, D: Array, dt: Array) -> Self:
-        ends, both = jnp.stack([walls.low, walls.high]), lambda a: jnp.stack([a, a])
-        inward = jnp.stack([jnp.ones_like(x), -jnp.ones_like(x)])
-        present = jnp.isfinite(ends) & both(D > 0)
-        width = both(jnp.sqrt(2 * jnp.where(D > 0, D, 1) * dt))
-        a, b = (inward * (y - jnp.where(present, ends, y)) / width for y in map(both, (x, x_next)))
-        length = both(jnp.where(present.all(axis=0), walls.high - walls.low, 0)) / width
-        return cls(a, b, inward * both(f) * dt / width, length, width, present)
-
-
-def _drift_correction(motion: FokkerPlanck, x: Array, y: Array, t: Array, dt: Array) -> Array:
-    """The shift δb = 2m b M(a + b)/(1 + exp 2ab) that gives a mirrored step the density of a truly
-    reflected one, to first order in m. The symbols are those of `action`.
-
-    A reversible drift produces entropy on the wall itself, and without this shift that would have
-    an error of order √Δt.
-    """
-    assert motion.walls is not None
-    f, D, dt = (
-        motion.drift(x, t),
-        motion.variances(x, t),
-        jnp.where(dt > 0, dt, jnp.finfo(dt.dtype).eps),
-    )
-    a, b, m, _, width, present = _Distances.of(motion.walls, x, y, f, D, dt)
-    growth = 2 * m * jnp.exp(_log_mills(a + b)) * jax.nn.sigmoid(-2 * a * b)
-    low, high = jnp.where(present, width * b * jnp.tanh(growth), 0)
-    return low - high
 
 
 def turned_back(
@@ -115,24 +67,31 @@ def turned_back(
     The path stays on it until the drift has made up the depth by which the noise overshot, as in
     the full truncation of Lord, Koekkoek and van Dijk (Quant. Finance 10, 177, 2010).
     """
-    y, push = free.x_next, reflection(motion, free.x, free.x_next, free.t, free.dt)
+    y, push = free.x_next, reflection(motion, free.x, free.x_next, free.t)
     if depth is None or motion.walls is None:
         return push, None
     nearest = motion.walls.clip(y + depth)
     held = motion.sticks(lax.stop_gradient(nearest), free.t, free.dt)
     most = jnp.abs(depth) + jnp.abs(kick)
     beyond = jnp.where(held, jnp.clip(y + depth - nearest, -most, most), 0)
-    push = jnp.where(held | (depth != 0), nearest - y, push)
-    return _without_slope(push, held & (motion.convention is not None)), beyond
+    return jnp.where(held | (depth != 0), nearest - y, push), beyond
+
+
+def settled(motion: FokkerPlanck, x: Array, depth: Array | None) -> Array:
+    """The end of a step, which rounding must not take beyond a wall, nor off one that holds it."""
+    assert motion.walls is not None
+    if depth is None:
+        return motion.walls.clip(x)
+    return _without_slope(motion.walls.clip(x + depth), (depth != 0) & bool(motion.convention))
 
 
 @jax.custom_jvp
-def _without_slope(push: Array, held: Array) -> Array:
+def _without_slope(x: Array, held: Array) -> Array:
     """Where √D has no bounded slope, no sample can average the derivative of a path: it is NaN."""
-    return push
+    return x
 
 
-_without_slope.defjvps(lambda tangent, _, push, held: nan_unless(~held, tangent), None)
+_without_slope.defjvps(lambda tangent, _, x, held: nan_unless(~held, tangent), None)
 
 
 def action(motion: FokkerPlanck, step: Step, scheme: str) -> Array:
@@ -151,18 +110,24 @@ def action(motion: FokkerPlanck, step: Step, scheme: str) -> Array:
     assert walls is not None
     x, t = step.middle if midpoint else (step.x, step.t)
     f = motion.midpoint_drift(x, t) if midpoint else motion.drift(x, t)
-    a, b, m, L, _, present = _Distances.of(
-        walls, step.x, step.x_next, f, motion.variances(x, t), step.dt
+    # From here on a first axis runs over the two walls.
+    D, both = motion.variances(x, t), lambda a: jnp.stack([a, a])
+    ends, inward = jnp.stack([walls.low, walls.high]), jnp.ones_like(both(x)).at[1].set(-1)
+    present, width = (
+        jnp.isfinite(ends) & both(D > 0),
+        jnp.sqrt(2 * jnp.where(D > 0, D, 1) * step.dt),
     )
-    mirrored = motion.is_even and not midpoint
-    centre = a + m if mirrored else a
+    away = lambda y: inward * (both(y) - jnp.where(present, ends, both(y))) / both(width)
+    a, b, m = away(step.x), away(step.x_next), inward * both(f * step.dt / width)
+    L = both(jnp.where(present.all(axis=0), walls.high - walls.low, 0) / width)
+    centre = a if midpoint else a + m
     # Behind each wall: the mirror image of the end, and then its images in both walls by turns.
     images = [(b if j % 2 else -b) - 2 * ((j + 1) // 2) * L for j in range(2 * _IMAGES)]
     exponents = [(b - image) * (b + image - 2 * centre) / 2 for image in images]
     exponents = [
         jnp.where(present if j == 0 else L > 0, e, -jnp.inf) for j, e in enumerate(exponents)
     ]
-    tail = jnp.where(present & (not mirrored), _log_mills(a + b + m) - 2 * a * b, -jnp.inf)
+    tail = jnp.where(present & midpoint, _log_mills(a + b + m) - 2 * a * b, -jnp.inf)
 
     terms = jnp.concatenate([*exponents, tail, jnp.zeros_like(a[:1])])
     weights = jnp.ones_like(terms).at[-3:-1].set(-2 * m)

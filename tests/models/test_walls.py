@@ -46,15 +46,15 @@ def test_a_long_step_in_a_box_has_the_density_of_the_cosine_series(scheme):
 
 
 @pytest.mark.thorough
-def test_a_reversible_drift_produces_its_entropy_on_the_walls():
-    """A plain mirror would give 2.14 of 2.316 here, with an error that falls as √dt."""
+def test_the_bias_of_entropy_produced_on_the_walls_is_measured_in_the_root_of_dt():
+    """Extrapolated in dt, it would leave 2.14 of the 2.316."""
     drift = lambda x, m, t: 1 - 2.0 * m
     model = pp.SwitchingDiffusion(drift, 0.3, [[0, 1], [1, 0]], mode_parity=[1, 0], walls=(0, 1))
-    run = {"key": KEY, "duration": 4, "burn_in": 2, "dt": 0.00125, "n_paths": 2000}
-    rates = pp.medium_entropy(model, (0.5, 0), **run) / 4
-    assert (
-        abs(rates.mean() - pp.exact.entropy_production(model)) < 4 * rates.std() / 2000**0.5 < 0.1
-    )
+    run = {"key": KEY, "duration": 4, "burn_in": 2, "dt": 0.02, "n_paths": 8000, "bias_paths": 8000}
+    with pytest.warns(pp.AccuracyWarning, match="time-step bias"):
+        rate = pp.entropy_production(model, (0.5, 0), **run)
+    miss = rate.value - rate.bias - pp.exact.entropy_production(model)
+    assert abs(miss) < 4 * np.hypot(rate.stderr, rate.bias_stderr) < 0.17
 
 
 @pytest.mark.thorough

@@ -65,7 +65,7 @@ def factors(C: Array) -> Factors:
     flat = strengths < negligible(width.dtype)
     # The strengths ascend, so the first columns of Q span the null directions.
     basis = jnp.linalg.qr(axes / width[:, None])[0]
-    null, filling = basis * flat[None], matmul(width**2, basis**2)
+    null, filling = jnp.where(flat[None], basis, 0), matmul(width**2, basis**2)
     lower = jnp.linalg.cholesky(C + matmul(null * filling[None], null.T))
     return Factors(lower, null, jnp.where(flat, filling, 1))
 

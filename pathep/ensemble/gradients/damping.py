@@ -79,7 +79,7 @@ def choose(
         parts = (peak > heavy * median) & (plain_peak > response.end.std(axis=0))
         tail = jnp.where(damping == 0, parts, peak > _LIGHT * median)
         pace = jnp.where(tail, peak**2 / response.power.max(axis=0), 0).max()
-        slowest = jnp.maximum(4 * damping, 1 / (n_steps * dt))
+        slowest = jnp.maximum(4 * damping, 1 / (n_steps.astype(dt.dtype) * dt))
         more = jnp.minimum(jnp.fmax(slowest, pace), _MOST_DAMPING_A_STEP / dt)
         return more, damping, tame, (tail.any() | ~tame) & (more > damping)
 
@@ -91,6 +91,7 @@ def _follow(simulation: Simulation, n_steps: Array, walker: Walker) -> _Response
     stepper: Any = simulation.stepper
     lockstep = simulation.in_lockstep
     interval, dt = Interval(0 * n_steps, n_steps), stepper.clock.dt.max()
+    span = n_steps.astype(dt.dtype) * dt
     position = lambda state: stepper.position(state)[0]
     motion = lambda state: stepper.law.generator.in_mode(stepper.position(state)[1])
     pattern = lambda shape: np.sin(1 + np.arange(math.prod(shape))).reshape(shape).astype(dt.dtype)
@@ -105,7 +106,7 @@ def _follow(simulation: Simulation, n_steps: Array, walker: Walker) -> _Response
         onward = functools.partial(moved, state=state, k=k)
         x, tangent, (state, made) = jax.jvp(onward, (position(state),), (tangent,), has_aux=True)
         D = motion(state).covariance(x, made.t + made.dt)
-        tangent += D.kick(pattern(motion(state).noise_shape) * made.dt / jnp.sqrt(n_steps * dt))
+        tangent += D.kick(pattern(motion(state).noise_shape) * made.dt / jnp.sqrt(span))
         plain, place = jnp.abs(D.unmix(tangent)), D.unmix(x)
         scaled = jnp.where(D.noiseless, plain, plain * D.inverse_root)
         record = _Response(

@@ -104,7 +104,7 @@ def _local(shared: Any, row: Any) -> Local:
         mirrored = lambda y: motion.mirror(here.image.midpoint_drift(motion.mirror(y), t))
         return conductance, forward, forward if motion.is_even else affinity(mirrored, e)[0], split
 
-    steps = directions * spacing[None] * inside[:, None]
+    steps = jnp.where(inside[:, None], directions * spacing[None], 0)
     conductance, *along = jax.vmap(link)(steps, duals / spacing[None, None])
     silent = jnp.diag(noise_matrix(motion, x, mode, t)) == 0
     # A noiseless direction that is not an axis has no place in this scheme.
@@ -113,7 +113,7 @@ def _local(shared: Any, row: Any) -> Local:
     images = motion.mirror_mode(jnp.arange(motion.n_modes))
     switches = motion.switching_rates(state(x), t)[mode]
     back = motion.switching_rates(motion.mirror(state(x)), t)[images, motion.mirror_mode(mode)]
-    return Local(conductance * inside, *along, velocity, switches, back)  # type: ignore[call-arg]
+    return Local(jnp.where(inside, conductance, 0), *along, velocity, switches, back)  # type: ignore[call-arg]
 
 
 def _line_integral(force: Callable[[Array], Array], x: Array, e: Array) -> tuple[Array, Array]:

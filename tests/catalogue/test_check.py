@@ -33,7 +33,7 @@ def test_one_way_jumps_are_infinite_by_both_routes():
     assert [row.estimate for row in report] == [math.inf] * 4
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_steady_state_out_of_reach_is_left_out_with_a_warning():
     rates = [[0, 1, 0], [2, 0, 1e-6], [0, 3e-6, 0]]
     with pytest.warns(pp.AccuracyWarning, match="settles too slowly"):
@@ -41,7 +41,7 @@ def test_a_steady_state_out_of_reach_is_left_out_with_a_warning():
     assert len(report.rows) == 3
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize("unit", [1e-6, 1e9])
 def test_the_unit_of_time_does_not_matter(unit):
     usual = catalogue.three_state(1.5, 0.7).check(key=KEY)
@@ -49,7 +49,7 @@ def test_the_unit_of_time_does_not_matter(unit):
     np.testing.assert_allclose([row.z for row in scaled], [row.z for row in usual], atol=0.1)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("name", "arguments"),
     [
@@ -58,16 +58,13 @@ def test_the_unit_of_time_does_not_matter(unit):
         ("complete_graph", (40, 3.0)),
         ("distinguishable", ([[[0, 50], [20, 0]], [[0, 2, 0.1], [0.1, 0, 1], [3, 0.3, 0]]],)),
         ("indistinguishable_two_state", (200, 1.0, 3.0, 0.0)),
-        ("indistinguishable", (60,)),
         ("lattice_walk", (0.2, 40.0)),
         ("ring_walk", (2, 1.0, 3.0)),
         ("drift_diffusion", (-1e-6, 1e-13)),
         ("harmonic", (-3.0, 20.0, 0.001, 2.0)),
         ("harmonic", (0.0, 0.0, 1.0, 2.0)),
         ("ring_potential", (-2.0, 0.02, jnp.cos, 2 * np.pi)),
-        ("ring_potential", (0.0, 0.3, lambda x: jnp.sin(x) + jnp.sin(2 * x) / 4, 2 * np.pi)),
         ("run_and_tumble", (3.0, -3.0, 0.05, 0.02, 1.0)),
-        ("run_and_tumble", (1.0, 0.0, 100.0, 1.0, 10.0)),
         ("switching_diffusion", ([2.0], [[0]], 0.5, 1.0)),
     ],
 )

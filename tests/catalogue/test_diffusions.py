@@ -11,8 +11,8 @@ from pathep import catalogue
 TURN = 2 * np.pi
 
 
-def slow(*values):
-    return pytest.param(*values, marks=pytest.mark.slow)
+def thorough(*values):
+    return pytest.param(*values, marks=pytest.mark.thorough)
 
 
 def log_densities(system, x, *mode_and_t):
@@ -68,7 +68,7 @@ def test_an_untilted_ring_relaxes_to_boltzmann():
     np.testing.assert_allclose(log_densities(system, x, np.inf), expected, atol=1e-10)
 
 
-@pytest.mark.parametrize(("v", "D"), [(-1.3, 0.6), slow(2.0, 0.02), slow(0.4, 0.05)])
+@pytest.mark.parametrize(("v", "D"), [(-1.3, 0.6), thorough(2.0, 0.02), thorough(0.4, 0.05)])
 def test_a_ratchet_in_time_against_collocation(v, D):
     potential = lambda x: jnp.sin(x) + 0.25 * jnp.sin(2 * x + 0.3)
     drift = lambda x: v - np.cos(x) - 0.5 * np.cos(2 * x + 0.3)
@@ -102,7 +102,7 @@ def test_with_no_potential_and_one_velocity_the_tails_are_gaussian(t):
     np.testing.assert_allclose(log_densities(tumbler, x, 1, t), expected, rtol=1e-6, atol=1e-10)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_noise_too_weak_to_follow_is_an_error_or_nan():
     rate = lambda D: catalogue.ring_potential(2.0, D, jnp.cos, TURN).entropy_production(1.0)
     with pytest.raises(ValueError, match="too weak"):
@@ -110,7 +110,7 @@ def test_noise_too_weak_to_follow_is_an_error_or_nan():
     assert np.isnan(jax.jit(rate)(3.5e-4))
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_more_cells_follow_weaker_noise_under_a_trace():
     def rate(D, cells=None):
         return catalogue.ring_potential(2.0, D, jnp.cos, TURN, cells=cells).entropy_production(1.0)
@@ -118,7 +118,7 @@ def test_more_cells_follow_weaker_noise_under_a_trace():
     np.testing.assert_allclose(jax.jit(lambda D: rate(D, 512))(0.005), rate(0.005, 1024), 1e-9)
 
 
-@pytest.mark.parametrize(("D", "t"), [(0.7, 0.05), slow(0.05, 0.4), slow(0.02, 3.0)])
+@pytest.mark.parametrize(("D", "t"), [(0.7, 0.05), (0.05, 0.4), (0.02, 3.0)])
 @pytest.mark.thorough
 def test_switching_in_time_against_collocation(D, t):
     v, w = [1.2, -0.9, 0.28], [[0, 2.11, 0], [0.94, 0, 2.44], [0, 0.6, 0]]
@@ -132,7 +132,7 @@ def test_switching_in_time_against_collocation(D, t):
 
 @pytest.mark.parametrize(
     ("alpha", "D", "t"),
-    [(1.06, 0.69, 1e-6), (1.06, 0.69, 0.01), slow(1.06, 0.02, 0.3), slow(300, 0.02, 0.3)],
+    [(1.06, 0.69, 1e-6), (1.06, 0.69, 0.01), thorough(1.06, 0.02, 0.3), thorough(300, 0.02, 0.3)],
 )
 def test_the_tails_of_run_and_tumble(alpha, D, t):
     # In mode 1, the time s spent in mode 0 has the density α e^(−αt) I₀(2α √(s (t − s))).
@@ -146,7 +146,7 @@ def test_the_tails_of_run_and_tumble(alpha, D, t):
     np.testing.assert_allclose(found, expected, rtol=1e-12, atol=2e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_particle_that_never_tumbles():
     t = np.array([1e-5, 1e-2, np.inf])
     system = catalogue.run_and_tumble(-1.5, 0.3, 0.0, 0.5, 4.0)

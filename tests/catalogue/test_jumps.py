@@ -119,7 +119,7 @@ def test_rates_over_twelve_orders_keep_the_smallest_probability():
     assert system.log_density([0, 0, 1], np.inf) == pytest.approx(np.log(1e-24), abs=1e-10)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_the_derivative_by_a_start_probability_of_zero():
     rates = np.array([[0, 2.36, 0.66], [0.46, 0, 2.59], [2.34, 0.51, 0]])
     rate = lambda e: catalogue.indistinguishable(5, rates, [1 - e, e, 0]).entropy_production(0.4)

@@ -105,6 +105,7 @@ REFERENCE = {
 }
 SIZES = {"d", "n", "sites"}
 FROM_A_POINT = ["three_state", *list(REFERENCE)[6:]]
+SPECIAL_CASES = ["indistinguishable_two_state", "run_and_tumble"]
 every_system = pytest.mark.parametrize("name", REFERENCE)
 
 
@@ -181,11 +182,13 @@ def test_the_rates_add_up_to_the_change_of_the_shannon_entropy(name):
         assert slope == pytest.approx(expected, rel=1e-7, abs=1e-9)
 
 
-def slow_but_for(*quick):
-    return [n if n in quick else pytest.param(n, marks=pytest.mark.slow) for n in REFERENCE]
+def thorough_but_for(*quick):
+    """The systems, less those that are special cases of another and share its code."""
+    names = [n for n in REFERENCE if n not in SPECIAL_CASES]
+    return [n if n in quick else pytest.param(n, marks=pytest.mark.thorough) for n in names]
 
 
-@pytest.mark.parametrize("name", slow_but_for("two_state", "three_state", "harmonic"))
+@pytest.mark.parametrize("name", thorough_but_for("two_state", "three_state", "harmonic"))
 def test_gradients_under_jit_agree_with_finite_differences(name):
     free = {k: v for k, v in REFERENCE[name][0].items() if k not in SIZES | {"p0"}}
     free = jax.tree.map(float, free)
@@ -204,7 +207,15 @@ def test_gradients_under_jit_agree_with_finite_differences(name):
     assert slope == pytest.approx((moved(1e-5) - moved(-1e-5)) / 2e-5, rel=1e-6)
 
 
-@pytest.mark.parametrize("name", slow_but_for("three_state", "harmonic"))
+@pytest.mark.parametrize("name", SPECIAL_CASES)
+@pytest.mark.thorough
+def test_the_special_cases_take_traced_arguments(name):
+    free = {k: v for k, v in REFERENCE[name][0].items() if k not in SIZES}
+    rate = lambda free: build(name, **free).entropy_production()
+    assert jax.eval_shape(jax.grad(rate), free).keys() == free.keys()
+
+
+@pytest.mark.parametrize("name", thorough_but_for("three_state", "harmonic"))
 def test_single_precision(name):
     with jax.enable_x64(False):
         production = build(name).entropy_production(TIMES)

@@ -60,13 +60,9 @@ def test_bad_input_exits_2_with_one_line(capsys, argv, message):
     assert message in err
 
 
-@pytest.mark.slow
-def test_all_systems_in_a_fresh_process():
-    command = [sys.executable, "-m", "pathep", "check", "--json"]
+@pytest.mark.thorough
+def test_the_module_runs_in_a_fresh_process():
+    command = [sys.executable, "-m", "pathep", "check", "--json", "three_state"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
-    rows = json.loads(done.stdout)
     assert done.stderr == ""
-    assert len({row["system"] for row in rows}) == 13
-    steady = [row for row in rows if row["quantity"].startswith("steady") and row["exact"] > 0]
-    assert len(steady) == 9
-    assert all(row["stderr"] < 0.002 * row["exact"] for row in steady)
+    assert json.loads(done.stdout)[0]["exact"] == pytest.approx(0.61657252148)

@@ -102,7 +102,7 @@ def test_the_integral_over_the_fields_is_normalised_and_gives_factorial_moments(
     assert_allclose(moments, [1, survivors + born, pairs], atol=1e-9)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_the_tilted_path_integral_is_the_generating_function_of_the_paths():
     """At first order, from a Poisson start, e^(−S) at the saddle is ⟨e^(−s Σ ln κ/κ_−)⟩."""
     network = pp.ReactionNetwork({"0 <-> A": (3, 0.5), "A <-> B": (2, 1), "B <-> 0": (2, 0.4)})

@@ -63,7 +63,7 @@ def test_the_time_odd_part_of_the_lagrangian_is_the_entropy_production():
     assert_allclose(dp.macroscopic_entropy_production(NETWORK, N), typical)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_it_is_the_entropy_production_of_paths_in_a_large_volume():
     network = pp.ReactionNetwork(REACTIONS, volume=2000)
     n = dp.saddle_point(network, 20.0, dt=0.01, start=[900, 900])

@@ -80,7 +80,7 @@ def test_a_reaction_with_no_reverse_counts_only_where_it_can_fire():
             [[0, 2.0], [0.7, 0]],
             [0.9, 0.1],
         ),
-        pytest.param(pp.catalogue.indistinguishable(6, W, P0), W, P0, marks=pytest.mark.slow),
+        pytest.param(pp.catalogue.indistinguishable(6, W, P0), W, P0, marks=pytest.mark.thorough),
     ],
     ids=["two states", "three states"],
 )
@@ -124,7 +124,7 @@ def test_run_and_tumble_converges_to_v_squared_over_D():
     assert_allclose(misses[:-1] / misses[1:], 4, rtol=0.03)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_run_and_tumble_from_paths():
     run = {"key": KEY, "duration": 10.0, "n_paths": 4000}
     paths = pp.entropy_production(run_and_tumble(16), np.eye(32)[0], **run)

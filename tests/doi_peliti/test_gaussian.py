@@ -74,7 +74,7 @@ def test_the_linear_noise_covariance_of_dimerisation():
     assert_allclose(C @ np.array([1, 2]), 0, atol=1e-10)  # the mass does not fluctuate
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_the_covariance_of_gene_expression_is_that_of_its_paths():
     network = pp.ReactionNetwork({"0 <-> M": (3.0, 1.0), "M -> M + 2 P": 2.0, "P -> 0": 0.5})
     run = {"key": jax.random.key(0), "duration": 1.5, "dt": 1.5, "n_paths": 50_000}

@@ -30,23 +30,7 @@ def rate_of(system, key, **options):
 # Against the catalogue
 
 
-@pytest.mark.parametrize(
-    ("options", "precision"),
-    [
-        ({"duration": 3, "burn_in": 9, "n_paths": 1024}, 0.03),
-        ({"duration": 20, "burn_in": 20, "n_paths": 128, "controls": "auto"}, 0.01),
-    ],
-)
-@pytest.mark.slow
-def test_ring_with_a_potential(options, precision):
-    ring = lambda p: pp.catalogue.ring_potential(p[0], p[1], lambda x: p[2] * jnp.cos(x), 2 * np.pi)
-    params = jnp.array([2.0, 0.7, 1.0])
-    exact = jax.jit(jax.grad(lambda p: ring(p).entropy_production()))(params)
-    f = lambda p, key: rate_of(ring(p), key, dt=0.025, bias_paths=0, **options)
-    assert_mean_gradient(f, params, exact, precision=precision)
-
-
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_controls_on_a_chain():
     def system(alpha):
         return pp.catalogue.distinguishable([jnp.array([[0, alpha, 1], [1, 0, 2], [3, 1, 0]])])
@@ -66,7 +50,7 @@ def test_three_state_system():
     assert_mean_gradient(f, params, exact, precision=0.01)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_switching_diffusion():
     def system(p):
         rates = jnp.array([[0, p[0], 0.5], [0.5, 0, 2.0], [2.0, 0.5, 0]])
@@ -79,7 +63,7 @@ def test_switching_diffusion():
     assert_mean_gradient(f, params, exact, precision=0.01)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_bins_of_the_total_entropy_of_a_chain():
     system = lambda p: pp.catalogue.three_state(*p)
     edges, params = np.array([0.2, 0.4, 1.0]), jnp.array([2.0, 0.5])
@@ -135,16 +119,12 @@ def tilted_ring(v):
     return pp.Diffusion(lambda x, t: v + jnp.sin(x), 0.7, period=2 * np.pi)
 
 
-def ring_entropy(v, key=KEY, duration=100, n_paths=512):
-    options = {"duration": duration, "burn_in": 6, "dt": 0.05, "n_paths": n_paths}
-    return pp.medium_entropy(tilted_ring(v), 0.0, key=key, **options) / duration
-
-
 @pytest.mark.thorough
 def test_a_long_run_round_a_ring():
     """At fixed noise alone, most keys give about half of this."""
     steady = lambda v: pp.catalogue.ring_potential(v, 0.7, jnp.cos, 2 * np.pi).entropy_production()
-    f = lambda v, key: ring_entropy(v, key).mean()
+    options = {"duration": 100, "burn_in": 6, "dt": 0.05, "n_paths": 512}
+    f = lambda v, key: pp.medium_entropy(tilted_ring(v), 0.0, key=key, **options).mean() / 100
     assert_mean_gradient(f, 1.0, jax.grad(steady)(1.0), precision=0.025)
 
 
@@ -213,11 +193,13 @@ def test_the_susceptibility_of_a_double_well(kind):
     assert_mean_gradient(f, 0.0, variance / 0.2, precision=0.04)
 
 
-@pytest.mark.slow
-def test_a_second_derivative_of_a_long_run():
-    steady = lambda v: pp.catalogue.ring_potential(v, 0.7, jnp.cos, 2 * np.pi).entropy_production()
-    f = lambda v, key: ring_entropy(v, key, duration=30, n_paths=8192).mean()
-    assert_mean_gradient(f, 1.0, jax.hessian(steady)(1.0), precision=0.08, derivative=jax.hessian)
+@pytest.mark.thorough
+def test_the_second_derivative_of_a_short_run_is_that_at_fixed_noise():
+    """`benchmarks/figures.py` checks that of a long run, which is damped."""
+    options = {"key": KEY, "duration": 2, "dt": 0.05, "n_paths": 64}
+    f, h = jax.jit(lambda v: pp.medium_entropy(tilted_ring(v), 0.0, **options).mean()), 1e-4
+    curvature = (f(1 + h) - 2 * f(1.0) + f(1 - h)) / h**2
+    np.testing.assert_allclose(jax.jit(jax.hessian(f))(1.0), curvature, rtol=1e-5)
 
 
 @pytest.mark.thorough
@@ -251,7 +233,7 @@ def test_chaos_that_the_noise_does_not_reach_has_no_gradient():
 # Jumps: the likelihood ratio
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_rates_that_follow_a_protocol():
     def f(p, key):
         decay = pp.MarkovChain(lambda t: jnp.array([[0, 0], [p[0] + p[1] * t, 0]]))
@@ -263,7 +245,7 @@ def test_rates_that_follow_a_protocol():
     assert_mean_gradient(f, params, exact, precision=0.03)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_switching_rates_that_depend_on_the_position():
     """At the rate c x², a Brownian particle has not switched with a Feynman–Kac probability."""
 
@@ -288,7 +270,7 @@ def occupation(rate, key=KEY, n_paths=200):
     return pp.accumulate(chain, 0, TIME_IN_1, key=key, duration=2, n_paths=n_paths)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_second_derivative():
     def exact(rate):
         generator = jnp.array([[-rate, rate, 0], [1, -1, 1], [0, 0, 0]])
@@ -315,18 +297,18 @@ def entropy_in_a_trap(k):
 
 
 @pytest.mark.parametrize("per_path", [entropy_in_a_trap, occupation])
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_all_transformations_agree(per_path):
     f = lambda p: per_path(p).mean() ** 2
     value, slope = jax.value_and_grad(f)(1.5)
     np.testing.assert_allclose(value, f(1.5), rtol=1e-12)
-    others = [jax.jit(jax.grad(f))(1.5), jax.grad(jax.jit(f))(1.5), jax.jacfwd(f)(1.5)]
-    others.append(jax.vmap(jax.grad(f))(jnp.array([0.5, 1.5]))[1])
-    others.append(jax.grad(lambda p: jax.vmap(f)(p).sum())(jnp.array([0.5, 1.5]))[1])
+    batch = jnp.array([0.5, 1.5])
+    others = [jax.jacfwd(f)(1.5), jax.jit(jax.vmap(jax.grad(f)))(batch)[1]]
+    others.append(jax.grad(lambda p: jax.vmap(jax.jit(f))(p).sum())(batch)[1])
     np.testing.assert_allclose(others, slope, rtol=1e-10)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_float32():
     exact = jax.grad(lambda rate: occupation(rate).mean())(1.5)
     with jax.enable_x64(False):

@@ -88,13 +88,13 @@ def test_derivatives_under_jit():
     assert jax.jit(jax.grad(rate))(2.0) == pytest.approx(np.log(4) + 0.75, rel=1e-12)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_linear_response_is_the_curvature_at_equilibrium():
     rate = lambda alpha: pp.exact.entropy_production(cycle(alpha))
-    assert jax.hessian(rate)(0.5) == pytest.approx(4.0, rel=1e-10)
+    assert jax.jit(jax.hessian(rate))(0.5) == pytest.approx(4.0, rel=1e-10)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_production_and_flow_add_up_to_the_change_of_shannon_entropy():
     log_p = pp.exact.log_density(cycle(), p0=[0.7, 0.2, 0.1])
     shannon = lambda t: -sum(jnp.exp(log_p(n, t)) * log_p(n, t) for n in range(3))

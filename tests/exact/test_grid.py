@@ -6,7 +6,7 @@ from scipy.integrate import quad
 
 import pathep as pp
 
-slow = pytest.mark.slow
+thorough = pytest.mark.thorough
 
 
 def ring(v=2.0, D=0.7):
@@ -96,7 +96,7 @@ def test_a_force_that_jumps():
     ("matrix", "diffusion", "parity"),
     [
         ([[-1.0, 1.0], [0.0, -2.0]], [[1, -0.8], [-0.8, 1.5]], None),
-        pytest.param([[-0.7, 1.0], [0.0, -0.8]], [0.8, 0.5], [1, -1], marks=slow),
+        pytest.param([[-0.7, 1.0], [0.0, -0.8]], [0.8, 0.5], [1, -1], marks=thorough),
     ],
 )
 def test_the_grid_agrees_with_the_lyapunov_equation(matrix, diffusion, parity):
@@ -116,7 +116,7 @@ def test_an_inertial_particle_gives_its_work_to_the_bath():
         pp.exact.entropy_production(pp.Diffusion(drift, **options), bounds=bounds)
 
 
-@slow
+@thorough
 def test_inertia_at_a_finite_time():
     model = pp.Diffusion(lambda z, t: jnp.array([z[1], -z[0] - z[1]]), [0, 1.0], parity=[1, -1])
     for verb in (pp.exact.entropy_production, pp.exact.entropy_flow):
@@ -126,7 +126,7 @@ def test_inertia_at_a_finite_time():
         )
 
 
-@slow
+@thorough
 def test_a_protocol():
     trap = pp.Diffusion(lambda x, t: -x / (1 + t), 1.0)
     p0 = lambda x: jnp.exp(-(x**2) / 2)
@@ -134,7 +134,7 @@ def test_a_protocol():
     assert rate == pytest.approx(0.0600490, abs=5e-8)
 
 
-@slow
+@thorough
 def test_log_density():
     system = pp.catalogue.ring_potential(2.0, 0.7, jnp.cos, 2 * np.pi)
     log_p, x = pp.exact.log_density(ring(), x0=0.0, until=1.5), np.linspace(-0.5, 2.5, 7)
@@ -147,7 +147,7 @@ def test_log_density():
     assert np.isnan(log_p(0.0, 1e-4))
 
 
-@slow
+@thorough
 def test_modes_that_never_switch_are_sectors():
     model = pp.SwitchingDiffusion(lambda x, m, t: 1.0 + m, 1.0, np.zeros((2, 2)), period=1.0)
     assert pp.exact.entropy_production(model, x0=(0.0, 1)) == pytest.approx(4)
@@ -155,32 +155,30 @@ def test_modes_that_never_switch_are_sectors():
         pp.exact.entropy_production(model)
 
 
-@slow
-def test_derivative():
-    truth = lambda v: pp.catalogue.ring_potential(v, 0.7, jnp.cos, 2 * np.pi).entropy_production()
-    slope = jax.grad(lambda v: pp.exact.entropy_production(ring(v)))(2.0)
-    assert slope == pytest.approx(float((truth(2.0001) - truth(1.9999)) / 2e-4), rel=1e-6)
-
-
-@slow
+@thorough
 def test_derivative_in_the_start_and_the_time():
-    rate = lambda at: pp.exact.entropy_production(ring(), x0=at[0], t=at[1])
+    rate = lambda at: pp.exact.entropy_production(ring(), x0=at[0], t=at[1], points=64, rtol=0.1)
     at = np.array([0.3, 0.4])
     slopes = [(rate(at + h) - rate(at - h)) / 2e-4 for h in 1e-4 * np.eye(2)]
     np.testing.assert_allclose(jax.grad(rate)(at), slopes, rtol=1e-5)
 
 
-@slow
+@thorough
 def test_the_derivative_of_a_moving_jump_warns():
+    rate = lambda peak: pp.exact.entropy_production(sawtooth(peak), points=64, rtol=0.1)
     with pytest.warns(pp.AccuracyWarning, match="leaves out its motion"):
-        jax.grad(lambda peak: pp.exact.entropy_production(sawtooth(peak), points=2048))(0.23)
+        jax.grad(rate)(0.23)
 
 
-@slow
-def test_under_jit_a_doubt_is_nan():
-    rate = jax.jit(lambda v, D: pp.exact.entropy_production(ring(v, D), points=48))
-    assert rate(2.0, 0.7) == pytest.approx(5.070941, rel=1e-6)
-    assert np.isnan(rate(0.9, 0.01))
+@thorough
+def test_under_jit_there_is_a_derivative_and_a_doubt_is_nan():
+    truth = lambda v: pp.catalogue.ring_potential(v, 0.7, jnp.cos, 2 * np.pi).entropy_production()
+    rate = lambda v, D: pp.exact.entropy_production(ring(v, D), points=64)
+    with_slope = jax.jit(jax.value_and_grad(rate))
+    value, slope = with_slope(2.0, 0.7)
+    assert value == pytest.approx(5.070941, rel=1e-6)
+    assert slope == pytest.approx(float((truth(2.0001) - truth(1.9999)) / 2e-4), rel=1e-6)
+    assert np.isnan(with_slope(0.9, 0.01)[0])
 
 
 def test_si_units_in_float32():

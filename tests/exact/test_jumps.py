@@ -121,15 +121,17 @@ def test_an_invalid_rate_is_named():
         pp.exact.entropy_production(model)
 
 
-@pytest.mark.parametrize("k", [3.0, pytest.param(3.05, marks=pytest.mark.slow)])
-def test_derivative(k):
-    volume, h = (10, 1e-5) if k == 3.0 else (200, 1e-7)
+@pytest.mark.parametrize(
+    ("volume", "k", "h", "max_count"),
+    [(10, 3.0, 1e-5, None), pytest.param(200, 3.05, 1e-7, 1400, marks=pytest.mark.thorough)],
+)
+def test_derivative(volume, k, h, max_count):
     slope = (schlogl_by_product(volume, k + h) - schlogl_by_product(volume, k - h)) / (2 * h)
-    rate = lambda k: pp.exact.entropy_production(schlogl(volume, k))
+    rate = lambda k: pp.exact.entropy_production(schlogl(volume, k), max_count=max_count)
     assert jax.grad(rate)(k) == pytest.approx(slope, rel=1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_under_jit_and_vmap():
     rate = lambda k, most: pp.exact.entropy_production(schlogl(10, k), max_count=most)
     truth = [schlogl_by_product(10, k) for k in (2.0, 3.0)]
@@ -139,7 +141,7 @@ def test_under_jit_and_vmap():
     assert jax.jit(closed)(2.0) == pytest.approx(4 * np.log(2))
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_derivative_at_a_finite_time():
     rate = lambda k: pp.exact.entropy_production(schlogl(10, k), x0=5, t=0.3)
     assert jax.grad(rate)(3.0) == pytest.approx(
@@ -147,7 +149,7 @@ def test_derivative_at_a_finite_time():
     )
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_no_steady_state():
     with pytest.raises(ValueError, match="no steady state"):
         pp.exact.stationary(pp.catalogue.lattice_walk().model)

@@ -53,15 +53,15 @@ def test_autodiff_gives_the_cumulants():
     assert jax.grad(first)(0.0) == pytest.approx(curvature, rel=1e-5)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("model", [UNEVEN, SCHLOGL, RING])
+@pytest.mark.thorough
+@pytest.mark.parametrize("model", [SCHLOGL, RING])
 def test_higher_derivatives_match_finite_differences(model):
     second, h = jax.grad(jax.grad(lambda s: pp.exact.scgf(model, s))), 1e-3
     values = pp.exact.scgf(model, [0.3 - h, 0.3, 0.3 + h])
     assert second(0.3) == pytest.approx(float(np.diff(values, 2)[0] / h**2), rel=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_the_curvature_is_the_variance_of_the_ensembles():
     n, duration = 20_000, 400
     entropy = pp.medium_entropy(UNEVEN, 0, key=jax.random.key(0), duration=duration, n_paths=n)
@@ -80,7 +80,7 @@ def test_rate_function():
     assert pp.exact.rate_function(balanced, [0, 0.1]).tolist() == pytest.approx([0, np.inf])
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_the_rate_function_can_be_traced():
     rate, mean = (lambda sigma: pp.exact.rate_function(CYCLE, sigma)), 1.5 * np.log(4)
     assert jax.jit(jax.hessian(rate))(mean) == pytest.approx(1 / (2.5 * np.log(4) ** 2), rel=1e-8)

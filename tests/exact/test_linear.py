@@ -135,7 +135,7 @@ def test_a_field():
     assert pp.exact.entropy_production(field) == pytest.approx(69.850, abs=5e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_conserved_field():
     line = pp.Lattice(8, 0.5)
     drift = lambda phi, t: line.laplacian(phi + 1.5 * jnp.stack([phi[1], -phi[0]]))
@@ -147,7 +147,7 @@ def test_a_conserved_field():
         pp.exact.stationary(field)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_derivatives():
     rate = lambda curl: pp.exact.entropy_production(inertial(curl))  # 2c²/(1 − c²)
     assert jax.jit(jax.grad(rate))(0.5) == pytest.approx(2 / 0.75**2, rel=1e-10)
@@ -158,14 +158,14 @@ def test_derivatives():
     )
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_under_a_trace_errors_are_nan_or_inf():
     rate = jax.jit(lambda A, D: pp.exact.entropy_production(linear(A, D)))
     assert np.isnan(rate(-MATRIX, jnp.array([1.0, 1.0])))
     assert rate(MATRIX, jnp.array([0.0, 1.0])) == np.inf
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_si_units_in_float32():
     with jax.enable_x64(False):
         rate = pp.exact.entropy_production(linear([[-2.0, 1.0], [1.0, -2.0]], [1e-13, 1e-12]))

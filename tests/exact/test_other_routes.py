@@ -10,7 +10,6 @@ import pytest
 
 import pathep as pp
 
-slow = pytest.mark.slow
 KEY = jax.random.key(0)
 
 
@@ -39,9 +38,8 @@ def test_the_solvers_import_neither_other_route():
         "ring_walk",
         "harmonic",
         "ring_potential",
-        pytest.param("switching_diffusion", marks=slow),
-        pytest.param("drift_diffusion", marks=slow),
-        pytest.param("run_and_tumble", marks=slow),
+        "switching_diffusion",
+        "drift_diffusion",
     ],
 )
 @pytest.mark.thorough
@@ -53,14 +51,11 @@ def test_the_catalogue(name):
     np.testing.assert_allclose(flow, system.entropy_flow(t), rtol=1e-7, atol=1e-12)
 
 
-@pytest.mark.parametrize(
-    ("options", "n_paths"), [({}, 4096), pytest.param({"mode_parity": [1, 0]}, 8192, marks=slow)]
-)
 @pytest.mark.thorough
-def test_switching_rates_that_depend_on_position(options, n_paths):
-    model = motor(**options)
+def test_odd_modes_with_rates_that_depend_on_position():
+    model = motor(mode_parity=[1, 0])
     paths = pp.entropy_production(
-        model, (0.0, 0), key=KEY, burn_in=8, duration=16, dt=0.01, n_paths=n_paths, bias_paths=0
+        model, (0.0, 0), key=KEY, burn_in=8, duration=16, dt=0.01, n_paths=8192, bias_paths=0
     )
     assert (
         abs(paths.value - pp.exact.entropy_production(model))
@@ -77,7 +72,7 @@ UNEVEN_MASS = pp.Diffusion(
 )
 
 
-@slow
+@pytest.mark.thorough
 def test_a_noiseless_flow_that_changes_volume():
     rate = pp.exact.entropy_production(UNEVEN_MASS, bounds=[None, (-6, 8)])
     paths = pp.entropy_production(
@@ -109,7 +104,11 @@ TRANSIENTS = {
 
 
 @pytest.mark.parametrize(
-    "name", [name if name == "chain" else pytest.param(name, marks=slow) for name in TRANSIENTS]
+    "name",
+    [
+        name if name == "chain" else pytest.param(name, marks=pytest.mark.thorough)
+        for name in TRANSIENTS
+    ],
 )
 def test_log_density_gives_the_total_entropy_of_paths(name):
     model, x0, dt, options = TRANSIENTS[name]

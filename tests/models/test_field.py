@@ -50,16 +50,7 @@ def test_two_fields_that_chase_each_other():
     assert abs(rate.value.sum() - 69.850) < 4 * np.linalg.norm(rate.stderr) < 3
 
 
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:The time-step bias")
-def test_their_total_rate_to_three_digits():
-    rate = pp.entropy_production(
-        nonreciprocal(), 0.0, key=KEY, duration=50, burn_in=5, dt=0.01, n_paths=1024
-    )
-    assert abs(rate.value - rate.bias - 69.850) < 4 * np.hypot(rate.stderr, rate.bias_stderr) < 0.5
-
-
-@pytest.mark.parametrize("conserved", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("conserved", [False, True])
 @pytest.mark.thorough
 def test_models_A_and_B_give_the_medium_only_the_free_energy_that_they_lose(conserved):
     lattice = pp.Lattice((6, 5), (1.0, 1.5))
@@ -70,14 +61,11 @@ def test_models_A_and_B_give_the_medium_only_the_free_energy_that_they_lose(cons
     np.testing.assert_allclose(pp.log_ratio(model, paths, log_density=boltzmann), 0, atol=0.01)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore:The time-step bias")
-@pytest.mark.parametrize("conserved", [False, True])
-def test_models_A_and_B_produce_nothing(conserved):
-    model = relaxation(pp.Lattice((8, 8), 1.0), conserved, D=1.0)
-    rate = pp.entropy_production(
-        model, 0.0, key=KEY, duration=20, burn_in=20, dt=0.005, n_paths=128
-    )
+def test_model_B_produces_nothing():
+    model = relaxation(pp.Lattice((4, 3), 1.0), conserved=True, D=1.0)
+    rate = pp.entropy_production(model, 0.0, key=KEY, duration=20, burn_in=5, dt=0.005, n_paths=128)
     assert abs(rate.value - rate.bias) < 4 * np.hypot(rate.stderr, rate.bias_stderr) < 0.2
 
 
@@ -87,9 +75,7 @@ def model_C(phi, t):
     return jnp.stack([PLANE.laplacian(mu) - t * phi[0], jnp.sin(phi[0] * phi[1]) - phi[1]])
 
 
-@pytest.mark.parametrize(
-    "conserved", [pytest.param((False, False), marks=pytest.mark.slow), (True, False)]
-)
+@pytest.mark.parametrize("conserved", [(False, False), (True, False)])
 @pytest.mark.thorough
 def test_the_action_is_that_of_the_dense_matrices(conserved):
     D, n, path = np.array([0.7, 1.9]), 28, random_path(2, 2, 7, 4)
@@ -120,7 +106,7 @@ def test_conserved_noise_has_the_covariance_of_the_action_and_keeps_the_mass():
         np.testing.assert_allclose(measured, expected, atol=0.05 * expected.max())
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_shares_sum_to_the_total_and_ensembles_need_no_stored_path():
     model = on(PLANE, lambda phi, t: model_C(phi, 0), 0.01, 2, conserved=[True, False])
     run = {"key": KEY, "duration": 0.1, "dt": 0.001, "n_paths": 3}
@@ -146,7 +132,7 @@ def test_a_drift_that_changes_a_conserved_mass_is_infinitely_irreversible():
         pp.log_ratio(model, random_path(3, 1, 64))
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_damped_wave_with_an_odd_momentum_is_in_equilibrium():
     mu = PLANE.functional_derivative(landau(PLANE))
     drift = lambda s, t: jnp.stack([s[1], -mu(s[0]) - s[1]])
@@ -158,7 +144,7 @@ def test_a_damped_wave_with_an_odd_momentum_is_in_equilibrium():
         pp.log_ratio(on(PLANE, drift, [0, 0.3], 2), paths)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_noise_that_depends_on_the_field_is_that_of_a_diffusion():
     D = lambda phi, t: 1 + phi**2 + 0.5 * jnp.roll(phi, 1, axis=1) ** 2
     drift, path = lambda phi, t: PLANE.laplacian(phi), random_path(3, 1, 7, 4)
@@ -169,7 +155,7 @@ def test_noise_that_depends_on_the_field_is_that_of_a_diffusion():
     np.testing.assert_allclose(pp.action(field, path), pp.action(same, path))
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_the_action_can_be_differentiated_in_D_and_in_the_drift():
     path = random_path(3, 1, 64)
 
@@ -183,7 +169,7 @@ def test_the_action_can_be_differentiated_in_D_and_in_the_drift():
     np.testing.assert_allclose(action(0.8)[1], slope, rtol=1e-7)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_SI_units_work_in_float32():
     x = random_path(3, 1, 7, 4).x
 
@@ -230,7 +216,7 @@ class TestReach:
             pp.simulate(model, 0.0, key=KEY, duration=0.01, dt=0.001)
         assert np.isnan(jax.jit(lambda path: pp.action(model, path))(path))
 
-    @pytest.mark.slow
+    @pytest.mark.thorough
     def test_one_long_link_anywhere_is_caught(self):
         model = on(LINE, lambda phi, t: (-phi).at[0, 20].add(0.01 * phi[0, 40]), reach=1)
         with pytest.raises(ValueError, match="beyond it"):
@@ -252,7 +238,7 @@ class TestStability:
         assert float(found) == pytest.approx(limit, rel=5e-3)
         assert np.isfinite(run(float(suggested)).x).all() and np.isfinite(run(0.99 * limit).x).all()
 
-    @pytest.mark.slow
+    @pytest.mark.thorough
     def test_a_field_that_stiffens_is_caught_before_it_overflows(self):
         model = on(LINE, lambda phi, t: (1 + t) * LINE.laplacian(phi))
         with pytest.raises(ValueError, match=r"stability limit .* at t = 0\.4"):

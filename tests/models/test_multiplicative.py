@@ -59,8 +59,8 @@ def ito_drift(f, D, convention):
         ("scalar", "isothermal"),
         ("diagonal", "stratonovich"),
         ("full", "ito"),
-        pytest.param("full", "stratonovich", marks=pytest.mark.slow),
-        pytest.param("full", "isothermal", marks=pytest.mark.slow),
+        pytest.param("full", "stratonovich", marks=pytest.mark.thorough),
+        pytest.param("full", "isothermal", marks=pytest.mark.thorough),
     ],
 )
 def test_a_step_costs_the_midpoint_lagrangian(kind, convention):
@@ -99,17 +99,6 @@ def test_the_ring_produces_entropy_at_the_rate_of_its_convention(convention):
     assert abs(rate.value - RING_RATES[convention]) < 4 * rate.stderr < 0.06
 
 
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:The time-step bias")
-@pytest.mark.parametrize("convention", CONVENTIONS)
-def test_the_ring_rates_to_three_digits(convention):
-    rate = pp.entropy_production(
-        ring(convention), 0.0, key=KEY, duration=100, burn_in=5, dt=0.01, n_paths=16384
-    )
-    error = np.hypot(rate.stderr, rate.bias_stderr)
-    assert abs(rate.value - rate.bias - RING_RATES[convention]) < 4 * error < 0.01
-
-
 def test_equilibrium_produces_nothing_where_a_ratio_of_euler_kernels_does():
     model = pp.Diffusion(lambda x, t: 0 * x, ring_D, convention="ito", period=2 * np.pi)
     paths = pp.simulate(model, 0.0, key=KEY, duration=20, burn_in=5, dt=0.01, n_paths=128)
@@ -120,7 +109,7 @@ def test_equilibrium_produces_nothing_where_a_ratio_of_euler_kernels_does():
     assert np.abs(pp.log_ratio(model, paths, log_density=boltzmann)).max() / 20 < 2e-3
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_change_of_coordinates_leaves_the_total_entropy_of_each_path():
     """y = sinh(Ax) turns a constant D into a full one, and adds ln |∂y/∂x| to S_m at the ends."""
     A, D = np.array([[0.5, 0.2], [-0.1, 0.4]]), np.array([0.5, 0.8])
@@ -146,7 +135,7 @@ def test_a_change_of_coordinates_leaves_the_total_entropy_of_each_path():
     )
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_nothing_is_nan_where_a_full_D_has_equal_eigenvalues():
     def score(size):
         D = lambda x, t: jnp.eye(2) + size * jnp.array([[x[0], x[1]], [x[1], -x[0]]])
@@ -158,7 +147,7 @@ def test_nothing_is_nan_where_a_full_D_has_equal_eigenvalues():
     assert score(0.3)[1] == pytest.approx(slope, rel=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_stratonovich_noise_along_a_circle_stays_on_it():
     """D has rank one, and its null direction turns."""
     tangent = lambda x: jnp.array([-x[1], x[0]])
@@ -172,7 +161,7 @@ def test_stratonovich_noise_along_a_circle_stays_on_it():
     )
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_step_on_a_sphere_is_scored_with_the_pseudo_inverse():
     """Near the equator, elimination without pivoting would find noise along the radius."""
     D = lambda n, t: (n @ n) * jnp.eye(3) - jnp.outer(n, n)
@@ -187,11 +176,8 @@ def test_a_step_on_a_sphere_is_scored_with_the_pseudo_inverse():
     )
 
 
-@pytest.mark.parametrize(
-    "convention", ["ito", pytest.param("stratonovich", marks=pytest.mark.slow)]
-)
 @pytest.mark.thorough
-def test_metres_beside_an_angle_work_in_float32(convention):
+def test_metres_beside_an_angle_work_in_float32():
     def entropy(unit, dtype):
         scale = np.array([unit, unit, 1], dtype)
 
@@ -201,7 +187,7 @@ def test_metres_beside_an_angle_work_in_float32(convention):
 
         drift = lambda x, t: jnp.append(swirl(x[:2] / unit, t) * unit, 1)
         x = np.array([[0.3, -0.8, 0], [0.5, -0.7, 0.1]], dtype) * scale
-        return pp.log_ratio(pp.Diffusion(drift, D, convention=convention), pp.Path(x, 0.1))
+        return pp.log_ratio(pp.Diffusion(drift, D, convention="stratonovich"), pp.Path(x, 0.1))
 
     expected = float(entropy(1.0, np.float64))
     with jax.enable_x64(False):

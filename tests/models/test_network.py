@@ -94,7 +94,7 @@ def test_reverses_are_paired_by_their_sides_wherever_they_are_written():
         pytest.param(
             {"0 <-> X": (9.0, lambda t: 1.0 * (t < 0.5))},
             "the reverse of '0 -> X', 'X -> 0', has rate zero at times.",
-            marks=pytest.mark.slow,
+            marks=pytest.mark.thorough,
         ),
     ],
 )

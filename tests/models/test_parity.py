@@ -39,7 +39,7 @@ def test_an_inertial_particle_in_a_curl_force():
 
 
 @pytest.mark.parametrize("sign", [1, -1])
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_an_active_ornstein_uhlenbeck_particle(sign):
     k, tau, D, Da = 0.8, 0.5, 0.7, 1.3
     drift = lambda s, t: jnp.array([-k * s[0] + s[1], -s[1] / tau])
@@ -68,7 +68,10 @@ def mirror_symmetric_D(x, t):
 
 @pytest.mark.parametrize(
     ("D", "convention"),
-    [([0.5, 2.0], None), pytest.param(mirror_symmetric_D, "stratonovich", marks=pytest.mark.slow)],
+    [
+        ([0.5, 2.0], None),
+        pytest.param(mirror_symmetric_D, "isothermal", marks=pytest.mark.thorough),
+    ],
 )
 def test_the_log_ratio_is_the_difference_of_the_actions(D, convention):
     model = pp.Diffusion(mixed_drift, D, parity=[1, -1], convention=convention)
@@ -101,7 +104,7 @@ class TestADriftThatDoesNotReverse:
             pp.log_ratio(inertial([1, 1, -1, 1]), paths)
         assert (jax.jit(lambda paths: pp.log_ratio(self.model, paths))(paths) == np.inf).all()
 
-    @pytest.mark.slow
+    @pytest.mark.thorough
     def test_is_infinite_under_a_trace(self):
         rate = jax.jit(lambda x0: pp.entropy_production(self.model, x0, **self.run).value)
         assert rate(jnp.zeros(4)) == np.inf
@@ -139,7 +142,7 @@ def test_odd_modes_and_rates_that_depend_on_the_position():
     assert pp.log_ratio(model, path) == pytest.approx(action_difference(model, path), rel=1e-10)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_trapped_run_and_tumble_particle_with_an_odd_direction():
     """Its direction is a telegraph noise: the rate is k v²/(D (k + 2α))."""
     k, v, D, alpha = 1.5, 2.0, 0.8, 0.6
@@ -162,7 +165,7 @@ def motor(fuel):
     return pp.SwitchingDiffusion(drift, 1.0, rates, period=2 * np.pi), energy
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_motor_without_fuel_is_reversible_path_by_path():
     model, energy = motor(0.0)
     paths = pp.simulate(model, (0.0, 0), key=KEY, duration=5, dt=0.002, n_paths=8)

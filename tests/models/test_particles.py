@@ -20,9 +20,7 @@ def random_path(*shape):
     return pp.Path(0.3 * np.random.default_rng(0).normal(size=shape), 0.1)
 
 
-@pytest.mark.parametrize(
-    ("n", "parity"), [(2, [1, 1]), pytest.param(9, [1, -1], marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize(("n", "parity"), [(2, [1, 1]), (9, [1, -1])])
 @pytest.mark.thorough
 def test_a_shaped_model_is_its_flattened_self(n, parity):
     D, path = np.linspace(0.5, 2, 2 * n).reshape(n, 2), random_path(3, 5, n, 2)

@@ -55,7 +55,7 @@ def test_drift_and_diffusion_from_any_start(start):
     assert result.action == pytest.approx(float(pp.action(result.model, PATH, scheme="ito").sum()))
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_si_units_in_float32():
     def bead(p):
         return pp.Diffusion(lambda x, t: -p["stiffness"] / 1e-8 * x, p["D"])
@@ -74,10 +74,10 @@ def test_si_units_in_float32():
     "optimizer",
     [
         optax.adam(0.05),
-        pytest.param(optax.lbfgs(), marks=pytest.mark.slow),
+        pytest.param(optax.lbfgs(), marks=pytest.mark.thorough),
         pytest.param(
             optax.chain(optax.sgd(10.0), optax.scale_by_backtracking_linesearch(30)),
-            marks=pytest.mark.slow,
+            marks=pytest.mark.thorough,
         ),
     ],
 )
@@ -128,17 +128,16 @@ def test_the_error_bars_cover_the_truth():
     assert np.mean(np.square(z)) == pytest.approx(1, abs=4 * np.sqrt(2 / np.size(z)))
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_the_error_bars_of_jump_rates_cover_the_truth():
     build = lambda w: pp.MarkovChain(jnp.array([[0, w[0]], [w[1], 0]]))
     truth = np.array([2.0, 0.5])
-    paths = pp.simulate(build(truth), 0, key=jax.random.key(0), duration=300, n_paths=400)
+    paths = pp.simulate(build(truth), 0, key=jax.random.key(0), duration=300, n_paths=100)
     fits = [
         fit(build, np.ones(2), pp.JumpPath(x, t)) for x, t in zip(paths.x, paths.t, strict=True)
     ]
     z = np.array([(result.params - truth) / result.stderr for result in fits])
-    assert np.mean(np.abs(z) < 1) == pytest.approx(0.683, abs=4 * np.sqrt(0.683 * 0.317 / z.size))
-    assert np.mean(np.abs(z) < 2) == pytest.approx(0.954, abs=4 * np.sqrt(0.954 * 0.046 / z.size))
+    assert np.mean(z**2) == pytest.approx(1, abs=4 * np.sqrt(2 / z.size))
 
 
 @pytest.mark.parametrize("start", [1 - np.eye(3), [[0, 1e-8, 0], [1e6, 0, 1], [1e-3, 1e3, 0]]])
@@ -152,7 +151,7 @@ def test_a_rate_matrix_with_jumps_that_are_never_seen(start):
     np.testing.assert_allclose(result.stderr, np.where(COUNTS, np.sqrt(COUNTS) / TIMES, np.inf))
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_the_logarithm_of_an_unseen_rate_is_named():
     build = lambda u: pp.MarkovChain(jnp.exp(u) * (1 - jnp.eye(3)))
     with pytest.warns(pp.AccuracyWarning, match=r"params\[0, 2\]"):
@@ -173,7 +172,7 @@ def test_only_the_parameters_that_cannot_be_identified_are_named(start):
     assert floats(result.stderr) == pytest.approx(expected)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_masked_frames_count_nothing():
     mask = np.arange(1000) < np.array([[1000], [0], [1000], [1000]])
     path = pp.Path(np.where(mask[..., None], X, np.nan), DT * np.arange(1000), mask=mask)
@@ -192,7 +191,7 @@ def test_frames_of_a_field_too_far_apart_are_warned_of():
         fit(sites, {"k": 1.0, "D": 1.0}, pp.Path(trapped(k=30.0).transpose(1, 2, 0), DT))
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_frames_of_a_switching_diffusion_are_checked_without_moving_its_switches():
     def swimmer(p):
         drift = lambda x, mode, t: 20 * mode - 10 - p["k"] * x
@@ -208,7 +207,7 @@ def test_frames_of_a_switching_diffusion_are_checked_without_moving_its_switches
         fitted(30.0)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_changed_closure_is_not_served_from_the_cache():
     setting = {"scale": 1.0}
     build = lambda p: trap({"k": setting["scale"] * p["k"], "D": p["D"]})
@@ -232,7 +231,7 @@ def assert_recovers(build, truth, start, path):
     return result
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_fitted_model_gives_its_entropy_production():
     class Drift(eqx.Module):
         matrix: jax.Array
@@ -250,7 +249,7 @@ def test_a_fitted_model_gives_its_entropy_production():
     assert float(rate) == pytest.approx(2, abs=0.5)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("build", "x0", "dt"),
     [

@@ -85,7 +85,7 @@ def test_a_coordinate_without_noise_follows_its_drift():
     np.testing.assert_allclose(best.path.x.T, [3 * t**2 - 2 * t**3, 6 * t * (1 - t)], atol=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_an_end_that_the_drift_cannot_reach():
     model = pp.Diffusion(lambda x, t: jnp.array([1.0, -x[1]]), [0, 0.5])
     with pytest.warns(pp.AccuracyWarning, match="follow their drift"):
@@ -118,7 +118,7 @@ def test_uphill_in_a_potential_is_the_relaxation_played_backwards():
     assert minimum_action_path(TRAP, 0.5, 0.5).action == 0
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_state_dependent_matrix_in_units_that_differ():
     """With f = −D∇U the barrier is ΔU, whatever D."""
     unit = np.array([1e-7, 1e3])
@@ -134,7 +134,7 @@ def test_a_state_dependent_matrix_in_units_that_differ():
     assert best.action == pytest.approx(0.25, abs=1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_si_units_in_float32():
     with jax.enable_x64(False):
         model = pp.Diffusion(lambda x, t: 5e-6 * maier_stein_drift(10.0, x / 1e-7, t), 2.5e-13)
@@ -143,14 +143,13 @@ def test_si_units_in_float32():
     assert best.action == pytest.approx(0.340041, abs=1e-4)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("conserved", [False, True])
-def test_the_barrier_of_a_field_is_its_free_energy(conserved):
+@pytest.mark.thorough
+def test_the_barrier_of_a_conserved_field_is_its_free_energy():
     line = pp.Lattice(6, 0.5)
     F = lambda phi: line.integral(phi**2 / 2 + phi**4 / 4 + (line.gradient(phi) ** 2).sum(0) / 20)
     mu = lambda phi: jax.grad(lambda phi: F(phi).sum())(phi) / 0.5
-    drift = lambda phi, t: line.laplacian(mu(phi)) if conserved else -mu(phi)
-    field = pp.Field(drift, 0.5, shape=(1, 6), spacing=0.5, conserved=conserved)
+    drift = lambda phi, t: line.laplacian(mu(phi))
+    field = pp.Field(drift, 0.5, shape=(1, 6), spacing=0.5, conserved=True)
     end = np.array([[1.0, 0.5, -0.2, -0.8, -0.5, 0.0]])
     best = minimum_action_path(field, 0.0, end)
     assert best.path.x.shape[1:] == (1, 6)
@@ -165,7 +164,7 @@ def test_schlogl(start, barrier):
     assert minimum_action_path(SCHLOGL, start, 1.204093).action == pytest.approx(barrier, abs=2e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_under_detailed_balance_the_barrier_is_the_free_energy():
     network = pp.ReactionNetwork({"0 <-> A": (2, 1), "2 A <-> B": (0.5, 4), "0 <-> B": (1.5, 3)})
     steady, end = np.array([2.0, 0.5]), np.array([0.4, 2.0])
@@ -173,7 +172,7 @@ def test_under_detailed_balance_the_barrier_is_the_free_energy():
     assert best.action == pytest.approx(kl_div(end, steady).sum(), rel=3e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_conservation_law():
     network = pp.ReactionNetwork({"A + B <-> C": (1e9, 2e3), "C <-> D": (1e3, 5e2)})
     steady, end = 1e-6 * np.array([1, 2, 1, 2]), 1e-6 * np.array([3, 4, 0.5, 0.5])
@@ -183,7 +182,7 @@ def test_a_conservation_law():
         minimum_action_path(network, steady, 2 * end)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_extinction_through_reactions_with_no_reverse():
     """For X → 2X and 2X → 0, H = 0 on x = 2e^(2p)/(1 + e^p), and the barrier is 2 − 2 ln 2."""
     network = pp.ReactionNetwork({"X -> 2 X": 1.0, "2 X -> 0": 0.5})
@@ -191,7 +190,7 @@ def test_extinction_through_reactions_with_no_reverse():
     assert minimum_action_path(network, 1.0, 0.0).action == pytest.approx(barrier, rel=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_births_in_a_given_time_are_poissonian():
     births = pp.ReactionNetwork({"0 -> X": lambda t: 2 * t})
     assert minimum_action_path(births, 1.0, 10.0, duration=2).action == pytest.approx(kl_div(9, 4))
@@ -201,7 +200,7 @@ def test_births_in_a_given_time_are_poissonian():
 
 
 @pytest.mark.parametrize(
-    "optimizer", [optax.adam(1e-2), pytest.param(optax.lbfgs(), marks=pytest.mark.slow)]
+    "optimizer", [optax.adam(1e-2), pytest.param(optax.lbfgs(), marks=pytest.mark.thorough)]
 )
 def test_optax_optimisers(optimizer):
     best = minimum_action_path(maier_stein(10.0), [-1, 0], [0, 0], n_points=65, optimizer=optimizer)

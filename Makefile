@@ -3,9 +3,11 @@ PYTHON ?= python3
 VENV ?= .venv
 TESTS ?=
 BIN = $(VENV)/bin
-PYTEST = $(BIN)/pytest -n auto --maxprocesses 8 --dist loadfile
+CORE = tests/test_paths.py tests/numerics tests/models tests/ensemble
+# Neighbouring tests share compiled code. Work stealing keeps them together, and no worker idle.
+PYTEST = $(BIN)/pytest -n auto --maxprocesses 8 --dist worksteal
 
-.PHONY: check test thorough slow lint examples notebooks docs bench
+.PHONY: check test thorough strict lint examples notebooks docs bench figures
 
 check: $(VENV)/.core
 	$(BIN)/pathep check
@@ -14,10 +16,10 @@ test: $(VENV)/.dev
 	$(PYTEST) $(TESTS)
 
 thorough: $(VENV)/.dev
-	$(PYTEST) -m 'thorough and not slow' $(TESTS)
+	$(PYTEST) -m thorough $(TESTS)
 
-slow: $(VENV)/.dev
-	$(PYTEST) -m slow $(TESTS)
+strict: $(VENV)/.dev
+	$(PYTEST) --strict-promotion $(or $(TESTS),$(CORE))
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -39,6 +41,9 @@ docs: $(VENV)/.docs
 
 bench: $(VENV)/.bench
 	for name in steps events accuracy scaling; do $(BIN)/python benchmarks/$$name.py || exit 1; done
+
+figures: $(VENV)/.core
+	$(BIN)/python benchmarks/figures.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

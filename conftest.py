@@ -1,6 +1,8 @@
 """Settings for the tests and for the examples in docstrings."""
 
+import gc
 import os
+import pathlib
 
 # The tests run a process a core, so more threads in each would only fight.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -13,6 +15,33 @@ jax.config.update("jax_enable_x64", True)
 
 settings.register_profile("quick", derandomize=True, max_examples=20, deadline=None, database=None)
 settings.load_profile("quick")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--strict-promotion",
+        action="store_true",
+        help="make JAX refuse every implicit promotion of rank or dtype",
+    )
+
+
+def pytest_configure(config):
+    if config.getoption("--strict-promotion"):
+        jax.config.update("jax_numpy_rank_promotion", "raise")
+        jax.config.update("jax_numpy_dtype_promotion", "strict")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _bounded_compiled_code():
+    """Compiled code holds memory and mappings, of which Linux allows a process 65,530.
+
+    Modules share many small programs, so the caches are cleared only once they are large.
+    """
+    yield
+    maps = pathlib.Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 25_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(autouse=True)

@@ -80,6 +80,7 @@ def test_a_ratchet_in_time_against_collocation(v, D):
         np.testing.assert_allclose(np.exp(log_densities(system, x, t)), p[0], 1e-7, 1e-9)
 
 
+@pytest.mark.thorough
 def test_the_ring_is_smooth_where_its_two_methods_meet():
     # Ṡ_i − 1/(2t) and Ṡ_e are analytic at t = 0, so a polynomial goes through all of these.
     system, t = catalogue.ring_potential(), np.linspace(2e-4, 1e-2, 40)
@@ -88,6 +89,7 @@ def test_the_ring_is_smooth_where_its_two_methods_meet():
 
 
 @pytest.mark.parametrize("t", [1e-8, 1e-3, 5e-3, 0.03, 0.5])
+@pytest.mark.thorough
 def test_with_no_potential_and_one_velocity_the_tails_are_gaussian(t):
     x = np.append(np.linspace(-4, 5, 49), 1e-4)
     expected = log_wrapped_gaussian(x, -1.3 * t, 2 * 0.6 * t, 3.1)

@@ -43,6 +43,7 @@ def test_the_midpoint_action_warns(sign):
 
 
 @pytest.mark.parametrize("edge", [lambda x: x[0], lambda x: x[1], lambda x: x[0] - x[1] + 0.1])
+@pytest.mark.thorough
 def test_a_grid_refuses_a_diffusion_that_jumps_in_one_mode(edge):
     D = lambda x, mode, t: 2 + mode * SIGNS["ratio"](edge(x))
     model = pp.SwitchingDiffusion(lambda x, m, t: -x, D, [[0, 1], [1, 0]], convention="ito")
@@ -55,6 +56,7 @@ MODES = pp.SwitchingDiffusion(lambda x, m, t: m + jnp.sin(x), 1, [[0, 1], [2, 0]
 
 
 @pytest.mark.parametrize("model", [RING, MODES], ids=["ring", "modes"])
+@pytest.mark.thorough
 def test_a_healthy_grid_makes_no_nan(model):
     options = {"points": 64, "rtol": 1e-2}
     with jax.debug_nans(True):

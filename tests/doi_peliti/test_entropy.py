@@ -80,10 +80,11 @@ def test_a_reaction_with_no_reverse_counts_only_where_it_can_fire():
             [[0, 2.0], [0.7, 0]],
             [0.9, 0.1],
         ),
-        pytest.param(pp.catalogue.indistinguishable(6, W, P0), W, P0, marks=pytest.mark.thorough),
+        (pp.catalogue.indistinguishable(6, W, P0), W, P0),
     ],
     ids=["two states", "three states"],
 )
+@pytest.mark.thorough
 def test_indistinguishable_particles(system, w, p0):
     chain, (nodes, weights) = pp.MarkovChain(w), np.polynomial.legendre.leggauss(12)
     t, weights = (nodes + 1) / 4, weights / 4

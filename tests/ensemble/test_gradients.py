@@ -281,6 +281,7 @@ def test_a_second_derivative():
     assert_mean_gradient(f, 1.5, curvature, precision=0.03, derivative=jax.hessian)
 
 
+@pytest.mark.thorough
 def test_the_baseline_cancels_an_offset():
     def f(rate, offset):
         chain = pp.MarkovChain(jnp.array([[0, rate], [1.0, 0]]))
@@ -326,6 +327,7 @@ def test_only_means_over_jump_paths_have_a_gradient(g):
     assert np.isnan(jax.grad(lambda rate: g(occupation(rate)))(1.5))
 
 
+@pytest.mark.thorough
 def test_any_function_has_a_gradient_if_the_odds_of_the_jumps_are_fixed():
     def variance(scale):
         chain = pp.MarkovChain([[0, 1.5], [1.0, 0]])
@@ -352,7 +354,7 @@ def displacement(drift, x0, increment=lambda x, x_next, t, dt: x_next - x):
         lambda p, key: jnp.where(jax.random.bernoulli(key, p), 1.0, -1.0),
         lambda p, key: 1.0 * jax.random.categorical(key, jnp.array([p, 0.0])),
         lambda p, key: 1.0 * jax.random.choice(key, 2, p=jnp.array([p, 1 - p])),
-        lambda p, key: 1.0 * jax.random.poisson(key, p),
+        pytest.param(lambda p, key: 1.0 * jax.random.poisson(key, p), marks=pytest.mark.thorough),
         lambda p, key: jax.random.binomial(key, 5, p),
         lambda p, key: 1.0 * (p * jax.random.exponential(key)).astype(int),
     ],
@@ -362,6 +364,7 @@ def test_a_discrete_start_that_depends_on_the_parameter_is_refused(draw):
         traced_gradient(lambda p: displacement(lambda x, t: -x, functools.partial(draw, p)))
 
 
+@pytest.mark.thorough
 def test_a_chain_has_a_gradient_in_its_rates_but_not_in_its_start():
     def f(alpha, p):
         system = pp.catalogue.two_state(alpha, 1.0, p)
@@ -385,6 +388,7 @@ def test_a_step_that_moves_with_the_parameter_is_warned_of(name, f):
         traced_gradient(f)
 
 
+@pytest.mark.thorough
 def test_steps_that_stay_put_and_kinks_pass_without_a_warning():
     def f(p):
         protocol = lambda t: jnp.interp(t, jnp.array([0.0, 1.0]), jnp.array([0.0, p])) * (t > 0.5)

@@ -6,8 +6,6 @@ from scipy.integrate import quad
 
 import pathep as pp
 
-thorough = pytest.mark.thorough
-
 
 def ring(v=2.0, D=0.7):
     return pp.Diffusion(lambda x, t: v + jnp.sin(x), D, period=2 * np.pi)
@@ -96,7 +94,7 @@ def test_a_force_that_jumps():
     ("matrix", "diffusion", "parity"),
     [
         ([[-1.0, 1.0], [0.0, -2.0]], [[1, -0.8], [-0.8, 1.5]], None),
-        pytest.param([[-0.7, 1.0], [0.0, -0.8]], [0.8, 0.5], [1, -1], marks=thorough),
+        pytest.param([[-0.7, 1.0], [0.0, -0.8]], [0.8, 0.5], [1, -1], marks=pytest.mark.thorough),
     ],
 )
 def test_the_grid_agrees_with_the_lyapunov_equation(matrix, diffusion, parity):
@@ -105,6 +103,7 @@ def test_the_grid_agrees_with_the_lyapunov_equation(matrix, diffusion, parity):
     assert on_grid == pytest.approx(float(pp.exact.entropy_production(model)), rel=1e-6)
 
 
+@pytest.mark.thorough
 def test_an_inertial_particle_gives_its_work_to_the_bath():
     drift = lambda z, t: jnp.array([z[1], 1 + jnp.sin(z[0]) - z[1]])
     options, bounds = {"diffusion": [0, 1.0], "period": [2 * np.pi, None]}, [None, (-6, 8)]
@@ -116,7 +115,7 @@ def test_an_inertial_particle_gives_its_work_to_the_bath():
         pp.exact.entropy_production(pp.Diffusion(drift, **options), bounds=bounds)
 
 
-@thorough
+@pytest.mark.thorough
 def test_inertia_at_a_finite_time():
     model = pp.Diffusion(lambda z, t: jnp.array([z[1], -z[0] - z[1]]), [0, 1.0], parity=[1, -1])
     for verb in (pp.exact.entropy_production, pp.exact.entropy_flow):
@@ -126,7 +125,7 @@ def test_inertia_at_a_finite_time():
         )
 
 
-@thorough
+@pytest.mark.thorough
 def test_a_protocol():
     trap = pp.Diffusion(lambda x, t: -x / (1 + t), 1.0)
     p0 = lambda x: jnp.exp(-(x**2) / 2)
@@ -134,7 +133,7 @@ def test_a_protocol():
     assert rate == pytest.approx(0.0600490, abs=5e-8)
 
 
-@thorough
+@pytest.mark.thorough
 def test_log_density():
     system = pp.catalogue.ring_potential(2.0, 0.7, jnp.cos, 2 * np.pi)
     log_p, x = pp.exact.log_density(ring(), x0=0.0, until=1.5), np.linspace(-0.5, 2.5, 7)
@@ -147,7 +146,7 @@ def test_log_density():
     assert np.isnan(log_p(0.0, 1e-4))
 
 
-@thorough
+@pytest.mark.thorough
 def test_modes_that_never_switch_are_sectors():
     model = pp.SwitchingDiffusion(lambda x, m, t: 1.0 + m, 1.0, np.zeros((2, 2)), period=1.0)
     assert pp.exact.entropy_production(model, x0=(0.0, 1)) == pytest.approx(4)
@@ -155,7 +154,7 @@ def test_modes_that_never_switch_are_sectors():
         pp.exact.entropy_production(model)
 
 
-@thorough
+@pytest.mark.thorough
 def test_derivative_in_the_start_and_the_time():
     rate = lambda at: pp.exact.entropy_production(ring(), x0=at[0], t=at[1], points=64, rtol=0.1)
     at = np.array([0.3, 0.4])
@@ -163,14 +162,14 @@ def test_derivative_in_the_start_and_the_time():
     np.testing.assert_allclose(jax.grad(rate)(at), slopes, rtol=1e-5)
 
 
-@thorough
+@pytest.mark.thorough
 def test_the_derivative_of_a_moving_jump_warns():
     rate = lambda peak: pp.exact.entropy_production(sawtooth(peak), points=64, rtol=0.1)
     with pytest.warns(pp.AccuracyWarning, match="leaves out its motion"):
         jax.grad(rate)(0.23)
 
 
-@thorough
+@pytest.mark.thorough
 def test_under_jit_there_is_a_derivative_and_a_doubt_is_nan():
     truth = lambda v: pp.catalogue.ring_potential(v, 0.7, jnp.cos, 2 * np.pi).entropy_production()
     rate = lambda v, D: pp.exact.entropy_production(ring(v, D), points=64)

@@ -155,6 +155,7 @@ def test_no_steady_state():
         pp.exact.stationary(pp.catalogue.lattice_walk().model)
 
 
+@pytest.mark.thorough
 def test_a_distant_well_is_found_with_two_species():
     bistable = {"2 X <-> 3 X": (3, 0.6), "0 <-> X": (0.25, 2.6)}
     alone = pp.exact.entropy_production(pp.ReactionNetwork(bistable, volume=150))

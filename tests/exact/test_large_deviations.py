@@ -45,6 +45,7 @@ def test_a_free_ring_is_gaussian():
     assert pp.exact.rate_function(free, 3.0) == pytest.approx((3 - 8) ** 2 / 32, rel=1e-7)
 
 
+@pytest.mark.thorough
 def test_autodiff_gives_the_cumulants():
     """On a chain whose eigenvectors change with s, as those of a symmetric one do not."""
     first, h = jax.grad(lambda s: pp.exact.scgf(UNEVEN, s)), 1e-3
@@ -97,6 +98,7 @@ def test_refusals():
         pp.exact.scgf(CYCLE, np.inf)
 
 
+@pytest.mark.thorough
 def test_a_second_derivative_through_a_scan_is_right_or_nan():
     direct = lambda s: pp.exact.scgf(CYCLE, s)
     looped = lambda s: jax.lax.map(direct, s[None])[0]

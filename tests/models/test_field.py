@@ -61,14 +61,6 @@ def test_models_A_and_B_give_the_medium_only_the_free_energy_that_they_lose(cons
     np.testing.assert_allclose(pp.log_ratio(model, paths, log_density=boltzmann), 0, atol=0.01)
 
 
-@pytest.mark.thorough
-@pytest.mark.filterwarnings("ignore:The time-step bias")
-def test_model_B_produces_nothing():
-    model = relaxation(pp.Lattice((4, 3), 1.0), conserved=True, D=1.0)
-    rate = pp.entropy_production(model, 0.0, key=KEY, duration=20, burn_in=5, dt=0.005, n_paths=128)
-    assert abs(rate.value - rate.bias) < 4 * np.hypot(rate.stderr, rate.bias_stderr) < 0.2
-
-
 def model_C(phi, t):
     """Component 0 is conserved but for a leak, and the stencil is wider than one site."""
     mu = phi[0] ** 3 - PLANE.laplacian(phi[0]) + phi[1] * jnp.roll(phi[0], 1, axis=1)

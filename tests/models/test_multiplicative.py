@@ -58,7 +58,7 @@ def ito_drift(f, D, convention):
     [
         ("scalar", "isothermal"),
         ("diagonal", "stratonovich"),
-        ("full", "ito"),
+        pytest.param("full", "ito", marks=pytest.mark.thorough),
         pytest.param("full", "stratonovich", marks=pytest.mark.thorough),
         pytest.param("full", "isothermal", marks=pytest.mark.thorough),
     ],

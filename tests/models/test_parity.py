@@ -189,6 +189,7 @@ def motor_rate_on_a_grid(fuel, n=400):
     return np.sum(P[a] * w[a, b] * np.log(w[a, b] / w[b, a]))
 
 
+@pytest.mark.thorough
 def test_a_fuelled_motor_produces_the_entropy_of_its_master_equation():
     rate = steady_rate(motor(4.0)[0], (0.0, 0), n_paths=1024)
     expected = motor_rate_on_a_grid(4.0)

@@ -37,6 +37,7 @@ def test_a_shaped_model_is_its_flattened_self(n, parity):
     np.testing.assert_allclose(shares.sum(axis=1), backward - pp.action(shaped, path))
 
 
+@pytest.mark.thorough
 def test_each_particle_gets_its_own_rate():
     speeds = np.array([0.0, 1.0, 2.0])
 

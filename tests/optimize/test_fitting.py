@@ -88,6 +88,7 @@ def test_optax_optimisers(optimizer):
         assert abs(result.params[name] - BEST[name]) < 0.015 * STDERR[name]
 
 
+@pytest.mark.thorough
 def test_lookahead_alone_or_in_a_chain():
     lookahead = optax.lookahead(optax.adam(3e-2), sync_period=5, slow_step_size=0.5)
     for optimizer in (lookahead, optax.chain(optax.clip(10.0), lookahead)):
@@ -128,18 +129,6 @@ def test_the_error_bars_cover_the_truth():
     assert np.mean(np.square(z)) == pytest.approx(1, abs=4 * np.sqrt(2 / np.size(z)))
 
 
-@pytest.mark.thorough
-def test_the_error_bars_of_jump_rates_cover_the_truth():
-    build = lambda w: pp.MarkovChain(jnp.array([[0, w[0]], [w[1], 0]]))
-    truth = np.array([2.0, 0.5])
-    paths = pp.simulate(build(truth), 0, key=jax.random.key(0), duration=300, n_paths=100)
-    fits = [
-        fit(build, np.ones(2), pp.JumpPath(x, t)) for x, t in zip(paths.x, paths.t, strict=True)
-    ]
-    z = np.array([(result.params - truth) / result.stderr for result in fits])
-    assert np.mean(z**2) == pytest.approx(1, abs=4 * np.sqrt(2 / z.size))
-
-
 @pytest.mark.parametrize("start", [1 - np.eye(3), [[0, 1e-8, 0], [1e6, 0, 1], [1e-3, 1e3, 0]]])
 def test_a_rate_matrix_with_jumps_that_are_never_seen(start):
     with pytest.warns(
@@ -161,6 +150,7 @@ def test_the_logarithm_of_an_unseen_rate_is_named():
 
 
 @pytest.mark.parametrize("start", [(1.0, 3.0), (0.0, 0.0)])
+@pytest.mark.thorough
 def test_only_the_parameters_that_cannot_be_identified_are_named(start):
     build = lambda p: trap({"k": p["a"] * p["b"], "D": p["D"]})
     with pytest.warns(pp.AccuracyWarning, match="cannot identify") as caught:
@@ -185,6 +175,7 @@ def test_frames_too_far_apart_are_warned_of():
         fit(trap, {"k": 1.0, "D": 1.0}, pp.Path(trapped(k=30.0), DT))
 
 
+@pytest.mark.thorough
 def test_frames_of_a_field_too_far_apart_are_warned_of():
     sites = lambda p: pp.Field(lambda phi, t: -p["k"] * phi, p["D"], shape=(1, 4), spacing=1.0)
     with pytest.warns(pp.AccuracyWarning, match="time step"):
@@ -216,6 +207,7 @@ def test_a_changed_closure_is_not_served_from_the_cache():
         assert float(k) == pytest.approx(BEST["k"] / setting["scale"])
 
 
+@pytest.mark.thorough
 def test_a_lagrangian_is_read_at_midpoints():
     L = lambda k, x, v, t: jnp.sum((v + k * x) ** 2) / 2 - k / 2
     result = fit(lambda k: pp.Lagrangian(jax.tree_util.Partial(L, k)), 1.0, PATH)

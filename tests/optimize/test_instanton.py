@@ -55,6 +55,7 @@ def test_the_bias_is_the_error_and_the_jacobian_term_tells_the_actions_apart():
     assert weak.action == pytest.approx(BRIDGE_ACTION, rel=2e-5)
 
 
+@pytest.mark.thorough
 def test_the_path_is_a_stationary_point_of_the_action_itself():
     driven = pp.Diffusion(lambda x, t: x - x**3 + jnp.sin(t), 0.5)
     best = minimum_action_path(driven, -1.0, 1.0, duration=3, n_points=31)
@@ -64,6 +65,7 @@ def test_the_path_is_a_stationary_point_of_the_action_itself():
     assert float(value) == pytest.approx(best.action + 30 * np.log(4 * np.pi * 0.5 * 0.1) / 2)
 
 
+@pytest.mark.thorough
 def test_a_lagrangian_has_a_minimum_only_before_its_first_focus():
     oscillator = pp.Lagrangian(lambda x, v, t: jnp.sum(v**2 - x**2) / 2)
     best = minimum_action_path(oscillator, 0.0, 1.0, duration=1)
@@ -72,12 +74,14 @@ def test_a_lagrangian_has_a_minimum_only_before_its_first_focus():
         assert not minimum_action_path(oscillator, 0.0, 1.0, duration=4, max_steps=20).converged
 
 
+@pytest.mark.thorough
 def test_a_loop_leaves_the_symmetric_path():
     """At the top of the barrier the Jacobian term is largest, so the path leaves and comes back."""
     best = minimum_action_path(WELLS, 0.0, 0.0, duration=6, n_points=61, initial=[0.0, 0.0])
     assert best.converged and np.abs(best.path.x).max() > 0.9
 
 
+@pytest.mark.thorough
 def test_a_coordinate_without_noise_follows_its_drift():
     best = minimum_action_path(INERTIAL, [0, 0], [1, 0], duration=1, n_points=201)
     t = best.path.t
@@ -107,6 +111,7 @@ def test_a_start_on_the_saddle_leaves_it():
     assert best.action == pytest.approx(0.483070, abs=1e-5)
 
 
+@pytest.mark.thorough
 def test_the_way_down_is_free():
     best = minimum_action_path(maier_stein(10.0), [-1, 0], [1, 0], n_points=129)
     assert best.converged and best.action == pytest.approx(0.340041, abs=1e-4)
@@ -207,6 +212,7 @@ def test_optax_optimisers(optimizer):
     assert best.converged and best.action == pytest.approx(0.340041, abs=1e-4)
 
 
+@pytest.mark.thorough
 def test_lookahead():
     lookahead = optax.lookahead(optax.adam(1e-2), sync_period=5, slow_step_size=0.5)
     newton, best = (

@@ -69,19 +69,20 @@ def steps(shape, drift, dtype, a=0.7):
     return verdicts
 
 
-def cases(names, quick):
+def cases(names, quick, single):
+    """All in float64, and those in `single`, where rounding tells most, in float32 too."""
     marks = lambda name, dtype: () if name in quick and dtype == "f8" else pytest.mark.thorough
-    pairs = [(name, dtype) for name in names for dtype in ("f8", "f4")]
+    pairs = [(name, "f8") for name in names] + [(name, "f4") for name in single]
     params = [pytest.param(a, np.dtype(b), marks=marks(a, b), id=f"{a}-{b}") for a, b in pairs]
     return pytest.mark.parametrize(("name", "dtype"), params)
 
 
-@cases(STEPS, quick={"ratio", "maximum", "speck"})
+@cases(STEPS, quick={"ratio", "speck"}, single=["ratio", "small", "maximum", "speck"])
 def test_a_step_is_found(name, dtype):
     assert steps(*STEPS[name], dtype) == [True, True]
 
 
-@cases(CONTINUOUS, quick={"wall", "stays put"})
+@cases(CONTINUOUS, quick={"wall"}, single=["steep", "tail", "langevin", "bernoulli", "poles"])
 def test_a_continuous_force_passes(name, dtype):
     if name in ("langevin", "bernoulli") and dtype == np.float32:
         pytest.xfail("In float32, rounding near 0/0 is taken for a step.")

@@ -77,8 +77,8 @@ class Relaxation(Chain):
 
 def pick(p: Array, uniform: Array) -> Array:
     """States with the probabilities p (last axis), one for each of the numbers in [0, 1)."""
-    cumulative = jnp.cumsum(p, axis=-1)
-    return jnp.sum(cumulative <= uniform[:, None] * cumulative[..., -1:], axis=-1)
+    cumulative = jnp.atleast_2d(jnp.cumsum(p, axis=-1))
+    return jnp.sum(cumulative <= uniform[:, None] * cumulative[:, -1:], axis=-1)
 
 
 def draw(p0: Array, key: Array) -> Array:

@@ -38,7 +38,9 @@ def log_propagator(w: Array, stay: Array, t: Array, square: Callable[[Array], Ar
     def step(log_g: Array, i: Array) -> tuple[Array, None]:
         return jax.lax.cond(i < halvings, double, lambda same: same, log_g), None
 
-    log_g, _ = jax.lax.scan(jax.checkpoint(step), log_g, jnp.arange(precision + _FOREVER))
+    log_g, _ = jax.lax.scan(
+        jax.checkpoint(step), log_g, jnp.arange(precision + _FOREVER, dtype=halvings.dtype)
+    )
     return jnp.where(jnp.isinf(t) & (log_g < _DRAINED), -jnp.inf, log_g)
 
 

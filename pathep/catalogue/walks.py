@@ -71,11 +71,11 @@ class Ring(Walk):
     def hops(self) -> Array:
         """The rates from site 0. With two sites both hops lead to the other one."""
         site = np.arange(self.sites)
-        return self.right * (site == 1) + self.left * (site == self.sites - 1)
+        return jnp.where(site == 1, self.right, 0) + jnp.where(site == self.sites - 1, self.left, 0)
 
     def log_p(self, t: Array) -> Array:
         site = jnp.arange(self.sites)
-        convolve = lambda g: log_sum(g + g[site[:, None] - site])
+        convolve = lambda g: log_sum(g[None] + g[site[:, None] - site[None]])
         return jax.lax.cond(
             jnp.isinf(t) & (self.right + self.left > 0),
             lambda: jnp.full(self.sites, -jnp.log(self.sites), t.dtype),

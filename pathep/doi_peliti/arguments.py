@@ -16,7 +16,7 @@ def fields(model: Model, *, in_time: bool = False, **given: Any) -> tuple[MassAc
     """The model's kinetics, and the fields in one type and with one shape, `(..., species)`."""
     arrays = {name: _numbers(name, value) for name, value in given.items()}
     dtype = jnp.result_type(*arrays.values(), 0.0)
-    dtype = jnp.promote_types(dtype, np.float32)
+    dtype = dtype if dtype.itemsize >= 4 else np.dtype(np.float32)
     kinetics = kinetics_of(model, dtype)
     n = len(kinetics.stoichiometry.species)
     if in_time and n == 1:

@@ -14,6 +14,7 @@ KEY = jax.random.key(11)
 
 def assert_mean(samples, truth, precision):
     """Within 4σ, with σ small enough to tell."""
+    samples = np.asarray(samples)
     stderr = np.std(samples, axis=0) / np.sqrt(len(samples))
     assert np.all(stderr < precision)
     assert np.all(np.abs(np.mean(samples, axis=0) - truth) < 4 * stderr)
@@ -47,7 +48,7 @@ def test_a_chain_follows_its_master_equation(cases):
     model = cases["chain"][0]
     x = pp.simulate(model, 0, key=KEY, duration=0.6, dt=0.6, n_paths=200_000).x[:, -1]
     exact = expm(0.6 * (model.rates - np.diag(model.rates.sum(axis=1))))[0]
-    assert_mean(x == np.arange(3), exact, 0.002)
+    assert_mean(np.asarray(x) == np.arange(3), exact, 0.002)
 
 
 def test_jump_times_follow_a_protocol_with_a_gap():

@@ -18,7 +18,7 @@ def test_streaming_equals_the_log_ratio_of_the_stored_paths(case):
     path = pp.simulate(model, x0, n_paths=1100, **options)
     assert entropy.shape == (1100,) and entropy.std() > 0.5
     same(entropy, pp.log_ratio(model, path))
-    same(path.t[..., [0, -1]] - np.array([0.3, 2.3]), 0)
+    same(np.asarray(path.t)[..., [0, -1]] - np.array([0.3, 2.3]), 0)
     rate = pp.entropy_production(model, x0, n_paths=1100, bins=3, bias_paths=0, **options)
     same(rate.value @ np.diff(rate.t), entropy.mean())
 

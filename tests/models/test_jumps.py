@@ -204,7 +204,7 @@ def test_pulses_are_resolved_however_long_the_path(duration):
     counts = pp.simulate(
         pulsed, 0, key=jax.random.key(0), duration=duration / 4, dt=duration / 4, n_paths=1
     ).x
-    assert abs(counts[0, -1, 0] - duration / 40) < 4 * np.sqrt(duration / 40)
+    assert abs(int(counts[0, -1, 0]) - duration / 40) < 4 * np.sqrt(duration / 40)
 
 
 @pytest.mark.thorough

@@ -14,10 +14,14 @@ FUNCTIONS = {
     "stack": lambda x, i: jnp.array([x[1] - x[0] ** 3, jnp.sin(x[-1]), 2.0]),
     "products": lambda x, i: (M @ x) @ M + jnp.einsum("ab,b,ac->c", M, x, M**2),
     "batched product": lambda x, i: jnp.einsum("ab,ab->a", M, jnp.outer(x[:3], x)),
-    "reductions": lambda x, i: (M * x).sum(0) + (M * x).max(1).prod() + (x > 0).all(),
-    "moves": lambda x, i: jnp.pad(x, 1)[::2] + jnp.roll(x, 1)[:3] + x[::-1][1:] + (M * x).T[2],
-    "split": lambda x, i: jnp.concatenate(jnp.split(x, 2)[::-1]) + jnp.cumsum(x) + jnp.arange(4),
-    "look-ups": lambda x, i: x[i] + (M * x)[i, 1:3] + jnp.asarray(TABLE)[7 * i],
+    "reductions": lambda x, i: (
+        (M * x[None]).sum(0) + (M * x[None]).max(1).prod() + (x > 0).all().astype(float)
+    ),
+    "moves": lambda x, i: (
+        jnp.pad(x, 1)[::2] + jnp.roll(x, 1)[:3] + x[::-1][1:] + (M * x[None]).T[2]
+    ),
+    "split": lambda x, i: jnp.concatenate(jnp.split(x, 2)[::-1]) + jnp.cumsum(x) + jnp.arange(4.0),
+    "look-ups": lambda x, i: x[i] + (M * x[None])[i, 1:3] + jnp.asarray(TABLE)[7 * i],
     "no rule": lambda x, i: jnp.sort(x).at[i].add(1.0) + jnp.diag(jnp.outer(x, x)),
     "control flow": lambda x, i: lax.fori_loop(0, 3, lambda _, y: jnp.cos(y), x) + jax.nn.relu(x),
     "gradient": lambda x, i: jax.grad(lambda x: jnp.log(1 + jnp.sum(jnp.diff(x) ** 2)))(x),

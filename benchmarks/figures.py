@@ -8,6 +8,7 @@ error, and whether the figure is met.
 
 import argparse
 import sys
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -106,6 +107,7 @@ def main():
     if unknown := set(names) - set(parts):
         parser.error(f"parts must be among {', '.join(parts)}; got {', '.join(sorted(unknown))}")
     jax.config.update("jax_enable_x64", True)
+    warnings.filterwarnings("ignore", "The time-step bias")  # `unbiased` takes it out.
 
     print(f"{'':26}{'exact':>9}{'estimate':>10}")
     missed = False

@@ -1,6 +1,7 @@
 """From the arguments that all ensemble verbs share to a checked `Plan`."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -93,7 +94,7 @@ class Plan:
     def clock(self) -> Grid | Continuum:
         return self.simulation.stepper.clock
 
-    @property
+    @functools.cached_property
     def traced(self) -> bool:
         return _checks.under_trace(self.simulation, self.given)
 
@@ -121,7 +122,9 @@ class Plan:
         """One width for any number of paths, so that no other is compiled, unless a block would
         be nearly empty for a long time, or the model could tell that it was filled up."""
         size, lockstep = self.simulation.size, self.simulation.in_lockstep
-        if any(program.has_effects for _, program in self.simulation.programs()):
+        is_program = lambda node: isinstance(node, Program)
+        nodes = jax.tree.leaves(self.simulation, is_program)
+        if any(is_program(node) and node.has_effects for node in nodes):
             return Layout.blocked(size, 1)
         if not devices.on_cpu():
             zero = jax.eval_shape(lambda: self.simulation.observer.zero(self.simulation.stepper))

@@ -105,15 +105,15 @@ class Brownian(Stepper):
 
     def is_stable(self, state: State, t: Array) -> Array:
         x, mode = self.position(state)
-        return self.motion.in_mode(mode).diagnostics.is_stable(x, t, self.clock.dt.max())
+        return self.motion.in_mode(mode).diagnostics.is_stable(x, t, self.clock.longest)
 
     def check_start(self, x: Callable[[], Array]) -> None:
         self.motion.diagnostics.check_time_step(
-            x, 0 * self.clock.dt[0], self.clock.dt.max(), self.method
+            x, 0 * self.clock.longest, self.clock.longest, self.method
         )
 
     def explain_at(self, state: State, t: Array) -> str:
-        (x, mode), dt = self.position(state), self.clock.dt.max()
+        (x, mode), dt = self.position(state), self.clock.longest
         if np.isfinite(x).all():
             self.motion.check_states("x0", np.asarray(x))
         self.motion.diagnostics.explain(self.motion.at_rest(x, mode, t, dt))

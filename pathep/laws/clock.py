@@ -7,6 +7,7 @@ their fractions of the window, so that the duration may be traced.
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -85,9 +86,10 @@ def _step(span: Any, n_steps: Any, longest: Any) -> Any:
 class Grid(eqx.Module):
     """Equal steps through the burn-in, and equal steps through the window. A mark counts them."""
 
-    dt: Array
-    """In the burn-in, and in the window."""
-    root_dt: Array
+    regular: tuple[Array, Array]
+    """dt and √dt in the window."""
+    early: tuple[Array, Array] | None
+    """The same in the burn-in, if they may differ. Telling the two apart costs 5% of a step."""
     opening: Array
     """The mark at which the window opens."""
     n_steps: Array
@@ -108,12 +110,22 @@ class Grid(eqx.Module):
                 f"duration + burn_in must be at most {_MOST_STEPS} steps; got {total:.3g}. Take "
                 "more paths, and shorter ones."
             )
-        xp = namespace(longest)
-        early = _step(burn_in, opening, longest) if burn_in else schedule.dt
-        dt = xp.stack([xp.asarray(early, float), xp.asarray(schedule.dt, float)]) / 2**level
-        whole = lambda n, shift: namespace(n).asarray(n).astype(np.int32) << shift
-        lengths = dt.astype(dtype), xp.sqrt(dt).astype(dtype)
-        return cls(*lengths, whole(opening, level), whole(n_steps, level), whole(level, 0))
+        dt = schedule.dt
+        early = _step(burn_in, opening, longest) if burn_in else dt
+        even = not burn_in or (not is_traced(dt) and early == dt)
+
+        def lengths(dt: Any) -> tuple[Array, Array]:
+            xp, dt = namespace(dt), dt / 2**level
+            return xp.asarray(dt, dtype), xp.asarray(xp.sqrt(dt), dtype)
+
+        whole = lambda n: namespace(n).asarray(n).astype(np.int32)
+        counts = whole(opening * 2**level), whole(n_steps * 2**level), whole(level)
+        return cls(lengths(dt), None if even else lengths(early), *counts)
+
+    @property
+    def longest(self) -> Array:
+        dt = self.regular[0]
+        return dt if self.early is None else namespace(self).maximum(dt, self.early[0])
 
     def snapped(self, fractions: np.ndarray) -> np.ndarray:
         """The nearest fractions of the window that have a mark."""
@@ -123,13 +135,19 @@ class Grid(eqx.Module):
         return self.opening + np.rint(fractions * self.n_steps).astype(np.int32)
 
     def time_of(self, mark: Any) -> Any:
-        early = namespace(self, mark).minimum(mark, self.opening).astype(self.dt.dtype)
-        return mark.astype(self.dt.dtype) * self.dt[1] + early * (self.dt[0] - self.dt[1])
+        dt = self.regular[0]
+        if self.early is None:
+            return mark.astype(dt.dtype) * dt
+        before = namespace(self, mark).minimum(mark, self.opening).astype(dt.dtype)
+        return mark.astype(dt.dtype) * dt + before * (self.early[0] - dt)
 
     def step(self, k: Array) -> tuple[Array, Array]:
         """dt and √dt of step k."""
-        dt, root_dt = (jnp.where(k < self.opening, a[0], a[1]) for a in (self.dt, self.root_dt))
-        return dt, root_dt
+        if self.early is None:
+            return self.regular
+        return jax.tree.map(
+            lambda a, b: jnp.where(k < self.opening, a, b), self.early, self.regular
+        )
 
 
 class Continuum(eqx.Module):

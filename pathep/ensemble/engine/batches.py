@@ -104,6 +104,8 @@ class Engine:
         self.leaves = devices.placed(leaves, here, devices.COPIED)
         types = tuple(map(jax.typeof, self.leaves)), jax.dtypes.canonicalize_dtype(float)
         self.kernels = _kernels(tree, types, self.layout, here)
+        self.in_lockstep, self.origin = plan.simulation.in_lockstep, 0 * plan.clock.marks(WHOLE)[0]
+        self.time_of = functools.lru_cache(maxsize=64)(lambda mark: plan.clock.time_of(mark))
         self.stop = threading.Event()
         self.steps_a_slice = 16
 
@@ -135,7 +137,7 @@ class Batch:
         self.engine, self.first = engine, first
         self.size = n_blocks * engine.width
         self.count = int(np.clip(engine.plan.n_paths - first, 0, self.size))
-        self.mark: Any = 0 * engine.plan.clock.marks(WHOLE)[0]
+        self.mark: Any = engine.origin
         self.clock = np.zeros(self.size)
         """How far each path has come, in the order of the blocks."""
         self.blocks: list[Walker] = []
@@ -155,7 +157,7 @@ class Batch:
         return engine.call(_start, (block, engine.plan.starts(block)))
 
     def reach(self, mark: Any) -> None:
-        if self.engine.plan.simulation.in_lockstep:
+        if self.engine.in_lockstep:
             self._reach_in_lockstep(mark)
         elif mark > self.mark:
             self._reach_one_by_one(Interval(self.mark, mark))
@@ -167,7 +169,7 @@ class Batch:
             interval = Interval(self.mark, self.mark + np.int32(most))
             self.blocks = [self.engine.slice(block, interval, most, 0)[0] for block in self.blocks]
             self.mark = interval.until
-            self.clock[:] = self.engine.plan.clock.time_of(self.mark)
+            self.clock[:] = self.engine.time_of(self.mark)
 
     def _reach_one_by_one(self, interval: Interval) -> None:
         """Blocks that have mostly arrived are repacked, so that no path waits on the slowest."""

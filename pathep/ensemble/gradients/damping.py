@@ -65,7 +65,7 @@ def choose(
     The damping starts at the inverse width of that peak, and rises until the tail is gone.
     """
     n = int(np.clip(min(max(n_paths // 16, 128), 2**16 // simulation.size), 16, 1024))
-    heavy, dt = max(min(n / 8, math.sqrt(2 * n)), 8), cast(Grid, simulation.stepper.clock).dt.max()
+    heavy, dt = max(min(n / 8, math.sqrt(2 * n)), 8), cast(Grid, simulation.stepper.clock).longest
     spread = jax.tree.map(lambda a: a[np.linspace(0, len(a) - 1, n).astype(int)], starts)
     walkers = start(simulation, _FIRST_PILOT + jnp.arange(n, dtype=np.uint32), spread)
 
@@ -90,7 +90,7 @@ def choose(
 def _follow(simulation: Simulation, n_steps: Array, walker: Walker) -> _Response:
     stepper: Any = simulation.stepper
     lockstep = simulation.in_lockstep
-    interval, dt = Interval(0 * n_steps, n_steps), stepper.clock.dt.max()
+    interval, dt = Interval(0 * n_steps, n_steps), stepper.clock.longest
     span = n_steps.astype(dt.dtype) * dt
     position = lambda state: stepper.position(state)[0]
     motion = lambda state: stepper.law.generator.in_mode(stepper.position(state)[1])

@@ -87,8 +87,7 @@ class Program(eqx.Module):
             jnp.asarray(a, like.dtype) if isinstance(like.dtype, np.dtype) else a
             for a, like in pairs
         ]
-        n = len(self.code.jaxpr.constvars)
-        out = jax.core.eval_jaxpr(self.code.jaxpr, self.constants[:n], *self.constants[n:], *flat)
+        out = jax.core.eval_jaxpr(self.code.jaxpr, (), *self.constants, *flat)
         return jax.tree.unflatten(self.code.output_tree, [jnp.asarray(leaf) for leaf in out])
 
     @property
@@ -138,8 +137,13 @@ def trace(
         closed, output = jax.make_jaxpr(call, return_shape=True)(user.leaves, *args)
     constants = [c if isinstance(c, jax.Array) else np.asarray(c) for c in closed.consts]
     constants, inputs = constants + jax.tree.leaves(user.leaves), jax.tree.leaves(args)
-    check_indices(name, closed.jaxpr, constants + [None] * len(inputs))
-    return Program(tuple(constants), _Code(closed.jaxpr, inputs, output))
+    # The constants become arguments, so that the code holds none of their values.
+    body, info = closed.jaxpr, closed.jaxpr.debug_info.with_unknown_names()
+    jaxpr = core.Jaxpr(
+        (), (*body.constvars, *body.invars), body.outvars, body.eqns, body.effects, info
+    )
+    check_indices(name, jaxpr, constants + [None] * len(inputs))
+    return Program(tuple(constants), _Code(jaxpr, inputs, output))
 
 
 def shaped(shape: tuple[int, ...], dtype: Any) -> jax.ShapeDtypeStruct:
@@ -171,7 +175,7 @@ class _Code:
     def __init__(self, jaxpr: core.Jaxpr, inputs: list[jax.ShapeDtypeStruct], output: Any):
         self.jaxpr, self.inputs = jaxpr, inputs
         self.outputs, self.output_tree = jax.tree.flatten(output)
-        self.key = (_fingerprint(jaxpr), len(jaxpr.constvars), self.output_tree)
+        self.key = (_fingerprint(jaxpr), self.output_tree)
         self.hash = hash(self.key)
 
     def __hash__(self) -> int:

@@ -28,6 +28,7 @@ THINGS = {
     "Diffusion": lambda: pp.Diffusion(decay, np.eye(40), parity=np.ones(40), period=np.ones(40)),
     "SwitchingDiffusion": lambda: pp.SwitchingDiffusion(decay, 1.0, RATES),
     "MarkovChain": lambda: pp.MarkovChain(RATES),
+    "DiscreteChain": lambda: pp.DiscreteChain(RATES / 39),
     "JumpProcess": lambda: pp.JumpProcess([1, -1], decay),
     "ReactionNetwork": lambda: pp.ReactionNetwork({f"X{i} -> 0": 1.0 for i in range(40)}),
     "Field": lambda: pp.Field(decay, 1.0, shape=(1, 64, 64), spacing=0.5),

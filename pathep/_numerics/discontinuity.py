@@ -36,7 +36,7 @@ def find_jump(f: Callable[[Array], Array], start: Array, end: Array, halvings: i
     first, second, penultimate, last = at(start, start + far, end - far, end)
     scale = abs(first) + abs(last)
 
-    def surprise(change: Array) -> Array:
+    def relative(change: Array) -> Array:
         # A NaN between finite ends is sought out: x/|x| has one at its jump.
         return jnp.where(scale > 0, jnp.nan_to_num(abs(change) / scale, nan=jnp.inf), 0).max()
 
@@ -47,7 +47,7 @@ def find_jump(f: Callable[[Array], Array], start: Array, end: Array, halvings: i
         left, right = value - at_low, at_high - value
         lower = (low, middle, at_low, value, jnp.nan_to_num(right) / 2, fraction - length / 4)
         upper = (middle, high, value, at_high, jnp.nan_to_num(left) / 2, fraction + length / 4)
-        keep_lower = surprise(left - trend) > surprise(right - trend)
+        keep_lower = relative(left - trend) > relative(right - trend)
         return *jax.tree.map(lambda a, b: jnp.where(keep_lower, a, b), lower, upper), length / 2
 
     opening, closing = second - first, last - penultimate

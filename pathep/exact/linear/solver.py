@@ -103,13 +103,13 @@ def _advance(
 
 @jax.jit
 def _history(motion: FokkerPlanck, first: Array, times: Array) -> Array:
-    def leg(carry: Any, t: Array) -> Any:
+    def to_next(carry: Any, t: Array) -> Any:
         moments = _advance(
             motion, carry[0], carry[1], t - carry[1], longest_panel(motion, times[-1])
         )
         return (moments, t), moments
 
-    return lax.scan(leg, (first, jnp.zeros_like(times[0])), times)[1]
+    return lax.scan(to_next, (first, jnp.zeros_like(times[0])), times)[1]
 
 
 def _rates(motion: FokkerPlanck, moments: Array, t: Array) -> tuple[Array, Array, Array]:

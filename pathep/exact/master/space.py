@@ -112,14 +112,14 @@ def _history(args: tuple[Space, Any]) -> tuple[Any, Any]:
     xp = namespace(args)
     longest = longest_panel(space.generator, times[-1]) if space.generator.time_dependent else None
 
-    def leg(carry: Any, t: Any) -> Any:
+    def to_next(carry: Any, t: Any) -> Any:
         p, before, worst = carry
         p, edge = space.advance(p, before, t - before, longest)
         worst = xp.maximum(worst, edge)
         return (p, t, worst), (p, worst)
 
     zero = xp.zeros((), times.dtype)
-    return scan(leg, (xp.asarray(space.start(), times.dtype), zero, zero), times, xp)[1]
+    return scan(to_next, (xp.asarray(space.start(), times.dtype), zero, zero), times, xp)[1]
 
 
 compiled_history = jax.jit(_history)

@@ -159,7 +159,7 @@ def test_a_reaction_that_cannot_be_read_is_named(text):
         ({"A <-> B": 1.0}, {}, "'A <-> B' must have a pair"),
         ({"A -> B": (1.0, 2.0)}, {}, "'A -> B' must have one rate"),
         ({"A -> B": "fast"}, {}, "rate of 'A -> B' must hold real numbers"),
-        ({"A -> B": lambda n, t: 1.0}, {}, r"'A -> B' must be .* a function rate\(t\)"),
+        ({"A -> B": lambda n, t: 1.0}, {}, r"'A -> B', rate must be a function rate\(t\)"),
         ({"A <-> B": (1, 2), "B->A": 3}, {}, "give 'B -> A' once"),
         ({}, {}, "must not be empty"),
         (["A -> B"], {}, "must be a dict"),

@@ -27,6 +27,7 @@ from pathep.paths import (
     JumpPath,
     Path,
     common_step,
+    ends,
     extent,
     is_unwrapped,
     precision,
@@ -187,8 +188,8 @@ class _Score:
         total = _total(values, lambda v: v.sum(axis=0))
         if density is None:
             return total
-        ends = _system_entropy(law, density, steps, valid, ends_only=True)
-        return _total(jnp.stack([total, ends]), jnp.sum)
+        system = _system_entropy(law, density, steps, valid, ends(path))
+        return _total(jnp.stack([total, system]), jnp.sum)
 
     def of_step(self, law: Law, step: Step) -> tuple[Array, Array | None]:
         index = None
@@ -210,9 +211,10 @@ def _total(values: Array, add_up: Callable[[Array], Array]) -> Array:
 
 
 def _system_entropy(
-    law: Law, density: Program, steps: Step, valid: Array | None, ends_only: bool = False
+    law: Law, density: Program, steps: Step, valid: Array | None, ends: Any = None
 ) -> Array:
-    """ln P(x) − ln P(x_next) of each step, or the sum of those, which telescopes."""
+    """ln P(x) − ln P(x_next) of each step, or, given the `ends`, their sum, which telescopes."""
+    ends_only = ends is not None
 
     def before(step: Step) -> Array:
         return density(law.generator.wrap(step.x), step.mode_before, step.t)
@@ -222,7 +224,7 @@ def _system_entropy(
 
     if ends_only and valid is None:
         first, last = (jax.tree.map(lambda a, i=i: a[i], steps) for i in (0, -1))
-        return before(first) - after(last)
+        return before(first._replace(x=ends[0])) - after(last._replace(x_next=ends[1]))
     opens = closes = jnp.ones(len(steps.dt), bool) if valid is None else valid
     if ends_only:
         padded = jnp.pad(opens, 1)
@@ -241,6 +243,16 @@ def _evaluate(score: _Score, law: Law, density: Program | None, path: Any) -> Ar
     return result.reshape(extent(path).batch + result.shape[1:])
 
 
+@jax.jit
+def _unreversed(law: Law, path: Any) -> Array | None:
+    """The flags that any step of one path sets."""
+    steps, valid = law.steps(path)
+    if (flags := jax.vmap(law.generator.unreversed)(steps)) is None:
+        return None
+    counted = True if valid is None else valid.reshape(-1, *[1] * (flags.ndim - 1))
+    return (flags & counted).any(axis=0)
+
+
 def _explain(score: _Score, law: Law, common: Any, own: Any, result: np.ndarray) -> None:
     """Raise an error that names the cause of a NaN, or of an infinity that is a mistake."""
     flat = result.reshape(len(result), math.prod(result.shape[1:]))
@@ -249,12 +261,11 @@ def _explain(score: _Score, law: Law, common: Any, own: Any, result: np.ndarray)
     if not suspect.any():
         return
     path = replaced(common, **{name: rows[int(np.argmax(suspect))] for name, rows in own.items()})
-    steps, valid = law.steps(path)
     diagnostics = law.generator.diagnostics
-    counted = np.ones(len(steps.dt), bool) if valid is None else np.asarray(valid)
     if not undefined.any():
-        flags = jax.vmap(law.generator.unreversed)(steps)
-        return diagnostics.refuse(None if flags is None else np.asarray(flags)[counted].any(axis=0))
+        return diagnostics.refuse(jax.device_get(_unreversed(law, path)))
+    steps, valid = law.steps(path)
+    counted = np.ones(len(steps.dt), bool) if valid is None else np.asarray(valid)
     values = np.asarray(jax.vmap(functools.partial(score.of_step, law))(steps)[0])
     bad = counted & np.isnan(values).reshape(len(values), -1).any(axis=1)
     if not bad.any():

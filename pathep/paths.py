@@ -225,6 +225,11 @@ def extent(path: _Record) -> Extent:
     return Extent(shape[:axis], shape[axis], shape[axis + 1 :])
 
 
+def ends(path: _Record) -> tuple[Array, Array]:
+    """The first and the last state of one path."""
+    return path.x[0], path.x[-1]
+
+
 def precision(path: _Record) -> np.dtype:
     """Times that were given in full precision keep it, whatever that of the positions."""
     numbers = [path.x] if path._times is None else [path.x, path._times]

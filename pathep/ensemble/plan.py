@@ -130,6 +130,8 @@ class Plan:
             zero = jax.eval_shape(lambda: self.simulation.observer.zero(self.simulation.stepper))
             walker_bytes = sum(8 * leaf.size for leaf in jax.tree.leaves(zero))
             return Layout.wide(size, -(-self.n_paths // n_devices), walker_bytes)
+        if (width := self.simulation.stepper.paths_in_block) is not None:
+            return Layout.scattered(1 if self.n_paths == 1 else width)
         steps = known(self.clock.marks(WHOLE)[1]) if isinstance(self.clock, Grid) else None
         long = steps is None or steps >= 100_000
         if self.n_paths == 1 or (long and 32 * self.n_paths <= Layout.cache_width(size)):

@@ -58,7 +58,7 @@ class JumpLaw(Dynamics):
         """∫ λ dt, or −ln of the probability of not jumping."""
         jumps = self.generator
         if not jumps.time_dependent:
-            return _escape_rate(jumps, x, t) * dt
+            return jumps.escape_rate(x, t) * dt
         assert jumps.longest_panel is not None
         return integral(jax.tree_util.Partial(_escape_rate, jumps, x), t, dt, jumps.longest_panel)
 
@@ -122,7 +122,7 @@ class JumpLaw(Dynamics):
 
 
 def _escape_rate(jumps: Jumps, x: Array, t: Array) -> Array:
-    return jumps.rates(x, t).sum()
+    return jumps.escape_rate(x, t)
 
 
 class Gillespie(EventDriven):

@@ -58,6 +58,12 @@ class Stepper(eqx.Module):
         """Any error of the mean log-ratio is a series in dt to this power."""
         return 1
 
+    @property
+    def paths_in_block(self) -> int | None:
+        """For a CPU, if the size of a state is no guide to it. Each path's arrays then stay whole
+        and together, which suits a step that gathers and scatters."""
+        return None
+
     @abc.abstractmethod
     def init(self, path: Array, x: Array, mode: Array | None) -> State: ...
 

@@ -51,6 +51,11 @@ class Layout:
         return cls(width, True, -1 if size <= 64 else 0, 2 * pairs)
 
     @classmethod
+    def scattered(cls, width: int) -> "Layout":
+        """Blocks of paths whose steps look things up in arrays of their own."""
+        return cls(width, True, 0, 2)
+
+    @classmethod
     def wide(cls, size: int, n_paths: int, walker_bytes: int) -> "Layout":
         """One wide batch for an accelerator: all the paths, or as many as leave it room."""
         fitting = int(max(min(devices.memory() / (64 * (walker_bytes + 8 * size)), 2**22), 1))

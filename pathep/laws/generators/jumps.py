@@ -42,6 +42,10 @@ class Jumps(Generator):
     def rate(self, x: Array, i: Array, t: Array) -> Array:
         return self.rates(x, t)[i]
 
+    def escape_rate(self, x: Array, t: Array) -> Array:
+        """λ = Σᵢ wᵢ."""
+        return self.rates(x, t).sum()
+
     @abc.abstractmethod
     def opposite(self, x: Array, channel: Array) -> Array:
         """The channel that undoes this jump from x, or a negative number if there is none."""

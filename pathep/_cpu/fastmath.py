@@ -4,18 +4,18 @@ XLA calls the C library for these, one number at a time. The versions here agree
 units in the last place, for every argument.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from fractions import Fraction
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 _PI = Fraction("3.14159265358979323846264338327950288419716939937510582097494459")
 _LN2 = Fraction("0.693147180559945309417232121458176568")
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
-_LARGEST_ANGLE = 2.0**26
+_LARGEST_ANGLE = 2.0**50
 
 
 def _pieces(number: Fraction, bits: int, n: int) -> list[float]:
@@ -73,34 +73,19 @@ def _log(x: Array) -> Array:
     return jnp.where((x > 0) & (x < jnp.inf), _log_of_parts(m, exponent, 11), special)
 
 
-def _shifted_sine(x: Array, shift: float) -> Array:
+def _shifted_sine(shift: float, x: Array) -> Array:
     """sin(x + π shift), after the reduction of Cody and Waite to |x| ≤ π/2."""
     turns = lax.round(x * (1 / math.pi) + shift, lax.RoundingMethod.TO_NEAREST_EVEN)
+    odd = lax.bitcast_convert_type(turns + 1.5 * 2.0**52, jnp.uint64) & 1 == 1
+    reduced = jnp.where(jnp.abs(x) < _LARGEST_ANGLE, x, jnp.nan)
     for piece in _PI_PIECES:
-        x = x - (turns - shift) * piece
-    return sine_series(jnp.where(turns.astype(jnp.int32) & 1 == 1, -x, x), 11)
-
-
-def _on_batches(elementwise: Callable[[Array], Array]) -> Callable[[Array], Array]:
-    """Under `vmap`, hand the function the whole batch, so that its `cond` stays a branch."""
-    wrapped = jax.custom_batching.custom_vmap(elementwise)
-    wrapped.def_vmap(lambda _size, _batched, x: (wrapped(x), True))
-    return wrapped
-
-
-def _trigonometric(exact: Callable[[Array], Array], shift: float) -> Callable[[Array], Array]:
-    def batched(x: Array) -> Array:
-        if x.size < 8:
-            return exact(x)
-        n_large = jnp.sum((jnp.abs(x) > _LARGEST_ANGLE).astype(jnp.float32))
-        return lax.cond(n_large > 0, exact, lambda x: _shifted_sine(x, shift), x)
-
-    return _on_batches(batched)
+        reduced = reduced - (turns - shift) * piece
+    return sine_series(jnp.where(odd, -reduced, reduced), 11)
 
 
 REPLACEMENTS: dict[str, Callable[[Array], Array]] = {
-    "sin": _trigonometric(lambda x: lax.sin(x), 0.0),
-    "cos": _trigonometric(lambda x: lax.cos(x), 0.5),
+    "sin": functools.partial(_shifted_sine, 0.0),
+    "cos": functools.partial(_shifted_sine, 0.5),
     "log": _log,
 }
 """What stands in for each float64 primitive."""

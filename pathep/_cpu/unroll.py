@@ -22,18 +22,12 @@ from jax import lax
 from jax.extend import core
 
 from pathep._cpu.fastmath import REPLACEMENTS
+from pathep._cpu.sharing import ELEMENTWISE, shared
 from pathep._tracing.walk import apply, walk
 
 SMALL = 25
 """Arrays with up to this many entries are unrolled."""
 
-_ELEMENTWISE = frozenset(
-    """abs acos acosh add add_any and asin asinh atan atan2 atanh bitcast_convert_type cbrt ceil
-    clamp complex conj convert_element_type copy cos cosh digamma div eq erf erf_inv erfc exp exp2
-    expm1 floor ge gt imag integer_pow is_finite le lgamma log log1p logistic lt max min mul ne neg
-    nextafter not or pow real rem round rsqrt select_n shift_left shift_right_arithmetic
-    shift_right_logical sign sin sinh sqrt square stop_gradient sub tan tanh xor""".split()  # noqa: SIM905
-)
 _REDUCTIONS: dict[str, Callable[[Any, Any], Any]] = {
     "reduce_sum": lax.add,
     "reduce_prod": lax.mul,
@@ -91,7 +85,7 @@ def unrolled(function: Callable[..., Any], small: int = SMALL) -> Callable[..., 
         leaves = [jnp.asarray(_whole(result)) for result in results]
         return jax.tree.unflatten(jax.tree.structure(output), leaves)
 
-    return replay
+    return shared(replay)
 
 
 def _constant(value: Any, aval: Any) -> Any:
@@ -136,7 +130,7 @@ def _on_scalars(equation: core.JaxprEqn, inputs: list[_Scalars]) -> list[_Scalar
     """The results of one equation, or None if there is no rule for it."""
     name, params = equation.primitive.name, equation.params
     result: Any = equation.outvars[0].aval if equation.outvars else None
-    if name in _ELEMENTWISE and all(var.aval.ndim in (0, result.ndim) for var in equation.invars):  # type: ignore[attr-defined]
+    if name in ELEMENTWISE and all(var.aval.ndim in (0, result.ndim) for var in equation.invars):  # type: ignore[attr-defined]
         columns = [a.at(np.broadcast_to(a.places, result.shape)) for a in inputs]
         items = [_apply(equation, row)[0] for row in zip(*columns, strict=True)]
     elif name == "iota":

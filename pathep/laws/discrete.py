@@ -9,6 +9,8 @@ from jax import Array, lax
 
 from pathep import _checks
 from pathep._checks import checked, namespace, nan_unless
+from pathep._numerics.alias import Alias
+from pathep._numerics.arrays import frozen
 from pathep._numerics.derivatives import with_derivative
 from pathep._tracing.programs import Program
 from pathep.diagnostics.rates import ROW_SUM_SLACK, not_negative, place
@@ -135,13 +137,19 @@ class DiscreteLaw(SampledLaw, Dynamics):
         if schedule.n_steps is not None:
             whole("dt, or duration/n_steps, which only says where to sample,", schedule.dt)
         clock = Grid.of(Schedule(burn_in, duration, round(duration), 1.0), self.generator.dtype)
-        return DiscreteStepper(self, clock, noise.streams(key, (1,)))
+        chain = self.generator
+        table = (
+            None if chain.time_dependent else Alias.of(frozen(chain.probabilities(clock.opening)))
+        )
+        return DiscreteStepper(self, clock, noise.streams(key, (1,)), table)
 
 
 class DiscreteStepper(Lockstep):
     law: DiscreteLaw
     clock: Grid
     streams: Streams
+    table: Alias | None
+    """Unless the probabilities change."""
 
     class State(NamedTuple):
         x: Array
@@ -158,17 +166,19 @@ class DiscreteStepper(Lockstep):
 
     def draw(self, path: Array, pair: Array, axis: int = 0) -> Array:
         words = self.streams.event_words(path, pair.astype(np.uint32))
-        drawn = lax.complex(*(noise.uniform(word, self.law.generator.dtype) for word in words))
-        return jnp.expand_dims(drawn, axis)
+        return jnp.stack(words, axis)
 
     def step(self, state: State, k: Array, drawn: Array) -> tuple[State, Move]:
         x, t = state.x, self.clock.time_of(k)
-        row = lax.stop_gradient(self.law.generator.probabilities(t)[x[0]])
-        chosen = choose(row, noise.of_step(drawn, k)[0])
+        p, word = frozen(self.law.generator.probabilities(t)), jnp.where(k & 1, drawn[1], drawn[0])
+        if self.table is None:
+            chosen = choose(p[x[0]], noise.uniform(word, p.dtype))
+        else:
+            chosen = self.table.choose(x[0], word)
         x_next = chosen.astype(x.dtype)[None]
         channel = jnp.where(x_next[0] == x[0], NO_JUMP, chosen)
         step = Step(x, x_next, x_next - x, t, jnp.ones_like(t), channel)
-        broke_at = jnp.where(jnp.isnan(row[0]), jnp.minimum(state.broke_at, t), state.broke_at)
+        broke_at = jnp.where(jnp.isnan(p[0, 0]), jnp.minimum(state.broke_at, t), state.broke_at)
         return self.State(x_next, broke_at), Move(step, True, lambda: self.law.action(step, "ito"))
 
     def healthy(self, state: State, mark: Array) -> Array:

@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from pathep._checks import default_int
 from pathep._cpu.fastmath import log_of_positive, polynomial, sine_series
+from pathep._cpu.sharing import once
 
 FINEST_LEVEL = 2
 """A run can be repeated on the same Brownian path with its step halved this many times."""
@@ -41,8 +42,8 @@ def threefry(key: tuple[Array, Array], counter: tuple[Any, Any]) -> tuple[Array,
 def _once(words: tuple[Array, Array]) -> tuple[Array, Array]:
     """The same words, computed in a pass of their own and not again by each of their users."""
     if default_int() != np.int64:
-        return lax.optimization_barrier(words)
-    both = lax.optimization_barrier(words[0].astype(np.uint64) << 32 | words[1].astype(np.uint64))
+        return once(words[0]), once(words[1])
+    both = once(words[0].astype(np.uint64) << 32 | words[1].astype(np.uint64))
     return (both >> 32).astype(_U32), both.astype(_U32)
 
 

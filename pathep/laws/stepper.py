@@ -129,6 +129,22 @@ class EventDriven(Stepper):
         return state
 
 
+class Coasting(EventDriven):
+    """Most of its steps are those of a grid, and cost far less than one that holds an event."""
+
+    @abc.abstractmethod
+    def draw(self, path: Array, pair: Array, axis: int = 0) -> Array:
+        """As for a `Lockstep`."""
+
+    @abc.abstractmethod
+    def steps_done(self, state: State) -> Array:
+        """The number of the grid's step that is under way."""
+
+    @abc.abstractmethod
+    def coast(self, state: State, k: Array, drawn: Array, interval: Interval) -> tuple[State, Move]:
+        """What `step` does, if it would go to the end of step k with no event. Else nothing."""
+
+
 class Dynamics(Law):
     """A law whose paths can be drawn."""
 

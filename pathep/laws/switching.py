@@ -19,8 +19,8 @@ from pathep.laws.generators.fokker_planck import FokkerPlanck
 from pathep.laws.onsager_machlup import OnsagerMachlup
 from pathep.laws.stepper import (
     LAST_EVENT,
+    Coasting,
     Dynamics,
-    EventDriven,
     Interval,
     Move,
     Stepper,
@@ -41,13 +41,16 @@ class SwitchingLaw(ContinuousLaw, Dynamics):
         return moving + self._waiting(step) + self._switching(step)
 
     def both_ways(self, step: Step) -> BothWays:
+        forward, backward = self.without_switch(step)
+        forward += 0 * self._waiting(step)  # NaN for an invalid rate
+        return BothWays(forward + self._switching(step), backward + self._switching(step, True))
+
+    def without_switch(self, step: Step) -> BothWays:
         forward, backward = self._in_mode(step).both_ways(step)
-        if self.generator.is_even:
-            forward += 0 * self._waiting(step)  # NaN for an invalid rate
-        else:
+        if not self.generator.is_even:
             reverse = self.mirrored(step)._replace(mode=self.generator.mirror_mode(step.mode))
             backward += self._waiting(reverse) - self._waiting(step)
-        return BothWays(forward + self._switching(step), backward + self._switching(step, True))
+        return BothWays(forward, backward)
 
     def _in_mode(self, step: Step) -> OnsagerMachlup:
         return OnsagerMachlup(self.generator.in_mode(step.mode))
@@ -93,8 +96,10 @@ class SwitchingLaw(ContinuousLaw, Dynamics):
         return SwitchingStepper.of(self, key, schedule, method)
 
 
-class SwitchingStepper(Brownian, EventDriven):
+class SwitchingStepper(Brownian, Coasting):
     """A step ends early at a switch, and a Brownian bridge gives the noise up to there."""
+
+    law: SwitchingLaw
 
     class State(NamedTuple):
         place: Place
@@ -124,19 +129,54 @@ class SwitchingStepper(Brownian, EventDriven):
     def position(self, state: State) -> tuple[Array, Array]:
         return state.place.x.value, state.mode
 
-    def step(self, state: State, path: Array, interval: Interval) -> tuple[State, Move]:
-        motion, (x, mode), t = self.motion, self.position(state), self.now(state)
+    def _ahead(self, state: State, drawn: Array) -> tuple[Array, Array, Array, Array]:
+        """What is left of the step and of its noise, λ, and whether a switch comes in that time."""
         whole, root_dt = self.clock.step(state.k)
-        left = whole - state.into
-        escape = motion.switching_rates(x, t + left / 2)[mode].sum()
+        left, (x, mode) = whole - state.into, self.position(state)
+        escape = self.motion.switching_rates(x, self.now(state) + left / 2)[mode].sum()
+        W_left = root_dt * noise.of_step(drawn, state.k) - state.W
+        return left, W_left, escape, state.hazard.value < escape * left
+
+    def steps_done(self, state: State) -> Array:
+        return state.k
+
+    def coast(self, state: State, k: Array, drawn: Array, interval: Interval) -> tuple[State, Move]:
+        (dt, dW, escape, fires), mode = self._ahead(state, drawn), state.mode
+        place, step, action = self.move(
+            self.motion.in_mode(mode), state.place, self.now(state), dt, dW
+        )
+        goes = (state.k == k) & ~self.arrived(state, interval) & ~fires
+        goes &= jnp.isfinite(step.dx).all() & ~jnp.isnan(escape)
+        place, into, W, hazard = either(
+            goes,
+            (place, 0, 0, state.hazard.plus(-lax.stop_gradient(escape * dt))),
+            (state.place, state.into, state.W, state.hazard),
+        )
+        after = self.State(
+            place, mode, state.k + goes.astype(np.int32), into, W, hazard, state.switches
+        )
+        return after, Move(
+            step._replace(mode=mode, mode_next=mode), goes, lambda: action + escape * dt
+        )
+
+    def both_ways(self, state: State | None, step: Step) -> BothWays:
+        coasted = step.mode_next is step.mode
+        return self.law.without_switch(step) if coasted else self.law.both_ways(step)
+
+    def step(self, state: State, path: Array, interval: Interval) -> tuple[State, Move]:
+        motion, mode, t, whole = (
+            self.motion,
+            state.mode,
+            self.now(state),
+            self.clock.step(state.k)[0],
+        )
+        left, W_left, escape, fires = self._ahead(state, self.draw(path, state.k >> 1))
         wait = lax.stop_gradient(state.hazard.value / escape)
-        fires = wait < left
         # A derivative in the duration keeps each switch at its fraction of the step.
         stretch = 1 + (whole - lax.stop_gradient(whole)) / lax.stop_gradient(whole)
         dt = jnp.where(fires, jnp.clip(wait, 0, lax.stop_gradient(left)) * stretch, left)
 
         event = state.switches + 1
-        W_left = root_dt * noise.of_step(self.draw(path, state.k >> 1), state.k) - state.W
         spread = jnp.sqrt(jnp.where(fires, dt * (1 - dt / left), 1))
         bridge = spread * self.streams.bridge_normal(path, event, motion.dtype)
         dW = jnp.where(fires, dt / left * W_left + bridge, W_left)

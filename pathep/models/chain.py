@@ -7,9 +7,9 @@ import numpy as np
 from pathep._tracing.programs import Function
 from pathep.diagnostics.rates import off_diagonal
 from pathep.laws.base import Law
+from pathep.laws.chain import ChainLaw
 from pathep.laws.discrete import DiscreteLaw, DiscreteTime, stochastic
 from pathep.laws.generators.chain import Chain
-from pathep.laws.jump import JumpLaw
 from pathep.models.base import Model, States
 from pathep.models.matrices import Matrices
 
@@ -45,7 +45,7 @@ class MarkovChain(Model):
 
     def _law(self, shape: tuple[int, ...], dtype: np.dtype) -> Law:
         rates, changes = _RATES.traced(self.rates, dtype)
-        return JumpLaw(Chain(_one_number(shape), dtype, changes, rates))
+        return ChainLaw(Chain(_one_number(shape), dtype, changes, rates))
 
     def _summary(self) -> list[str]:
         return _size("rates", self.rates)

@@ -79,16 +79,17 @@ def _read(simulation: Simulation, layout: Layout, walkers: Walker, mark: Any) ->
 def _advance(
     simulation: Simulation,
     layout: Layout,
-    walkers: Walker,
+    block: tuple[Walker, Any],
     interval: Interval,
     most: Any,
     quorum: Any,
 ) -> Any:
-    walkers = kernel.advance(simulation, layout, walkers, interval, most, quorum)
+    walkers, idle = block
+    walkers = kernel.advance_by_tiles(simulation, layout, walkers, interval, most, quorum, idle)
     if simulation.in_lockstep:
         return walkers, None
     return walkers, (
-        simulation.events.arrived(walkers.state, interval),
+        simulation.events.arrived(walkers.state, interval) | idle,
         simulation.events.now(walkers.state),
     )
 
@@ -116,11 +117,13 @@ class Engine:
         if self.stop.is_set():
             raise Stopped
 
-    def slice(self, walkers: Walker, interval: Interval, most: int, quorum: int) -> Any:
+    def slice(
+        self, walkers: Walker, idle: np.ndarray, interval: Interval, most: int, quorum: int
+    ) -> Any:
         """Advance one block. The next slices are lengthened or shortened to last a moment."""
         self.check_stop()
         began = time.perf_counter()
-        result = self.call(_advance, walkers, interval, np.int32(most), np.int32(quorum))
+        result = self.call(_advance, (walkers, idle), interval, np.int32(most), np.int32(quorum))
         result[0].path.block_until_ready()
         if most == self.steps_a_slice:
             factor = _SECONDS_A_SLICE / (time.perf_counter() - began + 1e-6)
@@ -140,6 +143,8 @@ class Batch:
         self.mark: Any = engine.origin
         self.clock = np.zeros(self.size)
         """How far each path has come, in the order of the blocks."""
+        self.order = np.arange(self.size)
+        """Which of the batch's paths each is, likewise. Those from `count` on only fill a block."""
         self.blocks: list[Walker] = []
         self.readings: list[Callable[[], Reading]] = []
         self.healthy = np.ones(self.count, bool)
@@ -163,11 +168,15 @@ class Batch:
             self._reach_one_by_one(Interval(self.mark, mark))
         self.mark = mark
 
+    def _slice(self, i: int, interval: Interval, most: int, quorum: int) -> Any:
+        idle = self.order.reshape(len(self.blocks), -1)[i] >= self.count
+        return self.engine.slice(self.blocks[i], idle, interval, most, quorum)
+
     def _reach_in_lockstep(self, mark: Any) -> None:
         while self.mark < mark:
             most = min(self.engine.steps_a_slice, int(mark - self.mark))
             interval = Interval(self.mark, self.mark + np.int32(most))
-            self.blocks = [self.engine.slice(block, interval, most, 0)[0] for block in self.blocks]
+            self.blocks = [self._slice(i, interval, most, 0)[0] for i in range(len(self.blocks))]
             self.mark = interval.until
             self.clock[:] = self.engine.time_of(self.mark)
 
@@ -180,7 +189,7 @@ class Batch:
             quorum = engine.layout.width // 4 if len(busy) > 1 else 0
             most = engine.steps_a_slice
             for i in busy:
-                self.blocks[i], news = engine.slice(self.blocks[i], interval, most, quorum)
+                self.blocks[i], news = self._slice(i, interval, most, quorum)
                 arrived[i], self.clock.reshape(arrived.shape)[i] = news
             going = np.sum(~arrived[busy], axis=1) > quorum
             self.unreviewed += most * going.any()
@@ -199,29 +208,26 @@ class Batch:
 
     def _rearrange(self, order: np.ndarray) -> None:
         walkers, width = _joined(self.blocks), self.engine.width
-        self.clock = self.clock[order]
+        self.clock, self.order = self.clock[order], self.order[order]
         blocks = [jax.tree.map(lambda a, i=i: a[i], walkers) for i in order.reshape(-1, width)]
         # As NumPy arrays they would have every kernel compiled a second time.
         self.blocks = devices.placed(blocks, self.engine.kernels.here, devices.SPLIT)
 
-    def in_order(self, parts: list[Any], paths: list[Any] | None = None) -> Any:
+    def in_order(self, parts: list[Any], order: np.ndarray | None = None) -> Any:
         """One result for each block, as NumPy arrays in the order of the paths."""
-        if len(parts) == 1:
-            return jax.tree.map(lambda a: np.asarray(a)[: self.count], parts[0])
-        paths = paths or [block.path for block in self.blocks]
-        order = np.unique(_joined(paths), return_index=True)[1][: self.count]
-        return jax.tree.map(lambda a: a[order], _joined(parts))
+        places = np.argsort(self.order if order is None else order, kind="stable")[: self.count]
+        return jax.tree.map(lambda a: a[places], _joined(parts))
 
     def read(self, mark: Any, *, states: bool = False) -> Callable[[], Reading]:
         """Start a reading, and return the function that waits for it."""
         results = [self.engine.call(_read, block, mark) for block in self.blocks]
         self.blocks, readings, healthy = map(list, zip(*results, strict=True))
         kept = [r if states else r._replace(x=None, mode=None) for r in readings]
-        paths = [block.path for block in self.blocks]
+        order = self.order
 
         def collect() -> Reading:
-            self.healthy &= self.in_order(healthy, paths)
-            return self.in_order(kept, paths)
+            self.healthy &= self.in_order(healthy, order)
+            return self.in_order(kept, order)
 
         return collect
 

@@ -16,11 +16,12 @@ import numpy as np
 from jax import Array, lax
 
 from pathep._cpu.unroll import entries_unrolled, unrolled
+from pathep._cpu.whole import in_one_piece
 from pathep._numerics import devices
 from pathep._numerics.summation import Sum
 from pathep._tracing.programs import Program
 from pathep.ensemble.engine.observers import Observer, Totals
-from pathep.laws.stepper import EventDriven, Interval, Lockstep, Move, State, Stepper
+from pathep.laws.stepper import Coasting, EventDriven, Interval, Lockstep, Move, State, Stepper
 
 Starts = tuple[Any, Any]
 """States `(x, mode)`."""
@@ -28,6 +29,8 @@ Starts = tuple[Any, Any]
 STEPS_BETWEEN_REVIEWS = 2**16
 _ENTRIES_IN_CACHE = 4096
 _STEPS_BETWEEN_LOOKS = 4
+_PATHS_A_TILE = 64
+_STEPS_A_TILE = 16
 
 
 @dataclasses.dataclass(frozen=True)
@@ -168,10 +171,12 @@ def advance(
     interval: Interval,
     most: Any,
     quorum: Any = 0,
+    idle: Array | bool = False,
 ) -> Walker:
     """Go on to the end of the interval, for about `most` steps, or until only `quorum` paths go on.
 
-    A block in lockstep starts from step `interval.since`, and ignores `most` and `quorum`.
+    A block in lockstep starts from step `interval.since`, and ignores `most` and `quorum`. Nobody
+    waits for the `idle` paths.
     """
     block = _Block(simulation, layout, walkers)
     if simulation.in_lockstep:
@@ -180,16 +185,51 @@ def advance(
         lambda walker: (take_step(simulation, walker, walker.path, interval)[0], None)
     )
     arrived = block.each(lambda walker: (walker, simulation.events.arrived(walker.state, interval)))
-
-    def wanted(loop: tuple[Any, Array]) -> Array:
-        going = jnp.sum(~arrived(loop[0])[1], dtype=np.int32)
-        return (loop[1] < most) & (going > quorum)
+    going = lambda packed: jnp.sum(~(arrived(packed)[1] | idle), dtype=np.int32)
 
     def some_steps(loop: tuple[Any, Array]) -> tuple[Any, Array]:
+        if layout.tuned and isinstance(simulation.stepper, Coasting):
+            packed, taken = _coast(
+                simulation, block, walkers.path, interval, loop, most, going(loop[0])
+            )
+            return step(packed)[0], taken + 1
         n = _STEPS_BETWEEN_LOOKS if layout.tuned else layout.chunk
         return lax.fori_loop(0, n, lambda _, packed: step(packed)[0], loop[0]), loop[1] + n
 
+    wanted = lambda loop: (loop[1] < most) & (going(loop[0]) > quorum)
     return block.unpack(lax.while_loop(wanted, some_steps, (block.packed, jnp.int32(0)))[0])
+
+
+def advance_by_tiles(
+    simulation: Simulation,
+    layout: Layout,
+    walkers: Walker,
+    interval: Interval,
+    most: Any,
+    quorum: Any,
+    idle: Array,
+) -> Walker:
+    """`advance`, for a few paths at a time if the CPU can run their loop in one piece.
+
+    They then stay in its nearest cache, wait only for one another, and cost nothing if all are
+    idle. It cannot be differentiated or mapped.
+    """
+    size = min(_PATHS_A_TILE, layout.width)
+    narrow = dataclasses.replace(layout, width=size, chunk=min(_STEPS_A_TILE, layout.chunk * 8))
+
+    def tile(i: Array, walkers: Walker) -> Walker:
+        cut = lambda a: lax.dynamic_slice_in_dim(a, i * size, size, allow_negative_indices=False)
+        paste = lambda a, part: lax.dynamic_update_slice_in_dim(a, part, i * size, 0)
+        span = interval._replace(until=jnp.where(cut(idle).all(), *interval))
+        few = quorum // (layout.width // size)
+        part = advance(simulation, narrow, jax.tree.map(cut, walkers), span, most, few, cut(idle))
+        return jax.tree.map(paste, walkers, part)
+
+    if layout.tuned and layout.axis:
+        tiles = np.int32(0), np.int32(layout.width // size)
+        if (result := in_one_piece(lambda: lax.fori_loop(*tiles, tile, walkers))) is not None:
+            return result
+    return advance(simulation, layout, walkers, interval, most, quorum, idle)
 
 
 def review(simulation: Simulation, layout: Layout, walkers: Walker) -> Walker:
@@ -235,9 +275,11 @@ def record(
     return block.unpack(packed), jax.tree.map(lambda a: jnp.swapaxes(a, 0, 1), events)
 
 
-def take_step(simulation: Simulation, walker: Walker, *args: Any) -> tuple[Walker, Move]:
+def take_step(
+    simulation: Simulation, walker: Walker, *args: Any, by: Callable[..., Any] | None = None
+) -> tuple[Walker, Move]:
     """One step of one path, with its increment added to the totals."""
-    state, move = simulation.stepper.step(walker.state, *args)
+    state, move = (by or simulation.stepper.step)(walker.state, *args)
     counted = lambda term: term if move.counts is True else jnp.where(move.counts, term, 0)
     increment = simulation.observer.increment(simulation.stepper, walker.state, move.step)
     add = lambda term, total: total if term is None else total.plus(counted(term))
@@ -283,8 +325,35 @@ def _in_lockstep(
     )[0]
 
 
+def _coast(
+    simulation: Simulation,
+    block: "_Block",
+    paths: Array,
+    interval: Interval,
+    loop: tuple[Any, Array],
+    most: Any,
+    going: Array,
+) -> tuple[Any, Array]:
+    """Take cheap steps, until a quarter of the paths that are `going` stand before an event."""
+    stepper, axis = cast(Coasting, simulation.stepper), block.layout.axis
+    steps_done = block.each(lambda walker: (walker, stepper.steps_done(walker.state)))
+
+    def coast(walker: Walker, k: Array, drawn: Array) -> tuple[Walker, None]:
+        return take_step(simulation, walker, k, drawn, interval, by=stepper.coast)[0], None
+
+    def two_steps(loop: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
+        pair = steps_done(loop[0])[1] >> 1
+        drawn = stepper.draw(paths, pair, 0 if axis else 1)
+        one = lambda j, packed: block.each(coast, 0, axis)(packed, 2 * pair + j, drawn)[0]
+        packed = lax.fori_loop(np.int32(0), np.int32(2), one, loop[0])
+        return packed, loop[1] + 2, jnp.sum(steps_done(packed)[1] >> 1 > pair, dtype=np.int32)
+
+    worth_it = lambda loop: (loop[1] < most) & (4 * loop[2] > 3 * going)
+    return lax.while_loop(worth_it, two_steps, (*loop, going))[:2]
+
+
 class _Block:
-    """A block as the loops carry it: in the layout's order, with small arrays move apart."""
+    """A block as the loops carry it: in the layout's order, with small arrays taken apart."""
 
     def __init__(self, simulation: Simulation, layout: Layout, walkers: Walker):
         leaves, self.tree = jax.tree.flatten(walkers)

@@ -51,6 +51,12 @@ class Chain(Jumps):
     def rates(self, x: Array, t: Array) -> Array:
         return self.matrix(t)[..., x[0], :].ravel()
 
+    def rate(self, x: Array, i: Array, t: Array) -> Array:
+        return self.matrix(t)[(i // self.n_states, x[0], i % self.n_states)[1 - self._stacked :]]
+
+    def escape_rate(self, x: Array, t: Array) -> Array:
+        return super().escape_rate(x, t) if self.time_dependent else self.merged(t).sum(1)[x[0]]
+
     def jump(self, x: Array, i: Array) -> tuple[Array, Array]:
         channel, target = jnp.divmod(i, self.n_states) if self._stacked else (i, i)
         return target.astype(x.dtype)[None], channel

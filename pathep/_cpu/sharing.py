@@ -1,0 +1,91 @@
+"""Keep XLA from computing a value again for each of its users.
+
+XLA copies any chain of cheap operations into every loop that needs its result. A polynomial is
+then evaluated once for each array that a step updates, and a stencil of a stencil once for each
+neighbour. It never copies a division, so a division by one marks a value as worth keeping.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend import core
+
+from pathep._tracing.walk import apply, walk
+
+_WORTH_KEEPING = 8
+"""A value that takes this many operations costs more to compute again than to store and load."""
+
+ELEMENTWISE = frozenset(
+    """abs acos acosh add add_any and asin asinh atan atan2 atanh bitcast_convert_type cbrt ceil
+    clamp complex conj convert_element_type copy cos cosh digamma div eq erf erf_inv erfc exp exp2
+    expm1 floor ge gt imag integer_pow is_finite le lgamma log log1p logistic lt max min mul ne neg
+    nextafter not or pow real rem round rsqrt select_n shift_left shift_right_arithmetic
+    shift_right_logical sign sin sinh sqrt square stop_gradient sub tan tanh xor""".split()  # noqa: SIM905
+)
+_NEVER_COPIED = frozenset("div sqrt rsqrt exp log log1p tanh pow gather reduce_sum fft".split())  # noqa: SIM905
+
+
+def once(x: Array) -> Array:
+    """x, divided by a one that is hidden from XLA, though not from LLVM, which drops it again."""
+    bits = lax.bitcast_convert_type(x, f"uint{8 * x.dtype.itemsize}")
+    one = np.ones((), bits.dtype)
+    return lax.div(x, lax.bitwise_and(lax.bitwise_or(bits, one), one).astype(x.dtype))
+
+
+def shared(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The same function of pytrees, with each costly value that several loops need kept `once`."""
+
+    def replay(*args: Any) -> Any:
+        closed, output = jax.make_jaxpr(function, return_shape=True)(*args)
+        loops = _loops(closed.jaxpr)
+
+        def rule(equation: core.JaxprEqn, operands: list[Any]) -> list[Any]:
+            if not equation.effects and loops.keys().isdisjoint(equation.outvars):
+                return [None] * len(equation.outvars)
+            results = apply(equation, [value for value, _ in operands])
+            work = frozenset([equation]).union(*(work for _, work in operands))
+            if equation.primitive.name in _NEVER_COPIED:
+                work = frozenset()
+            worth_it = len(work) >= _WORTH_KEEPING
+            kept = lambda var: (
+                loops.get(var) is var and getattr(var.aval.dtype, "kind", "?") in "fiu"
+            )
+            return [
+                (once(value), frozenset()) if worth_it and kept(var) else (value, work)
+                for value, var in zip(results, equation.outvars, strict=True)
+            ]
+
+        given = lambda value, *_: (value, frozenset())
+        inputs = [*map(given, jax.tree.leaves(args))]
+        results = walk(closed, inputs, rule, given, opaque=lambda *_: True)
+        return jax.tree.unflatten(jax.tree.structure(output), [jnp.asarray(a) for a, _ in results])
+
+    return replay
+
+
+def _loops(jaxpr: core.Jaxpr) -> dict[Any, Any]:
+    """For each value that is needed, the one loop that needs it, or else the value itself."""
+    loops: dict[Any, Any] = {}
+
+    def need(variables: Sequence[Any], loop: Any) -> None:
+        for var in variables:
+            if isinstance(var, core.Var):
+                loops[var] = loop if loop is not None and loops.get(var, loop) is loop else var
+
+    for result in jaxpr.outvars:
+        need([result], object())
+    for equation in reversed(jaxpr.eqns):
+        if equation.effects or not loops.keys().isdisjoint(equation.outvars):
+            need(equation.invars, loops[equation.outvars[0]] if _is_elementwise(equation) else None)
+    return loops
+
+
+def _is_elementwise(equation: core.JaxprEqn) -> bool:
+    if equation.primitive.name == "jit" and len(equation.outvars) == 1:
+        parts = [e for e in equation.params["jaxpr"].eqns if e.primitive.name != "broadcast_in_dim"]
+        return all(map(_is_elementwise, parts))
+    return equation.primitive.name in ELEMENTWISE

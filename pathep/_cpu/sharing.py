@@ -31,6 +31,8 @@ _NEVER_COPIED = frozenset("div sqrt rsqrt exp log log1p tanh pow gather reduce_s
 
 def once(x: Array) -> Array:
     """x, divided by a one that is hidden from XLA, though not from LLVM, which drops it again."""
+    if x.dtype == bool:
+        return once(x.astype(np.uint32)) != 0
     bits = lax.bitcast_convert_type(x, f"uint{8 * x.dtype.itemsize}")
     one = np.ones((), bits.dtype)
     return lax.div(x, lax.bitwise_and(lax.bitwise_or(bits, one), one).astype(x.dtype))
@@ -52,7 +54,7 @@ def shared(function: Callable[..., Any]) -> Callable[..., Any]:
                 work = frozenset()
             worth_it = len(work) >= _WORTH_KEEPING
             kept = lambda var: (
-                loops.get(var) is var and getattr(var.aval.dtype, "kind", "?") in "fiu"
+                loops.get(var) is var and getattr(var.aval.dtype, "kind", "?") in "bfiu"
             )
             return [
                 (once(value), frozenset()) if worth_it and kept(var) else (value, work)

@@ -12,7 +12,7 @@ The replay drops custom derivative rules, so it serves for values alone.
 import functools
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -68,6 +68,8 @@ def unrolled(function: Callable[..., Any], small: int = SMALL) -> Callable[..., 
 
     def replay(*args: Any) -> Any:
         taken_apart: dict[int, _Scalars] = {}
+        done: dict[Hashable, tuple[list[Any], list[Any]]] = {}
+        """The results of each distinct equation, and its inputs, whose ids must stay taken."""
 
         def scalars(value: Any) -> _Scalars:
             if not isinstance(value, _Scalars) and id(value) not in taken_apart:
@@ -75,10 +77,18 @@ def unrolled(function: Callable[..., Any], small: int = SMALL) -> Callable[..., 
             return taken_apart.get(id(value), value)
 
         def rule(equation: core.JaxprEqn, inputs: list[Any]) -> list[Any]:
+            key = (equation.primitive, *equation.params.items(), *map(_identity, inputs))
+            try:
+                return done[key][0]
+            except TypeError:
+                key = (object(),)
+            except KeyError:
+                key = (object(),) if equation.effects else key
             results = None
             if all(_is_small(var.aval, small) for var in (*equation.invars, *equation.outvars)):
                 results = _on_scalars(equation, [*map(scalars, inputs)])
-            return results or _apply(equation, [*map(_whole, inputs)])
+            done[key] = results or _apply(equation, [*map(_whole, inputs)]), inputs
+            return done[key][0]
 
         closed, output = jax.make_jaxpr(function, return_shape=True)(*args)
         results = walk(closed, jax.tree.leaves(args), rule, _constant)
@@ -90,6 +100,11 @@ def unrolled(function: Callable[..., Any], small: int = SMALL) -> Callable[..., 
 
 def _constant(value: Any, aval: Any) -> Any:
     return value if isinstance(value, jax.Array) else np.asarray(value, aval.dtype)
+
+
+def _identity(value: Any) -> Hashable:
+    scalar = isinstance(value, np.ndarray) and value.shape == ()
+    return (value.dtype, value.tobytes()) if scalar else id(value)
 
 
 def _is_small(aval: Any, small: int) -> bool:

@@ -8,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from pathep._numerics.node import Node
+
 _U32 = np.uint32
 
 
-class Alias(eqx.Module):
+class Alias(Node):
     """A row of equally likely cells for each set of weights. A cell gives its own number or that
     of its alias. Weights count to 2⁻³¹ of their row's sum, and one of zero is never chosen."""
 

@@ -17,11 +17,12 @@ import numpy as np
 from jax.extend import core
 
 from pathep._checks import describe, is_traced, under_trace
+from pathep._numerics.node import Node
 from pathep._tracing.indices import check_indices
 from pathep._tracing.walk import OWN_RULE, apply, walk
 
 
-class Function(eqx.Module):
+class Function(Node):
     """Any callable, as a pytree whose only leaves are its arrays and floats.
 
     With `backwards`, the sign of the last argument, the time, is flipped before the call.
@@ -74,7 +75,7 @@ def reversed_in_time(value: Any) -> Any:
     return value
 
 
-class Program(eqx.Module):
+class Program(Node):
     """A function traced at fixed argument shapes. Equal programs share compiled code."""
 
     constants: tuple[Any, ...]

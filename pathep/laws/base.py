@@ -7,6 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from pathep._numerics.node import Node
 from pathep.laws.generators.base import Generator
 from pathep.paths import JumpPath, Path
 from pathep.steps import Step
@@ -19,7 +20,7 @@ class BothWays(NamedTuple):
     backward: Array
 
 
-class Law(eqx.Module):
+class Law(Node):
     """The probability of a path, one step at a time."""
 
     generator: eqx.AbstractVar[Generator]

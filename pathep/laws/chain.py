@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from pathep._numerics.alias import Alias, look_up
 from pathep._numerics.derivatives import with_derivative
+from pathep._numerics.node import Node
 from pathep._numerics.summation import Sum
 from pathep.laws import noise
 from pathep.laws.base import BothWays, minus_log
@@ -29,7 +30,7 @@ from pathep.paths import NO_JUMP
 from pathep.steps import Step
 
 
-class Tables(eqx.Module):
+class Tables(Node):
     """What a jump needs, for each state and for each of its jumps in the order of `rates`."""
 
     choice: Alias

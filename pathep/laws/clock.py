@@ -15,6 +15,7 @@ from jax import Array
 from pathep import _checks
 from pathep._checks import checked, is_traced, known, namespace
 from pathep._numerics.arrays import frozen
+from pathep._numerics.node import Node
 
 _MOST_STEPS = 2**31 - 2**10
 
@@ -83,7 +84,7 @@ def _step(span: Any, n_steps: Any, longest: Any) -> Any:
     return longest if fits else span / n_steps
 
 
-class Grid(eqx.Module):
+class Grid(Node):
     """Equal steps through the burn-in, and equal steps through the window. A mark counts them."""
 
     regular: tuple[Array, Array]
@@ -150,7 +151,7 @@ class Grid(eqx.Module):
         )
 
 
-class Continuum(eqx.Module):
+class Continuum(Node):
     """For paths that go from jump to jump. A mark is a time.
 
     A derivative in the duration keeps each jump at its fraction of the window. So marks and waits

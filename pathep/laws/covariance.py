@@ -13,13 +13,14 @@ import numpy as np
 from jax import Array, lax
 
 from pathep._checks import first_index, is_traced, tolerance
+from pathep._numerics.node import Node
 from pathep._numerics.semidefinite import entry_scales, ldl, off_the_null_space, spectrum
 
 VectorField = Callable[[Array], Array]
 DivergenceTerms = Callable[[VectorField, Array], Array]
 
 
-class Covariance(eqx.Module):
+class Covariance(Node):
     """D = M diag(d) Mᵀ: in the coordinates M⁻¹x the noises are independent, with strengths d.
 
     A direction with d = 0 has no noise, and adds nothing to the action.

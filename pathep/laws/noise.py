@@ -5,10 +5,10 @@ also JAX's. Each purpose and each coordinate has a key of its own, and the count
 (path, step), so no stream meets another. The rounds are written out, which lets XLA fuse them.
 """
 
+import functools
 import math
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +17,7 @@ from jax import Array, lax
 from pathep._checks import default_int
 from pathep._cpu.fastmath import log_of_positive, polynomial, sine_series
 from pathep._cpu.sharing import once
+from pathep._numerics.node import Node
 
 FINEST_LEVEL = 2
 """A run can be repeated on the same Brownian path with its step halved this many times."""
@@ -74,7 +75,7 @@ def normals(words: tuple[Array, Array], dtype: Any) -> tuple[Array, Array]:
     return radius * (cos * cos - sin * sin), radius * (2 * sin * cos)
 
 
-class Streams(eqx.Module):
+class Streams(Node):
     """The keys of one run, as pairs of words along the first axis."""
 
     start: Array
@@ -134,7 +135,7 @@ def of_step(pair_of_normals: Array, step: Array) -> Array:
     return jnp.where(step & 1, pair_of_normals.imag, pair_of_normals.real)
 
 
-@eqx.filter_jit
+@functools.partial(jax.jit, static_argnums=1)
 def streams(key: Array, noise_shape: tuple[int, ...]) -> Streams:
     """Derive the keys. Threefry is one-to-one in (purpose, coordinate), so they all differ."""
     root = jax.random.bits(key, (2,), _U32)

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pathep._numerics.node import Node
 from pathep.laws.base import BothWays, Law
 from pathep.laws.clock import Continuum, Grid, Schedule
 from pathep.laws.noise import Streams
@@ -41,7 +42,7 @@ class Move(NamedTuple):
     """The part of the step's action that a derivative needs: that of whatever is held fixed."""
 
 
-class Stepper(eqx.Module):
+class Stepper(Node):
     """A `Lockstep` or an `EventDriven`."""
 
     law: eqx.AbstractVar[Law]

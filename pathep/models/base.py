@@ -4,12 +4,12 @@ import abc
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from pathep._checks import default_float, describe, float_for, namespace
+from pathep._numerics.node import Node
 from pathep._tracing.programs import Function, reversed_in_time
 from pathep.laws.base import Law
 
@@ -50,7 +50,7 @@ class States(NamedTuple):
         return default_float() if self.are_counts or x is None else float_for(x)
 
 
-class Model(eqx.Module):
+class Model(Node):
     """A stochastic model: an immutable pytree of its parameters."""
 
     @abc.abstractmethod

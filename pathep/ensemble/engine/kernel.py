@@ -9,7 +9,6 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, cast
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +17,7 @@ from jax import Array, lax
 from pathep._cpu.unroll import entries_unrolled, unrolled
 from pathep._cpu.whole import in_one_piece
 from pathep._numerics import devices
+from pathep._numerics.node import Node
 from pathep._numerics.summation import Sum
 from pathep._tracing.programs import Program
 from pathep.ensemble.engine.observers import Observer, Totals
@@ -74,7 +74,7 @@ class Layout:
         return min(512, 1 << max(_ENTRIES_IN_CACHE // size, 1).bit_length() - 1)
 
 
-class Simulation(eqx.Module):
+class Simulation(Node):
     """All that the paths of a run share."""
 
     stepper: Stepper

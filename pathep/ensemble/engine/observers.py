@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from pathep._numerics.node import Node
 from pathep._tracing.programs import Program, function, shaped, trace
 from pathep.actions import step_log_ratio
 from pathep.laws.generators.base import Generator
@@ -19,7 +20,7 @@ Totals = Any
 """A pytree of arrays."""
 
 
-class Observer(eqx.Module):
+class Observer(Node):
     """Over a stretch of a path: Σ increment(step) + level(first state) − level(last state).
 
     Both are pytrees of one structure, but an increment may have None for a leaf that it leaves

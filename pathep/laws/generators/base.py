@@ -18,6 +18,7 @@ from jax import Array
 
 from pathep._checks import default_int, is_traced, one_number
 from pathep._numerics.adaptive import longest_panel
+from pathep._numerics.node import Node
 from pathep._tracing.programs import Program, function, shaped, trace
 from pathep.diagnostics.base import Diagnostics
 from pathep.steps import Step
@@ -26,7 +27,7 @@ OfStep = Callable[[Step], Array]
 """A function φ of a step, which returns a vector."""
 
 
-class Generator(eqx.Module):
+class Generator(Node):
     """The states of a model, at a fixed shape and precision. A subclass says how they move."""
 
     shape: tuple[int, ...] = eqx.field(static=True)

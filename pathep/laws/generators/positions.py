@@ -2,17 +2,17 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from pathep._checks import known
+from pathep._numerics.node import Node
 from pathep.laws.generators.base import Generator
 
 
-class Ring(eqx.Module):
+class Ring(Node):
     """The periods of the coordinates, and their inverses. Both are 0 where there is none."""
 
     period: Array
@@ -27,7 +27,7 @@ class Ring(eqx.Module):
         return dx - self.period * jnp.round(dx * self.inverse)
 
 
-class Walls(eqx.Module):
+class Walls(Node):
     """The ends of each coordinate's range, ±inf where it has none."""
 
     low: Array

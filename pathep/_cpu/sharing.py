@@ -49,7 +49,8 @@ def shared(function: Callable[..., Any]) -> Callable[..., Any]:
             if not equation.effects and loops.keys().isdisjoint(equation.outvars):
                 return [None] * len(equation.outvars)
             results = apply(equation, [value for value, _ in operands])
-            work = frozenset([equation]).union(*(work for _, work in operands))
+            inner = equation.params["jaxpr"].eqns if equation.primitive.name == "jit" else ()
+            work = frozenset([equation, *inner]).union(*(work for _, work in operands))
             if equation.primitive.name in _NEVER_COPIED:
                 work = frozenset()
             worth_it = len(work) >= _WORTH_KEEPING
@@ -82,12 +83,13 @@ def _loops(jaxpr: core.Jaxpr) -> dict[Any, Any]:
         need([result], object())
     for equation in reversed(jaxpr.eqns):
         if equation.effects or not loops.keys().isdisjoint(equation.outvars):
-            need(equation.invars, loops[equation.outvars[0]] if _is_elementwise(equation) else None)
+            [loop, *others] = {loops[var] for var in equation.outvars if var in loops} or [None]
+            need(equation.invars, loop if not others and _is_elementwise(equation) else None)
     return loops
 
 
 def _is_elementwise(equation: core.JaxprEqn) -> bool:
-    if equation.primitive.name == "jit" and len(equation.outvars) == 1:
+    if equation.primitive.name == "jit":
         parts = [e for e in equation.params["jaxpr"].eqns if e.primitive.name != "broadcast_in_dim"]
         return all(map(_is_elementwise, parts))
     return equation.primitive.name in ELEMENTWISE

@@ -91,7 +91,7 @@ def unrolled(function: Callable[..., Any], small: int = SMALL) -> Callable[..., 
             return done[key][0]
 
         closed, output = jax.make_jaxpr(function, return_shape=True)(*args)
-        results = walk(closed, jax.tree.leaves(args), rule, _constant)
+        results = walk(closed, jax.tree.leaves(args), rule, _constant, opaque=_needs_nothing)
         leaves = [jnp.asarray(_whole(result)) for result in results]
         return jax.tree.unflatten(jax.tree.structure(output), leaves)
 
@@ -100,6 +100,12 @@ def unrolled(function: Callable[..., Any], small: int = SMALL) -> Callable[..., 
 
 def _constant(value: Any, aval: Any) -> Any:
     return value if isinstance(value, jax.Array) else np.asarray(value, aval.dtype)
+
+
+def _needs_nothing(equation: core.JaxprEqn, inputs: list[Any]) -> bool:
+    """Whether this is a long call on whole numbers, such as a hash, with nothing to take apart."""
+    scalar = lambda var: var.aval.shape == () and var.aval.dtype == np.uint32
+    return equation.primitive.name == "jit" and all(map(scalar, equation.invars + equation.outvars))
 
 
 def _identity(value: Any) -> Hashable:

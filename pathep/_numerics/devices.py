@@ -35,8 +35,17 @@ def mesh_of(devices: tuple[Any, ...]) -> Mesh:
 
 def placed(tree: Any, devices: tuple[Any, ...], spec: PartitionSpec) -> Any:
     """The arrays on these devices: `COPIED` to each, or `SPLIT` along their first axis."""
-    where = devices[0] if len(devices) == 1 else NamedSharding(mesh_of(devices), spec)
-    return jax.device_put(tree, where)
+    if len(devices) > 1:
+        return jax.device_put(tree, NamedSharding(mesh_of(devices), spec))
+
+    # On one device nothing is tied to it, since tied and free arrays would each compile a kernel.
+    # A small one is copied faster by each call than once by `device_put`.
+    def free(a: Any) -> Any:
+        if isinstance(a, jax.Array) and not a.committed:
+            return a
+        return np.asarray(a) if np.size(a) < 1024 and on_cpu() else jax.device_put(np.asarray(a))
+
+    return jax.tree.map(free, tree)
 
 
 def n_threads() -> int:
@@ -48,16 +57,17 @@ def n_threads() -> int:
 
 
 class Threads(ThreadPoolExecutor):
-    """A pool whose threads work in the caller's precision, which JAX sets for each thread."""
+    """A pool whose threads have the caller's precision and device, which JAX sets for each."""
 
     def __init__(self, n: int):
         super().__init__(n, thread_name_prefix="pathep")
 
     def submit(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future:
         wide = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
+        device = jax.config.jax_default_device  # type: ignore[attr-defined]
 
         def call() -> Any:
-            with jax.enable_x64(wide):
+            with jax.enable_x64(wide), jax.default_device(device):
                 return function(*args, **kwargs)
 
         return super().submit(call)
@@ -93,7 +103,7 @@ def tuned_jit(function: Callable[..., Any], **options: Any) -> Any:
 _CPU_SETTINGS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     # The first pass hands half of a microsecond's work to another core, which costs more than it
-    # saves. The second drops the barriers that keep the random bits from being computed twice.
+    # saves. The second drops the barriers that put gathers before the scatters which follow them.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
 }
 

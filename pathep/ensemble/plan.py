@@ -121,7 +121,7 @@ class Plan:
     def layout(self, n_devices: int = 1) -> Layout:
         """One width for any number of paths, so that no other is compiled, unless a block would
         be nearly empty for a long time, or the model could tell that it was filled up."""
-        size, lockstep = self.simulation.size, self.simulation.in_lockstep
+        size = self.simulation.size
         is_program = lambda node: isinstance(node, Program)
         nodes = jax.tree.leaves(self.simulation, is_program)
         if any(is_program(node) and node.has_effects for node in nodes):
@@ -136,8 +136,8 @@ class Plan:
         long = steps is None or steps >= 100_000
         if self.n_paths == 1 or (long and 32 * self.n_paths <= Layout.cache_width(size)):
             return Layout.blocked(size, 1)
-        # A step of one coordinate is so quick that it takes more paths to pay for starting it.
-        return Layout.blocked(size, Layout.cache_width(size) * (2 if size == 1 and lockstep else 1))
+        # A step of a small state is so quick that it takes more paths to pay for a call.
+        return Layout.blocked(size, Layout.cache_width(size) * (2 if size <= 2 else 1))
 
 
 def _drawn_start(states: States, x0: Callable[[Array], Any]) -> Program:

@@ -66,7 +66,7 @@ def entropy_production(
         rtol: Stop once the standard error is this fraction of the value. `n_paths` is the cap.
         resolve: `"space"` or `"channel"`, as for `log_ratio`: one rate a share.
         bias_paths: How many paths to rerun at dt/2 and dt/4, on the same noise, to measure the
-            bias. By default a sixteenth, and no fewer than fill a block. 0 leaves the bias NaN.
+            bias. By default up to a sixteenth, or more if it seems large. 0 leaves the bias NaN.
 
     Returns:
         An `Estimate`, of shape `(bins, *shares)` with either part left out if not asked for.
@@ -158,12 +158,16 @@ def _bias(plan: Plan, window: Window, average: Average, bias_paths: int | None) 
 
     fewest = max(Layout.cache_width(plan.simulation.size), 8)
     n = min(plan.n_paths, int(bias_paths or max(plan.n_paths // 16, fewest)))
-    bias = measure(n)
-    if plan.traced or bias_paths is not None or np.ndim(bias.mean):
-        return bias
+    if plan.traced or bias_paths is not None or np.ndim(average.rate().mean):
+        return measure(n)
+    # A quarter of those paths will do if they leave the bias far better known than the rate.
+    stderr, hint = average.rate().stderr, 0.0
+    if n >= 2 * fewest and (bias := measure(n // 4)).stderr < stderr / 4:
+        n //= 4
+    else:
+        bias = measure(n)
     # A bias that exceeds the error bar but could be noise is measured again on four times the
     # paths, and after that for as long as it looks real.
-    stderr, hint = average.rate().stderr, 0.0
     while n < plan.n_paths and abs(bias.value) > max(stderr, hint * bias.stderr):
         if bias.stands_out(_FALSE_BIAS):
             break

@@ -15,6 +15,7 @@ from pathep._tracing.programs import Program
 from pathep.laws import noise, walls
 from pathep.laws.base import Law
 from pathep.laws.clock import Grid, Schedule
+from pathep.laws.covariance import narrowed
 from pathep.laws.generators.fokker_planck import FokkerPlanck
 from pathep.laws.noise import Streams
 from pathep.laws.stepper import Lockstep, Move, State, Stepper, either
@@ -44,9 +45,11 @@ class Brownian(Stepper):
         """Heun's scheme is the default where it has weak order 2: if the noise is additive."""
         motion = cast(FokkerPlanck, law.generator)
         method = method or ("heun" if motion.convention is None else "euler")
-        return cls(
-            law, Grid.of(schedule, motion.dtype), noise.streams(key, motion.noise_shape), method
-        )
+        streams = noise.streams(key, motion.noise_shape)
+        if (D := narrowed(motion.given_diffusion)) is not None:
+            law = replaced(law, generator=replaced(motion, given_diffusion=D))
+            streams = streams.only(D.noisy)
+        return cls(law, Grid.of(schedule, motion.dtype), streams, method)
 
     @property
     def motion(self) -> FokkerPlanck:

@@ -94,6 +94,39 @@ class Diagonal(Covariance):
         return v
 
 
+class Partial(Diagonal):
+    """Known to reach only some places along the last axis, which alone then draw any noise."""
+
+    noisy: tuple[int, ...] = eqx.field(static=True)
+
+    def kick(self, dW: Array) -> Array:
+        column = lambda i: dW[..., self.noisy.index(i) if i in self.noisy else 0]
+        spread = jnp.stack([column(i) for i in range(self.root.shape[-1])], axis=-1)
+        return jnp.where(self._reached, super().kick(spread), 0)
+
+    def squares(self, u: Array) -> Array:
+        return jnp.where(self._reached, super().squares(u), 0)
+
+    @property
+    def noiseless(self) -> Array:
+        return jnp.asarray(~self._reached)
+
+    @property
+    def _reached(self) -> np.ndarray:
+        places = np.isin(np.arange(self.root.shape[-1]), self.noisy)
+        return np.broadcast_to(places, self.root.shape)
+
+
+def narrowed(D: Any) -> Partial | None:
+    """A known, diagonal D of a few columns as `Partial`, if just some whole columns are zero."""
+    if type(D) is not Diagonal or D.regular or is_traced(D) or D.value.shape[-1] > 16:
+        return None
+    has_noise = np.asarray(D.value).reshape(-1, D.value.shape[-1]) != 0
+    noisy = tuple(np.flatnonzero(has_noise[0]).tolist())
+    alike = (has_noise == has_noise[0]).all()
+    return Partial(D.value, D.root, D.inverse_root, False, noisy) if noisy and alike else None
+
+
 class Full(Covariance):
     """Correlated noise. M is unit lower triangular, in some order of the coordinates.
 

@@ -14,9 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pathep._checks import default_int
+from pathep._checks import default_int, namespace
 from pathep._cpu.fastmath import log_of_positive, polynomial, sine_series
 from pathep._cpu.sharing import once
+from pathep._numerics.arrays import replaced
 from pathep._numerics.node import Node
 
 FINEST_LEVEL = 2
@@ -26,18 +27,22 @@ _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _U32 = np.uint32
 
 
-def threefry(key: tuple[Array, Array], counter: tuple[Any, Any]) -> tuple[Array, Array]:
+def _threefry(key: tuple[Any, Any], counter: tuple[Any, Any]) -> tuple[Any, Any]:
     """Two random 32-bit words. The four inputs broadcast."""
-    k0, k1, a, b = jnp.broadcast_arrays(*key, *counter)
+    (k0, k1), (a, b) = key, counter
+    k0, k1, a, b = namespace(key, counter).broadcast_arrays(k0, k1, a, b)
     schedule = (k0, k1, k0 ^ k1 ^ _U32(0x1BD11BDA))
     a, b = a + k0, b + k1
     for i in range(5):
         for bits in _ROTATIONS[i % 2]:
-            a = lax.add(a, b)
-            left, right = lax.shift_left(b, _U32(bits)), lax.shift_right_logical(b, _U32(32 - bits))
-            b = lax.bitwise_xor(lax.bitwise_or(left, right), a)
+            a = a + b
+            b = (b << _U32(bits) | b >> _U32(32 - bits)) ^ a
         a, b = a + schedule[(i + 1) % 3], b + schedule[(i + 2) % 3] + _U32(i + 1)
     return a, b
+
+
+threefry = jax.jit(_threefry)
+"""Traced once for each shape, however many kernels hold it."""
 
 
 def _once(words: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -63,6 +68,7 @@ def exponential(word: Array, dtype: Any) -> Array:
     )
 
 
+@functools.partial(jax.jit, static_argnums=1)
 def normals(words: tuple[Array, Array], dtype: Any) -> tuple[Array, Array]:
     """Two independent standard normals, by Box and Muller's map. They reach 6.76."""
     radius = jnp.sqrt(2 * exponential(words[0], dtype))
@@ -84,6 +90,11 @@ class Streams(Node):
     """`(2, *noise_shape)`."""
     levels: Array
     """`(levels, 2, *noise_shape)`."""
+
+    def only(self, columns: tuple[int, ...]) -> "Streams":
+        """The streams of these places along the noise's last axis."""
+        pick = lambda keys: namespace(keys).asarray(keys)[..., np.array(columns)]
+        return replaced(self, bridge=pick(self.bridge), levels=pick(self.levels))
 
     def start_key(self, path: Array) -> Array:
         """The JAX key from which a path's first state is drawn."""
@@ -110,7 +121,9 @@ class Streams(Node):
         noise_shape, rank = self.bridge.shape[1:], max(path.ndim, pair.ndim)
         own = tuple(range(axis, axis + len(noise_shape)))
         path, pair = (jnp.expand_dims(a, own) for a in (path, pair))
-        keys = self.levels.reshape(-1, 2, *[1] * axis, *noise_shape, *[1] * (rank - axis))
+        keys = jnp.asarray(self.levels).reshape(
+            -1, 2, *[1] * axis, *noise_shape, *[1] * (rank - axis)
+        )
 
         def add(j: Array, total: Array) -> Array:
             shift = jnp.where(j == 0, level, level - j + 1)
@@ -135,11 +148,17 @@ def of_step(pair_of_normals: Array, step: Array) -> Array:
     return jnp.where(step & 1, pair_of_normals.imag, pair_of_normals.real)
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@jax.jit
+def _root(key: Array) -> Array:
+    return jax.random.bits(key, (2,), _U32)
+
+
 def streams(key: Array, noise_shape: tuple[int, ...]) -> Streams:
     """Derive the keys. Threefry is one-to-one in (purpose, coordinate), so they all differ."""
-    root = jax.random.bits(key, (2,), _U32)
-    purpose, coordinate = np.indices((FINEST_LEVEL + 4, math.prod(noise_shape)), _U32)
-    keys = jnp.stack(threefry((root[0], root[1]), (purpose, coordinate)), axis=1)
+    xp = namespace(root := _root(key))
+    root = xp.asarray(root)
+    purpose, coordinate = xp.indices((FINEST_LEVEL + 4, math.prod(noise_shape)), _U32)
+    derive = _threefry if xp is np else threefry
+    keys = xp.stack(derive((root[0], root[1]), (purpose, coordinate)), axis=1)
     shaped = keys.reshape(len(keys), 2, *noise_shape)
     return Streams(keys[0, :, 0], keys[1, :, 0], shaped[2], shaped[3:])

@@ -32,6 +32,8 @@ class _Kernels:
     def __init__(self, tree: Any, layout: Layout, here: tuple[Any, ...]):
         self.tree, self.layout, self.here = tree, layout, here
         self.compiled: dict[Any, Any] = {}
+        self.steps_a_slice = 16
+        """The last run's. Its blocks may have been emptier, so the next starts with less."""
         self.lock = threading.Lock()
 
     def __call__(self, function: Any, static: tuple, leaves: Any, paths: Any, *shared: Any) -> Any:
@@ -50,8 +52,7 @@ class _Kernels:
         def call(leaves: Any, paths: Any, *shared: Any) -> Any:
             return function(self.tree.unflatten(leaves), self.layout, paths, *shared, *static)
 
-        # XLA compiles the small loop of a lone path in one piece, and cannot keep a barrier there.
-        jit = devices.tuned_jit if self.layout.width > 1 else jax.jit
+        jit = devices.tuned_jit
         if len(self.here) == 1:
             return jit(call)  # Shardings would make each call several times slower to start.
         mesh = devices.mesh_of(self.here)
@@ -108,7 +109,7 @@ class Engine:
         self.in_lockstep, self.origin = plan.simulation.in_lockstep, 0 * plan.clock.marks(WHOLE)[0]
         self.time_of = functools.lru_cache(maxsize=64)(lambda mark: plan.clock.time_of(mark))
         self.stop = threading.Event()
-        self.steps_a_slice = 16
+        self.steps_a_slice = max(self.kernels.steps_a_slice // 16, 16)
 
     def call(self, function: Any, paths: Any, *shared: Any, static: tuple = ()) -> Any:
         return self.kernels(function, static, self.leaves, paths, *shared)
@@ -125,21 +126,21 @@ class Engine:
         began = time.perf_counter()
         result = self.call(_advance, (walkers, idle), interval, np.int32(most), np.int32(quorum))
         result[0].path.block_until_ready()
-        if most == self.steps_a_slice:
-            factor = _SECONDS_A_SLICE / (time.perf_counter() - began + 1e-6)
-            ended_early = result[1] is not None and np.sum(~np.asarray(result[1][0])) <= quorum
-            if factor < 1 or not ended_early:
-                self.steps_a_slice = int(np.clip(most * np.clip(factor, 0.25, 16), 2, 2**28))
+        factor = _SECONDS_A_SLICE / (time.perf_counter() - began + 1e-6)
+        ended_early = result[1] is not None and np.sum(~np.asarray(result[1][0])) <= quorum
+        fitting = int(np.clip(most * np.clip(factor, 0.25, 32), 2, 2**28))
+        if factor < 1 or (fitting > self.steps_a_slice and not ended_early):
+            self.steps_a_slice = self.kernels.steps_a_slice = fitting
         return result
 
 
 class Batch:
     """Consecutive paths that one thread takes from their start to the last mark."""
 
-    def __init__(self, engine: Engine, first: int, n_blocks: int):
+    def __init__(self, engine: Engine, first: int, most: int):
         self.engine, self.first = engine, first
-        self.size = n_blocks * engine.width
-        self.count = int(np.clip(engine.plan.n_paths - first, 0, self.size))
+        self.size = -(-most // engine.width) * engine.width
+        self.count = min(max(engine.plan.n_paths - first, 0), most)
         self.mark: Any = engine.origin
         self.clock = np.zeros(self.size)
         """How far each path has come, in the order of the blocks."""
@@ -262,4 +263,4 @@ class Batch:
 
 
 def _joined(parts: list[Any]) -> Any:
-    return jax.tree.map(lambda *a: np.concatenate(a), *parts)
+    return jax.tree.map(lambda *a: np.concatenate(a) if a[1:] else np.asarray(a[0]), *parts)

@@ -21,6 +21,7 @@ from pathep.ensemble.engine.observers import Entropy
 from pathep.ensemble.plan import WHOLE, Plan
 
 _BLOCKS_REPACKED_TOGETHER = 16
+_FEWEST_PATHS_A_THREAD = 128
 _SECONDS_BETWEEN_LOOKS = 0.1
 _SECONDS_BEFORE_PROGRESS = 2.0
 _SECONDS_COUNTING_FAILURES = 5.0
@@ -52,6 +53,10 @@ def sweep(
         rounds = -(-plan.n_paths // (side_by_side * _BLOCKS_REPACKED_TOGETHER))
         n_blocks = -(-plan.n_paths // (side_by_side * rounds))
     size = n_blocks * engine.width
+    # A few paths are spread over the cores, in blocks that are partly idle.
+    size = min(
+        size, _FEWEST_PATHS_A_THREAD * -(-plan.n_paths // (_FEWEST_PATHS_A_THREAD * threads))
+    )
     # Every process takes part in every round, even with no paths left for it.
     firsts = (first + me * size for first in range(0, plan.n_paths, size * processes))
     flying: collections.deque[tuple[Batch, Any]] = collections.deque()
@@ -63,7 +68,7 @@ def sweep(
 
     def launch(n: int) -> None:
         for first in itertools.islice(firsts, n):
-            batch = Batch(engine, first, n_blocks)
+            batch = Batch(engine, first, size)
             flying.append((batch, pool.submit(carry_out, batch)))
 
     # A spare thread keeps its core busy while another is in Python.

@@ -29,7 +29,8 @@ Starts = tuple[Any, Any]
 STEPS_BETWEEN_REVIEWS = 2**16
 _ENTRIES_IN_CACHE = 4096
 _STEPS_BETWEEN_LOOKS = 4
-_PATHS_A_TILE = 64
+_PATHS_A_TILE = 64, 16
+"""For a state of up to eight numbers, and for a larger one."""
 _STEPS_A_TILE = 16
 
 
@@ -187,17 +188,24 @@ def advance(
     arrived = block.each(lambda walker: (walker, simulation.events.arrived(walker.state, interval)))
     going = lambda packed: jnp.sum(~(arrived(packed)[1] | idle), dtype=np.int32)
 
-    def some_steps(loop: tuple[Any, Array]) -> tuple[Any, Array]:
+    def some_steps(packed: Any, taken: Array, n_going: Array) -> tuple[Any, Array]:
         if layout.tuned and isinstance(simulation.stepper, Coasting):
             packed, taken = _coast(
-                simulation, block, walkers.path, interval, loop, most, going(loop[0])
+                simulation, block, walkers.path, interval, (packed, taken), most, n_going
             )
             return step(packed)[0], taken + 1
         n = _STEPS_BETWEEN_LOOKS if layout.tuned else layout.chunk
-        return lax.fori_loop(0, n, lambda _, packed: step(packed)[0], loop[0]), loop[1] + n
+        return lax.fori_loop(0, n, lambda _, packed: step(packed)[0], packed), taken + n
 
-    wanted = lambda loop: (loop[1] < most) & (going(loop[0]) > quorum)
-    return block.unpack(lax.while_loop(wanted, some_steps, (block.packed, jnp.int32(0)))[0])
+    def go_on(loop: tuple[Any, Array, Array, Array]) -> tuple[Any, Array, Array, Array]:
+        """The last few paths get an eighth more steps, which mostly spares a repacking."""
+        packed, taken = some_steps(*loop[:3])
+        limit = jnp.minimum(most, taken + taken // 8 + 8)
+        return packed, taken, going(packed), jnp.where(loop[2] > quorum, limit, loop[3])
+
+    wanted = lambda loop: (loop[2] > 0) & (loop[1] < loop[3])
+    first = block.packed, jnp.int32(0), going(block.packed), jnp.int32(1)
+    return block.unpack(lax.while_loop(wanted, go_on, first)[0])
 
 
 def advance_by_tiles(
@@ -214,8 +222,10 @@ def advance_by_tiles(
     They then stay in its nearest cache, wait only for one another, and cost nothing if all are
     idle. It cannot be differentiated or mapped.
     """
-    size = min(_PATHS_A_TILE, layout.width)
-    narrow = dataclasses.replace(layout, width=size, chunk=min(_STEPS_A_TILE, layout.chunk * 8))
+    size = min(_PATHS_A_TILE[simulation.size > 8], layout.width)
+    narrow = dataclasses.replace(
+        layout, width=size, chunk=layout.chunk if size == 1 else _STEPS_A_TILE
+    )
 
     def tile(i: Array, walkers: Walker) -> Walker:
         cut = lambda a: lax.dynamic_slice_in_dim(a, i * size, size, allow_negative_indices=False)

@@ -95,7 +95,9 @@ class FokkerPlanck(Positions):
 
     @property
     def noise_shape(self) -> tuple[int, ...]:
-        return self.shape
+        given = self.given_diffusion
+        narrow = isinstance(given, covariance.Partial)
+        return (*self.shape[:-1], len(given.noisy)) if narrow else self.shape
 
     def noise_matrix(self, x: Array, t: Array) -> Array:
         """D over the flattened state, as ½ g gᵀ with g the map from dW to dx."""
@@ -199,7 +201,8 @@ class FokkerPlanck(Positions):
         mirrored, differs, held = f, None, None
         if not self.is_even:
             mirrored = self.mirror(here.image.midpoint_drift(self.mirror(x), t))
-            differs = D.differs(here.image.covariance(self.mirror(x), t), self.parity)
+            if self.correlated or isinstance(self.given_diffusion, Program):
+                differs = D.differs(here.image.covariance(self.mirror(x), t), self.parity)
         stuck = D.lacks_noise((f + mirrored) * step.dt, jnp.abs(f * step.dt) + jnp.abs(step.dx))
         if self.may_stick and self.convention is not None:
             held = here.sticks(step.x_next, t, step.dt)

@@ -6,7 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
+
+Leaves = list[Any]
 
 
 def with_derivative(
@@ -27,16 +30,35 @@ def jvp_where_varied(
     smooth: Callable[[Any], Any], primal: Any, tangent: Any, *, forward: bool
 ) -> tuple[Any, Any]:
     """`jax.jvp` inside a rule with symbolic zeros: the leaves that do not vary are held fixed."""
+    varied = places_varied(tangent)
+    function, at = of_leaves(smooth, primal, varied), leaves_at(primal, varied)
+    along = [*map(jnp.asarray, leaves_at(tangent, varied))]
+    if not (forward and varied):
+        return jax.jvp(function, (at,), (along,))
+    value, slopes = jacobian(function, at)
+    return value, product(value, slopes, along)
+
+
+def places_varied(tangent: Any) -> tuple[int, ...]:
+    return tuple(i for i, d in enumerate(jax.tree.leaves(tangent)) if varies(d))
+
+
+def leaves_at(tree: Any, places: tuple[int, ...]) -> Leaves:
+    leaves = jax.tree.leaves(tree)
+    return [leaves[i] for i in places]
+
+
+def of_leaves(
+    function: Callable[[Any], Any], primal: Any, places: tuple[int, ...]
+) -> Callable[[Leaves], Any]:
+    """A function of a pytree, as one of the leaves in these places alone."""
     leaves, tree = jax.tree.flatten(primal)
-    directions = jax.tree.leaves(tangent)
-    varied = [i for i, d in enumerate(directions) if varies(d)]
 
-    def of_varied(*values: Any) -> Any:
-        new = dict(zip(varied, values, strict=True))
-        return smooth(jax.tree.unflatten(tree, [new.get(i, leaf) for i, leaf in enumerate(leaves)]))
+    def partial(values: Leaves) -> Any:
+        new = dict(zip(places, values, strict=True))
+        return function(tree.unflatten([new.get(i, leaf) for i, leaf in enumerate(leaves)]))
 
-    at, along = [leaves[i] for i in varied], [jnp.asarray(directions[i]) for i in varied]
-    return (_jvp_by_jacobian if forward and varied else jax.jvp)(of_varied, at, along)
+    return partial
 
 
 def varies(direction: Any) -> bool:
@@ -44,21 +66,38 @@ def varies(direction: Any) -> bool:
     return not zero and getattr(direction, "dtype", None) != jax.dtypes.float0
 
 
-def _jvp_by_jacobian(function: Callable[..., Any], at: Any, along: Any) -> tuple[Any, Any]:
-    """`jax.jvp`, as a product with the Jacobian, which reverse mode can transpose."""
-    direction = jnp.concatenate([jnp.ravel(d) for d in along])
-    ends = np.cumsum([np.size(value) for value in at])[:-1]
+def jacobian(function: Callable[[Leaves], Any], at: Leaves) -> tuple[Any, Any]:
+    """The value, and along a last axis its slope in each entry of `at`, in one forward pass."""
+    ends = np.cumsum([np.size(value) for value in at])
 
-    def column(unit: jax.Array) -> tuple[Any, Any]:
-        parts = zip(jnp.split(unit, ends), along, strict=True)
-        value, slope = jax.jvp(function, at, [u.reshape(d.shape).astype(d.dtype) for u, d in parts])
+    def column(unit: Array) -> tuple[Any, Any]:
+        parts = zip(jnp.split(unit, ends[:-1]), map(jax.typeof, at), strict=True)
+        along = [u.reshape(like.shape).astype(like.dtype) for u, like in parts]
+        value, slope = jax.jvp(function, (at,), (along,))
         return value, jax.tree.map(lambda s: s if varies(s) else jnp.zeros(()), slope)
 
-    value, jacobian = jax.vmap(column, out_axes=(None, -1))(jnp.eye(direction.size))
+    return jax.vmap(column, out_axes=(None, -1))(jnp.eye(ends[-1]))
 
-    def product(leaf: jax.Array, slopes: jax.Array) -> Any:
+
+def product(value: Any, slopes: Any, along: Leaves) -> Any:
+    """The tangent of a value, from its `jacobian`. Reverse mode can transpose this."""
+    direction = joined(along)
+
+    def tangent(leaf: Array, slopes: Array) -> Any:
         if not jnp.issubdtype(leaf.dtype, jnp.inexact):
             return np.zeros(leaf.shape, jax.dtypes.float0)
         return jnp.dot(slopes, direction.astype(slopes.dtype), precision="highest")
 
-    return value, jax.tree.map(product, value, jacobian)
+    return jax.tree.map(tangent, value, slopes)
+
+
+def joined(leaves: Leaves) -> Array:
+    return jnp.concatenate([jnp.ravel(leaf) for leaf in leaves])
+
+
+def each_way(forward: Callable[[Any], Any], backward: Callable[[Any], Any], tangent: Any) -> Any:
+    """`forward(tangent)`, whose transpose is `backward`. Neither need be linear, so either can
+    look at the direction that it is given. Solving with the identity is JAX's way to say so."""
+    return lax.custom_linear_solve(
+        lambda a: a, tangent, lambda _, a: forward(a), lambda _, a: backward(a)
+    )

@@ -18,7 +18,7 @@ from pathep.ensemble.engine import driver
 from pathep.ensemble.engine.kernel import Layout
 from pathep.ensemble.engine.observers import Entropy
 from pathep.ensemble.estimators.averages import Average, PlainAverage, Window
-from pathep.ensemble.estimators.controls import ControlledAverage, controlled
+from pathep.ensemble.estimators.controls import average_for, controlled
 from pathep.ensemble.estimators.statistics import Moments
 from pathep.ensemble.plan import Plan
 from pathep.ensemble.sums import totals, warn_of_infinity
@@ -92,7 +92,7 @@ def entropy_production(
             if value is not None:
                 raise ValueError(f"{name} must be None with controls, which give one steady rate.")
         plan = controlled(plan, controls)
-        average = ControlledAverage(plan, window)
+        average = average_for(plan, window)
     if rtol is not None:
         rtol = _checks.positive("rtol", rtol)
         if any(len(part) > 1 for part in jax.tree.leaves(plan.given)):

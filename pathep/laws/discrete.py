@@ -59,6 +59,9 @@ class DiscreteTime(Chain):
     def matrix(self, t: Array) -> Array:
         return jnp.where(np.eye(self.n_states, dtype=bool), 0, self.probabilities(t))
 
+    def odds(self, step: Step, t: Array) -> Array:
+        return self.probabilities(step.t)[step.x[0]]
+
     def transitions(self, t: Array, span: Array, backwards: bool = False) -> Array:
         steps = self.checked_spans("t", lax.stop_gradient(span))
         count = jnp.nan_to_num(jnp.round(steps)).astype(np.int32)

@@ -127,6 +127,10 @@ class Average(abc.ABC):
     def slowdown(self) -> Moments:
         """Of `Window.slowdowns`, over all the paths."""
 
+    def scatter(self, batch: Any) -> Any:
+        """Zero, with a derivative of NaN if the error bar has none."""
+        return self.window.rates(batch["scatter"]).mean(axis=0) if "scatter" in batch else 0.0
+
     @property
     def density_at_fault(self) -> bool:
         return getattr(self.plan.simulation.observer, "density", None) is not None
@@ -166,7 +170,7 @@ class PlainAverage(Average):
         self._rate, self._slowdown = Moments(), Moments()
 
     def _keep(self, batch: Any, entropy: Any) -> None:
-        self._rate.add(self.rows(batch))
+        self._rate.add(self.rows(batch)).floor = self.scatter(batch)
         if (
             isinstance(entropy, np.ndarray)
             and not self.window.binned

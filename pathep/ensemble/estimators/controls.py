@@ -3,15 +3,18 @@
 The log-ratio of a step is replaced by its conditional mean s(x) dt. In a steady state ⟨Lg⟩ = 0 for
 any function g, so s − c·Lg has the same mean as s, and for the best c it is nearly constant. The
 noise that the conditional mean took out has mean zero too, and is one more control, so the result
-is never noisier than the plain one.
+is never noisier than the plain one. A `Basis` is cut where the variance on held-out paths stops
+falling.
 """
 
-from typing import Any, NamedTuple
+import functools
+from typing import Any, NamedTuple, cast
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from pathep import _checks
 from pathep._checks import real_result
@@ -19,73 +22,110 @@ from pathep._tracing.programs import Program, function, trace
 from pathep.actions import step_log_ratio
 from pathep.ensemble.engine.observers import Entropy, Totals
 from pathep.ensemble.estimators import features
-from pathep.ensemble.estimators.averages import Average, Window
+from pathep.ensemble.estimators.averages import Average, PlainAverage, Window
+from pathep.ensemble.estimators.bases import Basis
+from pathep.ensemble.estimators.regression import DRIFTING, best_length, is_off_centre, regress
 from pathep.ensemble.estimators.statistics import Moments
 from pathep.ensemble.plan import Plan
+from pathep.laws.clock import Grid
 from pathep.laws.stepper import State, Stepper
 from pathep.steps import Step
 
 _FOLDS = 4
 _PATHS_A_CONTROL = 4
-_DRIFTING = 5.0
-"""By how many standard errors a feature's mean may change before it counts as not steady."""
 _SLACK_FOR_TIME_STEP = 0.5
-_RCOND = 1e-6
+_LONGEST_STRIDE = 8
+_FEWEST_SAMPLES = 16
 
 
 class Controlled(Entropy):
     """Beside the log-ratio: the integrals of s and of each Lg, and the change of each g."""
 
-    g: Program | None = None
+    g: Program | Basis | None = None
+
+    sparing: bool = eqx.field(static=True, default=False)
+    """Whether to read s and Lg only every few steps. They cost many steps, and change slowly."""
 
     folds = _FOLDS
 
-    def increment(self, stepper: Stepper, state: State | None, step: Step) -> Totals:
-        def change(step: Step) -> Array:
-            gain = self._features(step.x_next, step.mode_next) - self._features(step.x, step.mode)
-            return jnp.append(step_log_ratio(stepper.law.both_ways(step)), gain)
+    @property
+    def rungs(self) -> tuple[int, ...]:
+        """How many of the features the fit may use."""
+        assert self.g is not None
+        return self.g.rungs if isinstance(self.g, Basis) else (self.g.output.size,)
 
-        expected = stepper.law.generator.expected(change, step)
-        return super().increment(stepper, state, step) | {"rates": expected, "fall": None}
+    def increment(self, stepper: Stepper, state: State | None, step: Step) -> Totals:
+        g = functools.partial(self._features, stepper)
+
+        def gain(step: Step) -> Array:
+            return g(step.x_next, step.mode_next) - g(step.x, step.mode)
+
+        def log_ratio(step: Step) -> Array:
+            return step_log_ratio(stepper.law.both_ways(step))[None]
+
+        def rates() -> Totals:
+            expected = functools.partial(stepper.law.generator.expected, step=step)
+            return {"s": expected(log_ratio), "Lg": expected(gain), "time": step.dt}
+
+        plain = super().increment(stepper, state, step) | {"fall": None}
+        if not self.sparing:
+            return plain | rates()
+        none = {name: self.zero(stepper)[name] for name in ("s", "Lg", "time")}
+        return plain | lax.cond(_is_sampled(cast(Grid, stepper.clock), step), rates, lambda: none)
 
     def zero(self, stepper: Stepper) -> Totals:
-        assert self.g is not None
-        return super().zero(stepper) | {"fall": jnp.zeros_like(self.g.output)}
+        plain = Entropy(counting=self.counting).zero(stepper)
+        s, Lg = (jnp.zeros(n, stepper.law.generator.dtype) for n in (1, self.rungs[-1]))
+        return plain | {"s": s, "Lg": Lg, "fall": Lg, "time": s[0]}
 
     def level(self, stepper: Stepper, x: Array, mode: Array | None, t: Array) -> Totals:
-        return self.zero(stepper) | {"fall": self._features(x, mode)}
+        return self.zero(stepper) | {"fall": self._features(stepper, x, mode)}
 
-    def _features(self, x: Array, mode: Array | None) -> Array:
+    def _features(self, stepper: Stepper, x: Array, mode: Array | None) -> Array:
         # Positions stay unwrapped, so a feature that is not periodic shows itself by drifting.
         assert self.g is not None
-        return self.g(x, mode)
+        return self.g(x, mode).astype(stepper.law.generator.dtype)
+
+
+def _is_sampled(clock: Grid, step: Step) -> Array:
+    """Evenly through the window, and at the same times if the steps are halved."""
+    k = jnp.round((step.t - clock.time_of(clock.opening)) / step.dt).astype(np.int32)
+    stride = jnp.clip((clock.n_steps >> clock.level) // _FEWEST_SAMPLES, 1, _LONGEST_STRIDE)
+    return (k >= 0) & (k % (stride << clock.level) == 0)
 
 
 def controlled(plan: Plan, controls: Any) -> Plan:
-    """The run, observing what control variates need."""
+    """The run, observing what control variates need, or the log-ratio alone if none would pay."""
     generator = plan.generator
     if generator.time_dependent:
         raise ValueError(
             "controls need a steady state, so the model must not depend on t; got a "
             "time-dependent one. Leave controls out, and pass bins= for the rate in time."
         )
-    state = generator.state_like()
-    tidy = lambda value: real_result("controls", value, generator.dtype).ravel()
+    g: Program | Basis | None
     if isinstance(controls, str):
         _checks.choice("controls, if not a function,", controls, ("auto",))
-        g = trace(
-            "controls", function("controls", features.automatic(plan), "x", "mode"), state, tidy
-        )
+        if (g := features.automatic(plan)) is None:
+            return plan.observing(Entropy(counting=True))
     else:
-        names = ("x", "mode")[: 1 + generator.has_modes]
+        names, state = ("x", "mode")[: 1 + generator.has_modes], generator.state_like()
+        tidy = lambda value: real_result("controls", value, generator.dtype).ravel()
         g = trace("controls", function("controls", controls, *names), state[: len(names)], tidy)
-    n = g.output.size
+    small_steps = plan.simulation.in_lockstep and not plan.simulation.stepper.is_exact
+    observer = Controlled(g=g, counting=True, sparing=small_steps and isinstance(g, Basis))
+    n = observer.rungs[-1]
     if n == 0 or plan.n_paths < _PATHS_A_CONTROL * (n + 1):
         raise ValueError(
             f"controls must give at least one feature, and n_paths must be at least "
             f"{_PATHS_A_CONTROL * (n + 1)} to fit {n} of them; got n_paths = {plan.n_paths}."
         )
-    return plan.observing(Controlled(g=g, counting=True))
+    return plan.observing(observer)
+
+
+def average_for(plan: Plan, window: Window) -> Average:
+    """For a run that `controlled` has planned."""
+    with_controls = isinstance(plan.simulation.observer, Controlled)
+    return (ControlledAverage if with_controls else PlainAverage)(plan, window)
 
 
 class _Fit(NamedTuple):
@@ -117,6 +157,7 @@ class ControlledAverage(Average):
         rate = Moments().add(self.rows(self._all()))
         # With perfect controls all that is left is rounding, which the spread need not show.
         rate.floor = 64 * np.finfo(self.plan.generator.dtype).eps * abs(rate.mean)
+        rate.floor += self.scatter(self._all())
         return rate
 
     def rows(self, batch: Any) -> Any:
@@ -150,7 +191,7 @@ class ControlledAverage(Average):
 
     def _corrected(self, batch: Any) -> Any:
         """∫ (s − c·Lg) dt over each interval of each path."""
-        target, controls = _columns(batch)
+        target, controls = self._columns(batch)
         weights = self._fitted().weights[np.arange(len(target)) % _FOLDS]
         return target - (controls * weights[:, None]).sum(axis=-1)
 
@@ -160,61 +201,49 @@ class ControlledAverage(Average):
         batch = self._all()
         if not isinstance(batch["entropy"], np.ndarray):
             batch = jax.lax.stop_gradient(batch)
-        target, controls = (a.sum(axis=1) for a in _columns(batch))
+        target, controls = (a.sum(axis=1) for a in self._columns(batch))
         xp = target.__array_namespace__()
         target = xp.where(xp.isfinite(target), target, 0)
         # The change of g over the window, with none for the first control.
         falls = xp.concat([0 * controls[:, :1], batch["fall"].sum(axis=1)], axis=1)
         fall = Moments().add(falls)
-        steady = abs(fall.mean) <= _DRIFTING * fall.stderr
+        steady = abs(fall.mean) <= DRIFTING * fall.stderr
         controls, falls = (xp.where(steady[None], a, 0) for a in (controls, falls))
 
-        others = [np.arange(self.n) % _FOLDS != fold for fold in range(_FOLDS)]
-        weights = xp.stack([_regress(target[rows], controls[rows]) for rows in others])
         # By Dynkin's formula ∫ Lg dt − Δg has mean zero, steady state or not.
         slack = 0.0 if self.plan.simulation.stepper.is_exact else _SLACK_FOR_TIME_STEP
-        off = xp.stack([_is_off_centre((controls + falls)[rows], slack) for rows in others])
+        rungs = 1 + np.array(cast(Controlled, self.plan.simulation.observer).rungs)
+
+        def fit(fold: int) -> tuple[Any, Any, Any]:
+            rows = np.arange(self.n) % _FOLDS != fold
+            y, X, centred = target[rows], controls[rows], (controls + falls)[rows]
+            first = lambda n, a: xp.where(np.arange(a.shape[1])[None] < n, a, 0)
+            off = is_off_centre(centred[:, : rungs[0]], slack)
+            if len(rungs) == 1:
+                return regress(y, X), rungs[0], off
+            n = best_length(y, X, rungs)
+            n = xp.where(is_off_centre(first(n, centred), slack), rungs[0], n)
+            return regress(y, first(n, X)), n, off
+
+        weights, used, off = map(xp.stack, zip(*map(fit, range(_FOLDS)), strict=True))
+        steady |= np.arange(len(steady)) >= used.max()
         trusted = ~(off.any() | self._rough)
         plain = -np.eye(1, controls.shape[1], dtype=weights.dtype)
         self._fit = _Fit(xp.where(trusted, weights, plain), steady[1:], trusted)
         return self._fit
 
-
-def _columns(batch: Any) -> tuple[Any, Any]:
-    """∫ s dt, and the controls: what it lacks of the log-ratio, then each ∫ Lg dt."""
-    xp = batch["rates"].__array_namespace__()
-    rates = batch["rates"].astype(np.float64) if xp is np else batch["rates"]
-    target = rates[..., 0] + xp.where(xp.isinf(batch["entropy"]), batch["entropy"], 0)
-    noise = xp.where(xp.isfinite(target), batch["entropy"], 0) - xp.nan_to_num(target, posinf=0)
-    return target, xp.concat([noise[..., None], rates[..., 1:]], axis=-1)
-
-
-def _standardiser(columns: Any) -> Any:
-    """What scales each column to unit variance, or 0 for a column that does not vary."""
-    xp = columns.__array_namespace__()
-    size = abs(columns).max(axis=0)
-    size = xp.where(size > 0, size, 1)
-    spread = (columns / size[None]).std(axis=0)
-    return xp.where(spread > 1e-4, 1 / xp.where(spread > 1e-4, spread, 1), 0) / size
-
-
-def _regress(target: Any, controls: Any) -> Any:
-    """Least squares with an intercept."""
-    xp, scale = target.__array_namespace__(), _standardiser(controls)
-    centred = (controls - controls.mean(axis=0, keepdims=True)) * scale[None]
-    return xp.linalg.lstsq(centred, target - target.mean(), rcond=_RCOND)[0] * scale
-
-
-def _is_off_centre(columns: Any, slack: float) -> Any:
-    """Whether some combination of the columns has a mean that is not zero.
-
-    It must be significant, and exceed `slack` times the combination's spread over the paths. A fit
-    would put a large weight on such a combination if its variance were small.
-    """
-    xp, (n, k) = columns.__array_namespace__(), columns.shape
-    columns = columns * _standardiser(columns)[None]
-    mean = columns.mean(axis=0)
-    _, spreads, directions = xp.linalg.svd((columns - mean[None]) / n**0.5, full_matrices=False)
-    limit = max(_DRIFTING / (n**0.5 - k**0.5), slack)
-    fitted = spreads > _RCOND * spreads[0] / 10
-    return (fitted & (abs((directions * mean[None]).sum(axis=1)) > limit * spreads)).any()
+    def _columns(self, batch: Any) -> tuple[Any, Any]:
+        """∫ s dt, and the controls: what it lacks of the log-ratio, then each ∫ Lg dt."""
+        xp, entropy = batch["s"].__array_namespace__(), batch["entropy"]
+        wide = lambda a: a.astype(np.float64) if xp is np else a
+        rates = wide(xp.concat([batch["s"], batch["Lg"]], axis=-1))
+        if cast(Controlled, self.plan.simulation.observer).sparing:
+            # The samples stand for the window. What an interval lacks of its share is the mean.
+            time, duration = wide(batch["time"])[..., None], self.plan.schedule.duration
+            share = time / time.sum(axis=1, keepdims=True)
+            rates = rates * (xp.asarray(duration, time.dtype) / time.sum(axis=1, keepdims=True))
+            lack = np.diff(self.window.fractions).astype(time.dtype)[None, :, None] - share
+            rates = rates + lack * xp.where(xp.isfinite(rates), rates, 0).sum(axis=1, keepdims=True)
+        target = rates[..., 0] + xp.where(xp.isinf(entropy), entropy, 0)
+        noise = xp.where(xp.isfinite(target), entropy, 0) - xp.nan_to_num(target, posinf=0)
+        return target, xp.concat([noise[..., None], rates[..., 1:]], axis=-1)

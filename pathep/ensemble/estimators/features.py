@@ -1,75 +1,29 @@
-"""The features that `controls="auto"` uses: harmonics on rings, and low polynomials elsewhere."""
+"""The features that `controls="auto"` offers to the fit, which takes as many as pay."""
 
 import dataclasses
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from pathep.ensemble.engine.kernel import Reading
+from pathep.ensemble.estimators.bases import Basis, Indicators, Products, SiteSums, Term
 from pathep.ensemble.plan import WHOLE, Plan
 from pathep.ensemble.stored import states_at
 
-MOST_FEATURES = 48
+MOST_FEATURES = 64
 PATHS_A_FEATURE = 8
+LARGEST_STATE = 64
+"""Lg costs a step for each coordinate. Beyond this many, more paths are the better buy."""
 
-_HIGHEST_DEGREE = 4
+_HIGHEST_POWER = 8
+_HIGHEST_HARMONIC = 24
+_SAFE_DEGREE = 4
+_MOST_SITE_SUMS = 24
 _PILOT_PATHS = 64
-
-
-class Indicators(eqx.Module):
-    """Whether a chain is in each of its first states. With all but one, no noise is left."""
-
-    n: int = eqx.field(static=True)
-
-    def __call__(self, x: Array, mode: None) -> Array:
-        return x[0] == np.arange(self.n, dtype=x.dtype)
-
-
-class Products(eqx.Module):
-    """Products over the coordinates of u^p, or on a ring of cos pθ and sin pθ, in each mode."""
-
-    centre: Array
-    scale: Array
-    """u, or θ, is (x − centre) · scale."""
-    on_ring: tuple[bool, ...] = eqx.field(static=True)
-    terms: tuple[tuple[tuple[int, int], ...], ...] = eqx.field(static=True)
-    """For each product, its (coordinate, p), with p < 0 for a sine."""
-    n_modes: int = eqx.field(static=True)
-
-    def __call__(self, x: Array, mode: Array | None) -> Array:
-        u = (x.astype(self.scale.dtype).ravel() - self.centre) * self.scale
-        used = {i for term in self.terms for i, _ in term}
-        factors = {i: _harmonics(u[i]) if self.on_ring[i] else _powers(u[i]) for i in used}
-        one = jnp.ones((), u.dtype)
-        products = [math.prod((factors[i][p] for i, p in term), start=one) for term in self.terms]
-        if mode is not None:
-            # The constant in mode 0 is left out: the modes' indicators sum to one.
-            products = [
-                jnp.where(mode == m, product, 0)
-                for m in range(self.n_modes)
-                for product in ([one] if m else []) + products
-            ]
-        return jnp.stack(products[:MOST_FEATURES])
-
-
-def _powers(u: Array) -> dict[int, Array]:
-    return {p: u**p for p in range(1, _HIGHEST_DEGREE + 1)}
-
-
-def _harmonics(angle: Array) -> dict[int, Array]:
-    """cos pθ under p and sin pθ under −p, from one cosine and one sine."""
-    table = {1: jnp.cos(angle), -1: jnp.sin(angle)}
-    for p in range(1, _HIGHEST_DEGREE):
-        table[p + 1] = table[p] * table[1] - table[-p] * table[-1]
-        table[-p - 1] = table[-p] * table[1] + table[p] * table[-1]
-    return table
 
 
 def pilot_states(plan: Plan) -> Reading:
@@ -78,44 +32,91 @@ def pilot_states(plan: Plan) -> Reading:
     return jax.tree.map(lambda a: a[:, 0], states_at(pilot, WHOLE[1:]))
 
 
-def automatic(plan: Plan) -> Indicators | Products:
-    """As many features as the paths can fit, in coordinates that a short pilot run standardises."""
-    generator = plan.generator
+def automatic(plan: Plan) -> Basis | None:
+    """As many features as the paths can fit, or None if the state is too large for any to pay."""
+    generator, size = plan.generator, plan.simulation.size
     room = min(MOST_FEATURES, max(plan.n_paths // PATHS_A_FEATURE, 1))
     if generator.n_states is not None:
-        return Indicators(max(min(generator.n_states - 1, room), 1))
-    size, n_modes = plan.simulation.size, generator.n_modes
-    inverse = generator.inverse_period
-    on_ring = (False,) * size if inverse is None else _on_ring(inverse)
+        fits = generator.n_states <= 4 * MOST_FEATURES
+        return Indicators((max(min(generator.n_states - 1, room), 1),)) if fits else None
+    if size > LARGEST_STATE:
+        return None
+    on_ring, inverse = _on_ring(generator.inverse_period, generator.shape), generator.inverse_period
+    all_quadratics_fit = math.comb(size + 2, 2) - 1 <= room
+    if generator.grid and not (all_quadratics_fit or any(on_ring) or generator.has_modes):
+        return _site_sums(plan, generator.grid, min(room, _MOST_SITE_SUMS))
 
-    x = pilot_states(plan).x
-    x = x.reshape(len(x), size).astype(generator.dtype)
-    xp = x.__array_namespace__()
-    width = x.std(axis=0)
-    scale = 1 / xp.where(width > 0, width, 1)
+    centre, scale = np.zeros(size, generator.dtype), np.ones(size, generator.dtype)
+    if not all(on_ring):
+        centre, scale = _standard(plan, size)
     if inverse is not None:
-        scale = xp.where(np.array(on_ring), 2 * math.pi * inverse.ravel(), scale)
+        xp = jax.numpy if plan.traced else np
+        turns = 2 * math.pi * xp.broadcast_to(inverse, generator.shape).ravel()
+        centre, scale = (
+            xp.where(np.array(on_ring), 0, centre),
+            xp.where(np.array(on_ring), turns, scale),
+        )
 
-    terms: list[Any] = []
-    room = max((room + 1) // n_modes - 1, 1) if n_modes > 1 else room
-    for degree in range(1, _HIGHEST_DEGREE + 1):
-        new = list(itertools.islice(_terms(on_ring, degree), room + 1))
-        if len(terms) + len(new) > room:
-            terms = terms or new[:room]
+    def of_degree(degree: int) -> Iterator[tuple[Term, int]]:
+        """The constant in mode 0 is left out: the modes' indicators sum to one."""
+        modes = range(generator.n_modes)
+        yield from (((), mode) for mode in modes[1:] if degree == 1)
+        yield from ((term, mode) for term in _terms(on_ring, degree) for mode in modes)
+
+    highest = _HIGHEST_HARMONIC if all(on_ring) else _HIGHEST_POWER
+    features, rungs = _fitting(map(of_degree, range(1, highest + 1)), room)
+    terms, modes = zip(*features, strict=True)
+    return Products(
+        rungs[:_SAFE_DEGREE][-1:] + rungs[_SAFE_DEGREE:], centre, scale, on_ring, terms, modes
+    )
+
+
+def _site_sums(plan: Plan, grid: tuple[int, ...], room: int) -> SiteSums:
+    """Pairs at a site and between neighbours; higher powers at a site; pairs further apart."""
+    n, axes = plan.simulation.size // math.prod(grid), np.eye(len(grid), dtype=int)
+    offsets = [(0,) * len(grid)]
+    groups: list[Iterable[Term]] = [_terms((False,) * n, degree) for degree in (1, 2)]
+    for distance in range(1, max(grid) // 2 + 1):
+        first = n * len(offsets)
+        offsets += [tuple(a.tolist()) for a in distance * axes[2 * distance <= np.array(grid)]]
+        groups.append([((i, 1), (j, 1)) for j in range(first, n * len(offsets)) for i in range(n)])
+        groups += [_terms((False,) * n, degree) for degree in (3, 4) if distance == 1]
+    terms, rungs = _fitting(groups, room)
+    used = max(i for term in terms for i, _ in term) // n + 1
+    return SiteSums(
+        rungs[:3][-1:] + rungs[3:], *_standard(plan, n), grid, tuple(offsets[:used]), terms
+    )
+
+
+def _fitting(groups: Iterable[Iterable[Any]], room: int) -> tuple[tuple[Any, ...], tuple[int, ...]]:
+    """The first groups that fit whole, or else part of the first, and where each of them ends."""
+    items: list[Any] = []
+    ends = []
+    for group in groups:
+        new = list(itertools.islice(group, room + 1))
+        if items and len(items) + len(new) > room:
             break
-        terms += new
-    centre = xp.where(np.array(on_ring), 0, x.mean(axis=0))
-    return Products(centre, scale, on_ring, tuple(terms), n_modes)
+        items += new[:room]
+        ends.append(len(items))
+    return tuple(items), tuple(ends)
 
 
-def _on_ring(inverse_period: Any) -> tuple[bool, ...]:
-    if isinstance(inverse_period, jax.core.Tracer):
-        # Which periods are infinite cannot be seen. Those get constant features, which do no harm.
-        return (True,) * inverse_period.size
-    return tuple((np.ravel(inverse_period) != 0).tolist())
+def _standard(plan: Plan, n: int) -> tuple[Any, Any]:
+    """The mean and the inverse width of each of the n parts of a state, from a short pilot run."""
+    x = pilot_states(plan).x
+    x = x.reshape(len(x), n, -1).astype(plan.generator.dtype)
+    width = x.std(axis=(0, 2))
+    return x.mean(axis=(0, 2)), 1 / x.__array_namespace__().where(width > 0, width, 1)
 
 
-def _terms(on_ring: tuple[bool, ...], degree: int) -> Iterator[tuple[tuple[int, int], ...]]:
+def _on_ring(inverse_period: Any, shape: tuple[int, ...]) -> tuple[bool, ...]:
+    if inverse_period is None or isinstance(inverse_period, jax.core.Tracer):
+        # Which traced periods are infinite cannot be seen. Those get constants, which do no harm.
+        return (inverse_period is not None,) * math.prod(shape)
+    return tuple((np.broadcast_to(inverse_period, shape).ravel() != 0).tolist())
+
+
+def _terms(on_ring: tuple[bool, ...], degree: int) -> Iterator[Term]:
     for coordinates in itertools.combinations_with_replacement(range(len(on_ring)), degree):
         orders = [(i, len(list(same))) for i, same in itertools.groupby(coordinates)]
         yield from itertools.product(*([(i, p), (i, -p)][: 1 + on_ring[i]] for i, p in orders))

@@ -9,6 +9,7 @@ deviation, and the peak of its linear response is recorded. Every test compares 
 itself, so that neither units nor other coordinates matter.
 """
 
+import dataclasses
 import functools
 import math
 from typing import Any, NamedTuple, cast
@@ -19,9 +20,10 @@ import numpy as np
 from jax import Array, lax
 
 from pathep._numerics.arrays import replaced
-from pathep.ensemble.engine.kernel import Simulation, Starts, Walker, start
+from pathep.ensemble.engine.kernel import Layout, Simulation, Starts, Walker, start
+from pathep.ensemble.gradients.tangents import ride
 from pathep.laws.clock import Grid
-from pathep.laws.stepper import Interval
+from pathep.laws.stepper import Interval, Move
 
 _FIRST_PILOT = np.uint32(2**31)
 """No run has such a path, so the damping is independent of the noise that it is used on."""
@@ -53,9 +55,9 @@ def damped(simulation: Simulation, damping: Array | None) -> Simulation:
     return replaced(simulation, stepper=replaced(simulation.stepper, damping=damping))
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@functools.partial(jax.jit, static_argnums=(2, 3))
 def choose(
-    simulation: Simulation, starts: Starts | None, n_paths: int, n_steps: Array
+    simulation: Simulation, starts: Starts | None, n_paths: int, layout: Layout, n_steps: Array
 ) -> tuple[Array, Array]:
     """The damping, and whether it is enough.
 
@@ -68,11 +70,11 @@ def choose(
     heavy, dt = max(min(n / 8, math.sqrt(2 * n)), 8), cast(Grid, simulation.stepper.clock).longest
     spread = jax.tree.map(lambda a: a[np.linspace(0, len(a) - 1, n).astype(int)], starts)
     walkers = start(simulation, _FIRST_PILOT + jnp.arange(n, dtype=np.uint32), spread)
+    layout = dataclasses.replace(layout, width=n).drawing_less()
 
     def attempt(search: Any) -> Any:
         damping = search[0]
-        follow = functools.partial(_follow, damped(simulation, damping), n_steps)
-        response = jax.vmap(follow)(walkers)
+        response = _follow(damped(simulation, damping), layout, n_steps, walkers)
         peak, median = response.peak.max(axis=0), jnp.median(response.peak, axis=0)
         plain_peak = response.plain_peak.max(axis=0)
         tame = (plain_peak <= _BEYOND_THE_STATE * response.extent.max(axis=0)).all()
@@ -87,24 +89,28 @@ def choose(
     return lax.while_loop(lambda search: search[3], attempt, (zero, zero, yes, yes))[1:3]
 
 
-def _follow(simulation: Simulation, n_steps: Array, walker: Walker) -> _Response:
+def _follow(simulation: Simulation, layout: Layout, n_steps: Array, walkers: Walker) -> _Response:
     stepper: Any = simulation.stepper
-    lockstep = simulation.in_lockstep
     interval, dt = Interval(0 * n_steps, n_steps), stepper.clock.longest
     span = n_steps.astype(dt.dtype) * dt
     position = lambda state: stepper.position(state)[0]
     motion = lambda state: stepper.law.generator.in_mode(stepper.position(state)[1])
     pattern = lambda shape: np.sin(1 + np.arange(math.prod(shape))).reshape(shape).astype(dt.dtype)
 
-    def moved(x: Array, state: Any, k: Array) -> tuple[Array, Any]:
-        args = (k, stepper.draw(walker.path, k >> 1)) if lockstep else (walker.path, interval)
-        state, move = stepper.step(stepper.moved_to(state, x), *args)
-        return position(state), (state, move.step)
+    def begun(state: Any) -> tuple[Any, ...]:
+        """A first displacement, of about one step, reaches the coordinates that noise does not."""
+        x = position(state)
+        tangent = pattern(x.shape) * motion(state).drift(x, 0 * dt) * dt
+        return state, tangent, _Response(*jnp.zeros((5, *x.shape), x.dtype))
 
-    def step(loop: tuple[Any, ...]) -> tuple[Any, ...]:
-        k, state, tangent, record = loop
-        onward = functools.partial(moved, state=state, k=k)
-        x, tangent, (state, made) = jax.jvp(onward, (position(state),), (tangent,), has_aux=True)
+    def step(pilot: tuple[Any, ...], *args: Any) -> tuple[tuple[Any, ...], Move]:
+        before, tangent, record = pilot
+
+        def onward(x: Array) -> tuple[Array, Any]:
+            state, move = stepper.step(stepper.moved_to(before, x), *args)
+            return position(state), (state, move.step)
+
+        x, tangent, (state, made) = jax.jvp(onward, (position(before),), (tangent,), has_aux=True)
         D = motion(state).covariance(x, made.t + made.dt)
         tangent += D.kick(pattern(motion(state).noise_shape) * made.dt / jnp.sqrt(span))
         plain, place = jnp.abs(D.unmix(tangent)), D.unmix(x)
@@ -116,13 +122,13 @@ def _follow(simulation: Simulation, n_steps: Array, walker: Walker) -> _Response
             jnp.maximum(record.extent, jnp.abs(place)),
             place,
         )
-        return k + 1, state, tangent, record
+        return (state, tangent, record), Move(made, True, lambda: 0.0)
 
-    def going(loop: tuple[Any, ...]) -> Array:
-        return loop[0] < n_steps if lockstep else ~stepper.arrived(loop[1], interval)
+    def alone(path: Array, pilot: tuple[Any, ...]) -> tuple[Any, ...]:
+        going = lambda pilot: ~stepper.arrived(pilot[0], interval)
+        return lax.while_loop(going, lambda pilot: step(pilot, path, interval)[0], pilot)
 
-    # A first displacement, of about one step, reaches the coordinates that the noise does not.
-    x = position(walker.state)
-    tangent = pattern(x.shape) * motion(walker.state).drift(x, 0 * dt) * dt
-    blank = _Response(*jnp.zeros((5, *x.shape), x.dtype))
-    return lax.while_loop(going, step, (interval.since, walker.state, tangent, blank))[3]
+    pilots = jax.vmap(begun)(walkers.state)
+    if simulation.in_lockstep:
+        return ride(simulation, layout, step, walkers.path, pilots, interval)[2]
+    return jax.vmap(alone)(walkers.path, pilots)[2]

@@ -1,5 +1,7 @@
 """The likelihood ratio in the derivative of a mean, and the guards for where that is not right."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from pathep._checks import warn
+from pathep._numerics.derivatives import each_way
 from pathep._tracing.continuity import has_moving_step
 from pathep.ensemble.engine.kernel import Simulation
 
@@ -31,21 +34,28 @@ def reweighted(totals: Any, action: Array) -> Any:
     return jax.tree.map(reweigh, totals)
 
 
-def for_means_only(slopes: Array, folds: int, weighted: Any) -> Array:
-    """The same tangents. If `weighted`, their transpose is NaN unless it weighs all paths alike.
+@functools.partial(jax.jit, static_argnums=3)
+def guarded(
+    slopes: Any, score: Array, mend: Callable[[Array], Any], folds: int, weighted: Any
+) -> Any:
+    """The tangents of the totals, which if `weighted` hold a likelihood ratio with this score.
 
-    With the likelihood ratio, only the mean of the tangents is a derivative: that of ⟨g(S)⟩ needs
-    g(S) ∂ ln p, which no tangent of S can supply. A function of means weighs all paths alike, and
-    any other does not. Solving with the identity is JAX's way to give a linear map a transpose.
-    Path i is compared with the first of its fold, i mod `folds`.
+    Only their mean is then a derivative: that of ⟨g(S)⟩ needs g(S) ∂ ln p. Reverse mode shows us
+    the weight of each path. A function of means weighs all alike, and any other gives NaN. Path i
+    is compared with the first of its fold, i mod `folds`. Forward mode shows us nothing, and gets
+    `mend(score)` added.
     """
 
-    def if_alike(_: Any, weights: Array) -> Array:
+    def mended(tangents: tuple[Any, Array]) -> tuple[Any, Array]:
+        add = lambda slopes: jax.tree.map(jnp.add, slopes, mend(tangents[1]))
+        return lax.cond(weighted, add, lambda slopes: slopes, tangents[0]), tangents[1]
+
+    def if_alike(weights: Array) -> Array:
         first, slack = weights[np.arange(len(weights)) % folds], 16 * jnp.finfo(weights.dtype).eps
         alike = (jnp.abs(weights - first) <= slack * jnp.abs(first)).all()
         return weights * jnp.where(weighted & ~alike, jnp.nan, 1).astype(weights.dtype)
 
-    return lax.custom_linear_solve(lambda a: a, slopes, lambda _, a: a, if_alike)
+    return each_way(mended, lambda weights: jax.tree.map(if_alike, weights), (slopes, score))[0]
 
 
 def check_smooth(simulation: Simulation, varied: Simulation, moving: bool) -> None:

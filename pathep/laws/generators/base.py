@@ -7,6 +7,7 @@ usual Lg, and with φ the log-ratio it is the local rate at which the medium gai
 """
 
 import abc
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -25,6 +26,8 @@ from pathep.steps import Step
 OfStep = Callable[[Step], Array]
 """A function φ of a step, which returns a vector."""
 
+_TERMS_AT_ONCE = 32
+
 
 class Generator(eqx.Module):
     """The states of a model, at a fixed shape and precision. A subclass says how they move."""
@@ -35,6 +38,10 @@ class Generator(eqx.Module):
 
     def expected(self, phi: OfStep, step: Step) -> Array:
         """Lφ dt at the start of a step: what φ(step) is on average, to first order in dt."""
+        raise NotImplementedError
+
+    def odds(self, step: Step, t: Array) -> Array:
+        """The rates, or probabilities, of the choices that a path has at a time within a step."""
         raise NotImplementedError
 
     def protocol(self, t: Array) -> Array:
@@ -58,6 +65,11 @@ class Generator(eqx.Module):
     @property
     def n_states(self) -> int | None:
         """How many states there are, if they are numbered."""
+        return None
+
+    @property
+    def grid(self) -> tuple[int, ...] | None:
+        """The sites, if a state has the same components at each, one component after another."""
         return None
 
     @property
@@ -122,13 +134,24 @@ def scan_protocol(generator: Generator, t: Array) -> tuple[Array, Array, Array]:
 
 def over_jumps(rates: Array, change: Callable[[Array], Array]) -> Array:
     """Σ_c w_c change(c)."""
-    weights = rates[:, None]
-    changes = for_each(change, np.arange(len(rates), dtype=np.int32))
-    return (weights * jnp.where(weights == 0, 0, changes)).sum(axis=0)
+
+    def term(c: Array) -> Array:
+        rate = jax.lax.dynamic_index_in_dim(rates, c, keepdims=False, allow_negative_indices=False)
+        return rate * jnp.where(rate == 0, 0, change(c))
+
+    return summed(term, len(rates))
 
 
-def for_each(function: Callable[[Array], Array], items: np.ndarray) -> Array:
-    """A few items are written out, which leaves arrays small enough to be unrolled."""
-    if len(items) > 4:
-        return jax.vmap(function)(jnp.asarray(items))
-    return jnp.stack([function(jnp.asarray(item)) for item in items])
+def summed(term: Callable[[Array], Array], n: int) -> Array:
+    """Σ term(i) over i < n, a batch at a time, since each may hold a whole state.
+
+    A few terms are written out, which leaves arrays small enough to be unrolled.
+    """
+    indices = np.arange(n, dtype=np.int32)
+    if n <= 4:
+        return functools.reduce(jnp.add, [term(jnp.asarray(i)) for i in indices])
+    if n <= _TERMS_AT_ONCE:
+        return jax.vmap(term)(indices).sum(axis=0)
+    rows = np.arange(n + -n % _TERMS_AT_ONCE, dtype=np.int32).reshape(-1, _TERMS_AT_ONCE)
+    padded = lambda i: jnp.where(i < n, term(jnp.minimum(i, n - 1)), 0)
+    return jax.lax.map(lambda row: jax.vmap(padded)(row).sum(axis=0), rows).sum(axis=0)

@@ -26,6 +26,10 @@ class FieldFokkerPlanck(FokkerPlanck):
     def diagnostics(self) -> FieldDiagnostics:
         return FieldDiagnostics(self)
 
+    @property
+    def grid(self) -> tuple[int, ...]:
+        return self.shape[1:]
+
     def diffusion(self, x: Array, t: Array) -> Array:
         """D/ΔV at each site. Where the noise is conserved, `covariance` multiplies it by −∇²."""
         D = super().diffusion(x, t)

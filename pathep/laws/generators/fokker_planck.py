@@ -18,7 +18,7 @@ from pathep.diagnostics.diffusion import DiffusionDiagnostics
 from pathep.diagnostics.rates import off_diagonal, place
 from pathep.laws import covariance
 from pathep.laws.covariance import Covariance
-from pathep.laws.generators.base import OfStep, for_each, over_jumps
+from pathep.laws.generators.base import OfStep, over_jumps, summed
 from pathep.laws.generators.positions import Positions
 from pathep.steps import Step
 
@@ -157,6 +157,9 @@ class FokkerPlanck(Positions):
         none = jnp.zeros((1, 1), self.dtype)
         return none if self.given_rates is None else jnp.asarray(self.given_rates)
 
+    def odds(self, step: Step, t: Array) -> Array:
+        return self.switching_rates(step.middle[0], t)[step.mode]
+
     def is_mode(self, mode: Any) -> Any:
         whole = mode.astype(default_int()).astype(mode.dtype)
         return (mode >= 0) & (mode < self.n_modes) & (mode == whole)
@@ -229,15 +232,16 @@ class FokkerPlanck(Positions):
         def moved(dx: Array, dt: Array = rest.dt, x: Array = x) -> Array:
             return phi(rest._replace(x=x, x_next=x + dx, dx=dx, dt=dt))
 
-        def curvature(dW: Array) -> Array:
+        def curvature(i: Array) -> Array:
             """The second derivative along one column of √(2D)."""
-            kick = here.covariance(x, t).kick(dW)
+            dW = (jnp.arange(n_noises, dtype=i.dtype) == i).astype(self.dtype)
+            kick = here.covariance(x, t).kick(dW.reshape(self.noise_shape))
             slope = lambda dx: jax.jvp(moved, (dx,), (kick,))[1]
             return jax.jvp(slope, (rest.dx,), (kick,))[1]
 
-        units = np.eye(math.prod(self.noise_shape), dtype=self.dtype).reshape(-1, *self.noise_shape)
+        n_noises = math.prod(self.noise_shape)
         rate = jax.jvp(moved, (rest.dx, rest.dt), (here.drift(x, t), jnp.ones_like(t)))[1]
-        rate += for_each(curvature, units).sum(axis=0) / 2
+        rate += summed(curvature, n_noises) / 2
         if self.has_modes:
             switch = lambda new: phi(rest._replace(mode_next=new.astype(step.mode.dtype)))
             rate += over_jumps(self.switching_rates(x, t)[step.mode], switch)

@@ -88,6 +88,9 @@ class Jumps(Generator):
 
         return over_jumps(self.rates(step.x, step.t), change) * step.dt
 
+    def odds(self, step: Step, t: Array) -> Array:
+        return self.rates(step.x, t)
+
     def at_rest(self, x: Array, mode: Array | None, t: Array, dt: Array) -> Step:
         return super().at_rest(x, mode, t, dt)._replace(channel=jnp.array(NO_JUMP, np.int32))
 

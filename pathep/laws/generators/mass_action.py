@@ -118,6 +118,10 @@ class Reactions(Increments):
     def stoichiometry(self) -> Stoichiometry:
         return self.given_rates.stoichiometry
 
+    @property
+    def grid(self) -> tuple[int, ...] | None:
+        return (self.stoichiometry.sites,) if self.stoichiometry.sites > 1 else None
+
     def rates(self, x: Array, t: Array) -> Array:
         return _usable(self.given_rates.propensities(x, t))
 

@@ -1,0 +1,121 @@
+"""Families of features. Each is `g(x, mode) -> (k,)`, ordered from the simplest up.
+
+`rungs` are the lengths at which a family may be cut. The first is always used.
+"""
+
+import functools
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+Term = tuple[tuple[int, int], ...]
+"""The factors `(coordinate, p)` of a product: u^p, or on a ring cos pθ, and sin |p|θ if p < 0."""
+
+_Whole = tuple[int, ...]
+
+
+class Basis(eqx.Module):
+    rungs: _Whole = eqx.field(static=True)
+
+
+class Indicators(Basis):
+    """Whether a chain is in each of its first states. With all but one, no noise is left."""
+
+    def __call__(self, x: Array, mode: None) -> Array:
+        return x[0] == np.arange(self.rungs[-1], dtype=x.dtype)
+
+
+class Products(Basis):
+    """Products over the coordinates of powers or harmonics, each in one mode.
+
+    All are computed together, entry by entry, and so are their derivatives. So Lg costs a few
+    multiplications a feature, whatever its degree.
+    """
+
+    centre: Array
+    scale: Array
+    """u, or θ, is (x − centre) · scale."""
+    on_ring: tuple[bool, ...] = eqx.field(static=True)
+    terms: tuple[Term, ...] = eqx.field(static=True)
+    modes: _Whole = eqx.field(static=True)
+
+    def __call__(self, x: Array, mode: Array | None) -> Array:
+        u = (x.astype(self.scale.dtype).ravel() - self.centre) * self.scale
+        g = jnp.ones(len(self.terms), u.dtype)
+        for which, p in self._factors(False):
+            g *= _powers(p, _picked(u, which))
+        for which, p in self._factors(True):
+            g *= jnp.where(np.array(p) < 0, *_harmonics(which, tuple(map(abs, p)), u)[::-1])
+        return g if mode is None else jnp.where(mode == np.array(self.modes, mode.dtype), g, 0)
+
+    def _factors(self, ring: bool) -> list[tuple[_Whole, _Whole]]:
+        """For each factor of one kind, the coordinate and the p that it has in each product."""
+        terms = [{i: p for i, p in term if self.on_ring[i] == ring} for term in self.terms]
+        used, most = sorted({i for term in terms for i in term}), max(map(len, terms))
+        if len(used) <= most + 1:
+            return [((i,), tuple(term.get(i, 0) for term in terms)) for i in used]
+        padded = np.array([[*term.items(), *[(0, 0)] * (most - len(term))] for term in terms])
+        return [(tuple(i), tuple(p)) for i, p in padded.transpose(1, 2, 0).tolist()]
+
+
+class SiteSums(Basis):
+    """Means over a lattice of products of the components at a site and at its neighbours."""
+
+    centre: Array
+    scale: Array
+    """One of each a component."""
+    grid: _Whole = eqx.field(static=True)
+    offsets: tuple[_Whole, ...] = eqx.field(static=True)
+    terms: tuple[Term, ...] = eqx.field(static=True)
+    """Their coordinates run over the components at the first offset, then at the next."""
+
+    def __call__(self, x: Array, mode: None) -> Array:
+        x = x.astype(self.scale.dtype).reshape(len(self.scale), -1)
+        u = ((x - self.centre[:, None]) * self.scale[:, None]).reshape(-1, *self.grid)
+        near = [jnp.roll(a, offset, range(a.ndim)) for offset in self.offsets for a in u]
+        return jnp.stack([math.prod(near[i] ** p for i, p in term).mean() for term in self.terms])  # type: ignore[attr-defined]
+
+
+def _picked(u: Array, which: _Whole) -> Array:
+    return u[which[0]] if len(which) == 1 else u[np.array(which)]
+
+
+def _bits(p: _Whole) -> list[np.ndarray]:
+    return [np.array(p) >> bit & 1 == 1 for bit in range(max(p).bit_length())]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _powers(p: _Whole, u: Array) -> Array:
+    """u^p, by squaring."""
+    power = jnp.ones(len(p), u.dtype)
+    for bit in _bits(p):
+        power, u = power * jnp.where(bit, u, 1), u * u
+    return power
+
+
+@_powers.defjvp
+def _powers_jvp(p: _Whole, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (u,), lower = primals, tuple(max(n - 1, 0) for n in p)
+    return _powers(p, u), np.array(p, u.dtype) * _powers(lower, u) * tangents[0]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _harmonics(which: _Whole, p: _Whole, angles: Array) -> tuple[Array, Array]:
+    """cos pθ and sin pθ, by squaring e^(iθ)."""
+    c, s = _picked(jnp.cos(angles), which), _picked(jnp.sin(angles), which)
+    cos, sin = jnp.ones(len(p), c.dtype), jnp.zeros(len(p), c.dtype)
+    for bit in _bits(p):
+        a, b = jnp.where(bit, c, 1), jnp.where(bit, s, 0)
+        cos, sin, c, s = cos * a - sin * b, sin * a + cos * b, c * c - s * s, 2 * c * s
+    return cos, sin
+
+
+@_harmonics.defjvp
+def _harmonics_jvp(which: _Whole, p: _Whole, primals: tuple[Array], tangents: tuple[Array]):  # type: ignore[no-untyped-def]
+    cos, sin = _harmonics(which, p, *primals)
+    turn = np.array(p, cos.dtype) * _picked(tangents[0], which)
+    return (cos, sin), (-sin * turn, cos * turn)

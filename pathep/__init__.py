@@ -14,6 +14,7 @@ from pathep.models.chain import DiscreteChain, MarkovChain
 from pathep.models.diffusion import Diffusion
 from pathep.models.field import Field
 from pathep.models.lagrangian import Lagrangian
+from pathep.models.moves import LatticeProcess
 from pathep.models.network import ReactionNetwork
 from pathep.models.process import JumpProcess
 from pathep.models.switching import SwitchingDiffusion
@@ -35,6 +36,7 @@ __all__ = [
     "JumpProcess",
     "Lagrangian",
     "Lattice",
+    "LatticeProcess",
     "MarkovChain",
     "Path",
     "ReactionNetwork",

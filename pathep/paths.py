@@ -2,8 +2,9 @@
 
 import abc
 import math
+import weakref
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -14,7 +15,9 @@ from jax import Array
 from pathep import _checks
 from pathep._checks import is_traced, namespace, real_array, whole_numbers
 from pathep._checks.frames import check_frames, check_times
-from pathep._numerics.arrays import replaced
+from pathep._numerics import devices
+from pathep._numerics.arrays import eagerly, replaced
+from pathep._numerics.changes import Changes
 
 NO_JUMP = -1
 """The channel of a hold that ends in no jump: the last one, or padding."""
@@ -36,6 +39,11 @@ class _Record(eqx.Module):
     # Lengths of the steps, where they are known better than the differences of the times.
     _dt: Array | None
     _state_ndim: int = eqx.field(static=True)
+
+    @property
+    def _like(self) -> Any:
+        """Something with the shape and the type of `x`."""
+        return self.x
 
     @property
     def t(self) -> Array:
@@ -63,15 +71,15 @@ class _Record(eqx.Module):
     @abc.abstractmethod
     def _during(self, frames: range) -> Self: ...
 
-    def _summary(self, unit: str) -> str:
+    def _summary(self, kind: str, unit: str) -> str:
         batch, n_times, state = extent(self)
-        parts = [f"{n_times} {unit}", f"state {state}", str(self.x.dtype)]
+        parts = [f"{n_times} {unit}", f"state {state}", str(self._like.dtype)]
         if batch:
             parts.insert(0, f"batch {batch}")
-        if not is_traced(self) and self.x.size:
+        if not is_traced(self) and self._like.size:
             t = np.asarray(self.t)
             parts.append(f"t from {np.nanmin(t):g} to {np.nanmax(t):g}")
-        return f"{type(self).__name__}({', '.join(parts)})"
+        return f"{kind}({', '.join(parts)})"
 
 
 class Path(_Record):
@@ -124,7 +132,7 @@ class Path(_Record):
         self._unwrapped = False
 
     def __repr__(self) -> str:
-        return self._summary("frames")
+        return self._summary(type(self).__name__, "frames")
 
     def _during(self, frames: range) -> Self:
         if len(frames) < 2 or frames.step < 0:
@@ -199,40 +207,110 @@ class JumpPath(_Record):
         self.channel = None if channel is None else jnp.asarray(channel)
 
     def __repr__(self) -> str:
-        return self._summary("holds")
+        return self._summary(type(self).__name__, "holds")
 
     def _during(self, frames: range) -> Self:
-        if not frames or frames.step != 1:
-            raise IndexError(
-                f"A slice of a JumpPath must keep consecutive holds; got {frames}. To thin one, "
-                "simulate with dt, the time between samples."
-            )
-        cut = lambda row, more: row[..., frames.start : frames.stop + more]
-        return replaced(
-            self,
-            x=self.x[..., frames.start : frames.stop, :],
-            _times=cut(self.t, 1),
-            _dt=None if self._dt is None else cut(self._dt, 0),
-            channel=None if self.channel is None else cut(self.channel, -1),
+        return replaced(_holds(self, frames), x=self.x[..., frames.start : frames.stop, :])
+
+
+class CompactJumpPath(JumpPath):
+    """A `JumpPath` that holds its first state and what each jump changes, and builds `x` if asked."""
+
+    _first: Array
+    _entries: Array
+    _amounts: Array
+
+    def _states(self) -> Array:
+        """The states. They are kept for as long as the path is."""
+        if is_traced(self):
+            return self._changes.states()
+        if id(self) not in _BUILT:
+            needed, room = self._like.size * self._first.dtype.itemsize, devices.memory() / 3
+            if needed > room:
+                raise ValueError(
+                    f"path.x, of shape {self._like.shape}, needs {needed / 1e9:.3g} GB of memory, "
+                    f"and there is room for {room / 1e9:.3g} GB. Take a part of the path first, as "
+                    "in paths[0, -100:].x, or simulate with dt, the time between samples."
+                )
+            with eagerly():
+                _BUILT[id(self)] = jnp.asarray(self._changes.states())
+            weakref.finalize(self, _BUILT.pop, id(self), None)
+        return _BUILT[id(self)]
+
+    # As a class variable it is no longer a field, and so no leaf.
+    x: ClassVar[Any] = property(_states)  # type: ignore[misc]
+
+    @property
+    def _changes(self) -> Changes:
+        return Changes(self._first, self._entries, self._amounts)
+
+    @property
+    def _like(self) -> Any:
+        *batch, dim = self._first.shape
+        return jax.ShapeDtypeStruct((*batch, self._entries.shape[-2] + 1, dim), self._first.dtype)
+
+    def __repr__(self) -> str:
+        return self._summary("JumpPath", "holds")
+
+    def _during(self, frames: range) -> Self:
+        return _holds(self, frames)._with(self._changes.between(frames.start, frames.stop))
+
+    def _with(self, changes: Changes) -> Self:
+        return replaced(self, **dict(zip(_CHANGES, map(jnp.asarray, changes), strict=True)))
+
+
+_CHANGES = ("_first", "_entries", "_amounts")
+_BUILT: dict[int, Array] = {}
+"""The `x` of compact paths, by their identity. In a field it would be copied and pickled."""
+
+
+def _holds(path: Any, frames: range) -> Any:
+    """A path of jumps with the times and the channels of these holds."""
+    if not frames or frames.step != 1:
+        raise IndexError(
+            f"A slice of a JumpPath must keep consecutive holds; got {frames}. To thin one, "
+            "simulate with dt, the time between samples."
         )
+    cut = lambda row, more: None if row is None else row[..., frames.start : frames.stop + more]
+    return replaced(path, _times=cut(path.t, 1), _dt=cut(path._dt, 0), channel=cut(path.channel, -1))
 
 
 AnyPath = TypeVar("AnyPath", bound=_Record)
 
 
 def extent(path: _Record) -> Extent:
-    shape, axis = path.x.shape, path.x.ndim - 1 - path._state_ndim
+    shape, axis = path._like.shape, path._like.ndim - 1 - path._state_ndim
     return Extent(shape[:axis], shape[axis], shape[axis + 1 :])
 
 
 def ends(path: _Record) -> tuple[Array, Array]:
     """The first and the last state of one path."""
+    if (kept := changes(path)) is not None:
+        return kept.first, kept.state(extent(path).n_times - 1)
     return path.x[0], path.x[-1]
+
+
+def changes(path: _Record) -> Changes | None:
+    """What a compact path holds in place of its states."""
+    return path._changes if isinstance(path, CompactJumpPath) else None
+
+
+def compact(changes: Changes, t: Any, dt: Any, channel: Any) -> JumpPath:
+    """A path of jumps of the package's own making."""
+    rows = jax.tree.map(jnp.asarray, {"_times": t, "_dt": dt, "channel": channel})
+    return replaced(object.__new__(CompactJumpPath), _state_ndim=1, **rows)._with(changes)
+
+
+def written_out(path: JumpPath) -> JumpPath:
+    """The same path, with all its states."""
+    if changes(path) is None:
+        return path
+    return assembled(JumpPath, path.x, path.t, path._dt, 1, channel=path.channel)
 
 
 def precision(path: _Record) -> np.dtype:
     """Times that were given in full precision keep it, whatever that of the positions."""
-    numbers = [path.x] if path._times is None else [path.x, path._times]
+    numbers = [path._like] if path._times is None else [path._like, path._times]
     return max(map(_checks.float_for, numbers), key=lambda dtype: dtype.itemsize)
 
 
@@ -271,7 +349,7 @@ def split(path: AnyPath) -> tuple[AnyPath, dict[str, Array]]:
     own = {
         name: array.reshape(n, *array.shape[rank:])
         for name, array in vars(path).items()
-        if hasattr(array, "shape") and (name == "x" or array.ndim == rank + 1 > 1)
+        if hasattr(array, "shape") and (name in ("x", *_CHANGES) or array.ndim == rank + 1 > 1)
     }
     return replaced(path, **dict.fromkeys(own)), own
 
@@ -282,7 +360,10 @@ def backwards(path: AnyPath, mirror_mode: Callable[[Array], Array] = lambda m: m
     rows = {name: flip(row) for name, row in vars(path).items() if name in _ROWS}
     if isinstance(path, Path) and path.mode is not None:
         rows["mode"], rows["_arrival"] = map(mirror_mode, map(flip, (arrivals(path), path.mode)))
-    return replaced(path, x=jnp.flip(path.x, len(extent(path).batch)), _times=-flip(path.t), **rows)
+    back = replaced(path, _times=-flip(path.t), **rows)
+    if isinstance(path, CompactJumpPath):
+        return back._with(path._changes.backwards())
+    return replaced(back, x=jnp.flip(path.x, len(extent(path).batch)))
 
 
 _ROWS = ("_dt", "mask", "channel")

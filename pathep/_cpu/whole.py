@@ -12,6 +12,7 @@ import jax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
+from pathep._cpu.lookups import written_in_loops
 from pathep._cpu.sharing import ELEMENTWISE
 
 _PLAIN = ELEMENTWISE | frozenset(
@@ -38,6 +39,7 @@ def is_plain(jaxpr: core.Jaxpr) -> bool:
 def in_one_piece(function: Callable[[], Any]) -> Any | None:
     """`function()`, or None if it is not plain. The result must not be transformed."""
     closed, output = jax.make_jaxpr(function, return_shape=True)()
+    closed = written_in_loops(closed)
     if not is_plain(closed.jaxpr):
         return None
     whole = jax.jit(lambda constants: jax.core.eval_jaxpr(closed.jaxpr, constants))

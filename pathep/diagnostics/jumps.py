@@ -23,6 +23,8 @@ _SPEED_UP = 16
 class Channels(Protocol):
     """What is looked at, of a generator of jumps."""
 
+    @property
+    def time_dependent(self) -> bool: ...
     def rates(self, x: Array, t: Array) -> Array: ...
     def check_at(self, x: Array, t: Array) -> None: ...
     def one_way(self) -> str: ...
@@ -38,10 +40,12 @@ class JumpDiagnostics(Diagnostics):
                 f"path.channel does not match the states: channel {int(step.channel)} does not "
                 f"lead from {np.asarray(step.x)} to {np.asarray(step.x_next)}."
             )
-        times = step.t + step.dt * jnp.linspace(0, 1, 1025, dtype=step.dt.dtype)
-        invalid = np.isnan(jax.vmap(self.channels.rates, (None, 0))(step.x, times)).any(axis=1)
-        if invalid.any():
-            self.channels.check_at(step.x, times[first_index(invalid)])
+        n = 1025 if self.channels.time_dependent else 1
+        times = step.t + step.dt * jnp.linspace(0, 1, n, dtype=step.dt.dtype)
+        for x, t in ((step.x, times), (step.x_next, times[-1:])):
+            invalid = np.isnan(jax.vmap(self.channels.rates, (None, 0))(x, t)).any(axis=1)
+            if invalid.any():
+                self.channels.check_at(x, t[first_index(invalid)])
 
     def why_infinite(self) -> str:
         return self.channels.one_way() or super().why_infinite()

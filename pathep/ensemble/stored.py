@@ -10,6 +10,7 @@ import numpy as np
 from pathep import _checks
 from pathep._checks import namespace
 from pathep._numerics import devices
+from pathep._numerics.changes import Changes
 from pathep.ensemble.engine import driver, kernel, traced
 from pathep.ensemble.engine.batches import Batch
 from pathep.ensemble.engine.kernel import Reading
@@ -17,7 +18,7 @@ from pathep.ensemble.plan import WHOLE, Plan
 from pathep.laws.clock import Grid, Schedule
 from pathep.laws.stepper import Interval
 from pathep.models.base import Model
-from pathep.paths import NO_JUMP, JumpPath, Path, assembled
+from pathep.paths import NO_JUMP, JumpPath, Path, assembled, compact
 
 _SHARE_OF_MEMORY = 0.3
 """A path exists up to three times over while it is put together."""
@@ -192,23 +193,37 @@ def _events(plan: Plan, pick: Callable[[Any], Any]) -> Path | JumpPath:
         x, t, mode, mask = pick((whole("x"), t, whole("mode"), live))
         return assembled(Path, x, t, dt, len(plan.generator.shape), mode=mode, mask=mask)
     channel = np.where(live, whole("channel"), NO_JUMP)[:, 1:-1].astype(_checks.default_int())
-    return assembled(JumpPath, pick(whole("x")[:, :-1]), pick(t), dt, 1, channel=pick(channel))
+    if plan.law.changes is None:
+        return assembled(JumpPath, pick(whole("x")[:, :-1]), pick(t), dt, 1, channel=pick(channel))
+    entries, amounts = plan.law.changes(np.maximum(channel, 0))
+    first = np.concatenate([part["first"] for part in parts])
+    changes = Changes(first, entries, amounts * (channel != NO_JUMP)[..., None])
+    return compact(*pick((changes, t)), dt, pick(channel))
 
 
 def _event_bytes(plan: Plan) -> int:
-    return _state_bytes(plan) + 24
+    if plan.law.changes is None:
+        return _state_bytes(plan) + 24
+    return sum(a.nbytes for a in plan.law.changes(np.zeros(1, int))) + 24
+
+
+def _without_states(*args: Any) -> tuple[kernel.Walker, dict[str, Any]]:
+    walkers, events = kernel.record(*args)
+    return walkers, events | {"x": None}
 
 
 def _record(batch: Batch) -> dict[str, np.ndarray]:
-    """The state at the start of the window, and after each event in it."""
+    """The start of the window, and each event in it. Of a compact path's states, only the first."""
     engine, plan = batch.engine, batch.engine.plan
     interval = Interval(*plan.clock.marks(WHOLE))
     opening = batch.visit(plan.clock.marks(WHOLE[:1]), states=True)
-    n = int(np.clip(_ENTRIES_A_CALL // (8 * engine.layout.width * plan.simulation.size), 4, 4096))
+    whole, event_bytes = plan.law.changes is None, _event_bytes(plan)
+    record, size = (kernel.record, plan.simulation.size) if whole else (_without_states, 1)
+    n = int(np.clip(_ENTRIES_A_CALL // (8 * engine.layout.width * size), 4, 4096))
     parts: list[Any] = []
     while not parts or parts[-1]["live"][:, -1].any():
         engine.check_stop()
-        batch.blocks[0], events = engine.call(kernel.record, batch.blocks[0], interval, static=(n,))
+        batch.blocks[0], events = engine.call(record, batch.blocks[0], interval, static=(n,))
         parts.append(
             {name: np.asarray(a)[: batch.count] for name, a in events.items() if a is not None}
         )
@@ -217,14 +232,15 @@ def _record(batch: Batch) -> dict[str, np.ndarray]:
         going, now = parts[-1]["live"][:, -1], parts[-1]["t"][:, -1]
         batch.clock[:] = np.where(going, now, plan.schedule.times(1)).mean()
         frames = (len(parts) - 1) * n + parts[-1]["live"].sum(axis=1).max()
-        _require_room(plan, frames, _event_bytes(plan), " or more")
+        _require_room(plan, frames, event_bytes, " or more")
         if frames * engine.width > _EVENTS_BEFORE_FORECAST:
             covered = max((batch.clock[0] - plan.schedule.burn_in) / plan.schedule.duration, 1e-300)
-            _require_room(plan, frames / covered, _event_bytes(plan), ", at the pace so far,")
+            _require_room(plan, frames / covered, event_bytes, ", at the pace so far,")
     batch.mark = interval.until
     batch.read(interval.until)()
     first = {name: np.ones_like(a[:, :1]) for name, a in parts[0].items()}
-    first |= {"x": opening.x, "t": first["t"] * plan.schedule.burn_in}
+    first |= {"t": first["t"] * plan.schedule.burn_in} | ({"x": opening.x} if whole else {})
     if opening.mode is not None:
         first["mode"] = opening.mode
-    return {name: np.concatenate([p[name] for p in (first, *parts)], axis=1) for name in first}
+    rows = {name: np.concatenate([p[name] for p in (first, *parts)], axis=1) for name in first}
+    return rows | {"first": opening.x[:, 0]}

@@ -1,6 +1,7 @@
 """What every law provides. Every verb is built on this."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -52,6 +53,11 @@ class Law(eqx.Module):
     def shares(self, step: Step) -> tuple[BothWays, Array | None]:
         """`both_ways`, resolved: all the shares, or one share and its flat index."""
         raise NotImplementedError
+
+    @property
+    def changes(self) -> Callable[[Any], tuple[Any, Any]] | None:
+        """If paths are to be stored by what each jump changes: channel ↦ (entries, amounts)."""
+        return None
 
 
 def minus_log(p: Array) -> Array:

@@ -30,8 +30,18 @@ from pathep.laws.stepper import (
     either,
     refuse_method,
 )
-from pathep.paths import NO_JUMP, JumpPath, Path, backwards, durations
+from pathep.paths import NO_JUMP, JumpPath, Path, backwards, durations, written_out
 from pathep.steps import Step
+
+
+class Chances(NamedTuple):
+    """What a step costs, for `Step.chances`, where that is known without its states."""
+
+    forward: Array
+    backward: Array
+    """The rates of the jump and of its reverse, or 1 if there is no jump."""
+    waiting: Array
+    """The step's share of ∫ λ dt."""
 
 
 class JumpLaw(Dynamics):
@@ -40,11 +50,15 @@ class JumpLaw(Dynamics):
     generator: Jumps
 
     def action(self, step: Step, scheme: str) -> Array:
+        if step.chances is not None:
+            return step.chances.waiting + minus_log(step.chances.forward)
         jumping = self._jumping(step.x, step.channel, step.x_next, step.t + step.dt)
         return self._waiting(step.x, step.t, step.dt) + jumping
 
     def both_ways(self, step: Step) -> BothWays:
         """The reversed path waits in the same states at the same rates, so only jumps count."""
+        if step.chances is not None:
+            return BothWays(minus_log(step.chances.forward), minus_log(step.chances.backward))
         t, back = step.t + step.dt, self._reversed_channel(step.x, step.channel)
         forward = self._jumping(step.x, step.channel, step.x_next, t)
         return BothWays(forward, self._jumping(step.x_next, back, step.x, t))
@@ -86,14 +100,20 @@ class JumpLaw(Dynamics):
                 f"path must be a pp.JumpPath for this model, with the time of every jump (simulate "
                 f"with dt=None); got {describe(path)}."
             )
-        if not is_traced(path.x):
-            jumps.check_states("path.x", np.asarray(path.x))
+        path, states = self._as_scored(path)
+        if not is_traced(states):
+            jumps.check_states("path.x", np.asarray(states))
         channel, n = jumps.channels_of(path), jumps.share_shape[0]
         if not is_traced(channel) and (np.asarray(channel) >= n).any():
             raise ValueError(
                 f"path.channel must be below the number of channels, {n}; got {channel.max()}."
             )
-        return JumpLaw(jumps), replaced(path, channel=channel)
+        return replaced(self, generator=jumps), replaced(path, channel=channel)
+
+    def _as_scored(self, path: JumpPath) -> tuple[JumpPath, Array]:
+        """The paths in the form that `steps` takes, and the states that they then hold."""
+        path = written_out(path)
+        return path, path.x
 
     def steps(self, path: JumpPath) -> tuple[Step, None]:
         assert path.channel is not None
@@ -123,6 +143,19 @@ class JumpLaw(Dynamics):
 
 def _escape_rate(jumps: Jumps, x: Array, t: Array) -> Array:
     return jumps.escape_rate(x, t)
+
+
+class Hold(NamedTuple):
+    """A wait until the next jump, or until the end of an interval if that comes first."""
+
+    fires: Array
+    t: Sum
+    jumps: Array
+    """With `t`, what the state has after it."""
+    start: Array
+    dt: Array
+    stretch: Array
+    """`Continuum.stretch` at the jump, and 1 without one."""
 
 
 class Gillespie(EventDriven):
@@ -180,24 +213,29 @@ class Gillespie(EventDriven):
         return jnp.where(jumps < LAST_EVENT, wait, jnp.nan), chosen
 
     def step(self, state: State, path: Array, interval: Interval) -> tuple[State, Move]:
-        x, left = state.x, state.t.short_of(interval.until)
-        fires = state.wait < left
+        x, (fires, t, jumps, start, dt, stretch) = state.x, self._hold(state, interval)
         x_next, channel = either(fires, self.law.generator.jump(x, state.chosen), (x, NO_JUMP))
-        t = state.t.plus(jnp.where(fires, state.wait, 0))
-        jumps = state.jumps + fires.astype(np.uint32)
         wait, chosen = self._next_jump(path, x_next, t.value, jumps, fires)
         if self.law.generator.time_dependent:
             wait, chosen = either(fires, (wait, chosen), (state.wait, state.chosen))
         wait = jnp.where(jnp.isnan(state.wait), jnp.nan, wait)
 
-        hold = jnp.where(fires, state.wait, left) - jnp.maximum(state.t.short_of(interval.since), 0)
-        start, stretch = (
-            jnp.maximum(state.t.value, interval.since),
-            self.clock.stretch(interval.since),
-        )
-        step = Step(x, x_next, x_next - x, self.clock.time_of(start), hold * stretch, channel)
-        weight = lambda: self.law.action(step, "ito") - jnp.log(jnp.where(fires, stretch, 1))
+        step = Step(x, x_next, x_next - x, start, dt, channel)
+        weight = lambda: self.law.action(step, "ito") - jnp.log(stretch)
         return self.State(x_next, t, jumps, wait, chosen, ~fires), Move(step, ~state.paused, weight)
+
+    def _hold(self, state: State, interval: Interval) -> Hold:
+        left, stretch = state.t.short_of(interval.until), self.clock.stretch(interval.since)
+        fires = state.wait < left
+        held = jnp.where(fires, state.wait, left) - jnp.maximum(state.t.short_of(interval.since), 0)
+        return Hold(
+            fires,
+            state.t.plus(jnp.where(fires, state.wait, 0)),
+            state.jumps + fires.astype(np.uint32),
+            self.clock.time_of(jnp.maximum(state.t.value, interval.since)),
+            held * stretch,
+            jnp.where(fires, stretch, 1),
+        )
 
     def review(self, state: State) -> State:
         generator: Jumps = lax.stop_gradient(self.law.generator)

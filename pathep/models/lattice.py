@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from pathep._checks import describe
+from pathep._checks import count, describe
 from pathep.laws.generators.reactions import Reaction
+from pathep.laws.generators.stencil import Stencil
 from pathep.laws.generators.stoichiometry import Stoichiometry
 
 Hop = tuple[str, int, int]
@@ -21,6 +22,11 @@ def hop_name(hop: Hop) -> str:
 def several(value: Any) -> bool:
     """Whether this is a sequence of rates rather than one."""
     return not callable(value) and (isinstance(value, list | tuple) or np.ndim(value) > 0)
+
+
+def grid_of(shape: Any) -> tuple[int, ...]:
+    sizes = shape if several(shape) and len(shape) else [shape]
+    return tuple(count("shape", size) for size in sizes)
 
 
 def hop_rates(hopping: Any, species: tuple[str, ...], ndim: int) -> dict[Hop, Any]:
@@ -67,3 +73,18 @@ def on_lattice(local: Stoichiometry, shape: tuple[int, ...], hops: list[Hop]) ->
         ]
     species = [name + at for name in local.species for at in labels]
     return Stoichiometry.of(species, [*local.reactions, *map(hop_name, hops)], channels, reverse)
+
+
+def at_one_site(
+    local: Stoichiometry, shape: tuple[int, ...], hops: list[Hop]
+) -> tuple[Stencil, Stoichiometry]:
+    """The same channels as moves, and the network whose propensities are a site's rates."""
+    here, species = (0,) * len(shape), range(len(local.species))
+    writes = [[(s, here, row[s]) for s in species] for row in local.products - local.reactants]
+    reverse = [(partner, here) for partner in local.reverse]
+    for name, axis, direction in hops:
+        s, there = local.species.index(name), (*here[:axis], direction, *here[axis + 1 :])
+        reverse.append((len(writes) + direction, there))
+        writes.append([(s, here, -1), (s, there, 1)])
+    stencil = Stencil.of(shape, len(species), [(s, here) for s in species], writes, reverse)
+    return stencil, on_lattice(local, (1,) * len(shape), hops)

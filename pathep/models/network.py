@@ -26,6 +26,9 @@ from pathep.laws.generators.mass_action import MassAction, Reactions, check_rate
 from pathep.laws.generators.reactions import SPECIES_NAME, Reaction, parse
 from pathep.laws.generators.stoichiometry import Stoichiometry
 from pathep.laws.jump import JumpLaw
+from pathep.laws.generators.local import LatticeReactions
+from pathep.laws.generators.stencil import Stencil
+from pathep.laws.lattice import LatticeLaw
 from pathep.models import lattice
 from pathep.models.base import Model, States, summarise
 
@@ -61,7 +64,7 @@ class ReactionNetwork(Model):
     rates: dict[str, Any]
     volume: Any
     _stoichiometry: Stoichiometry = eqx.field(static=True)
-    _lattice: tuple[int, ...] = eqx.field(static=True)
+    _lattice: tuple[Stencil, Stoichiometry] | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -80,7 +83,7 @@ class ReactionNetwork(Model):
             positive("volume", volume)
         names = _species(species, channels)
         self._stoichiometry = Stoichiometry.of(names, list(self.rates), channels, reverse)
-        self._lattice = ()
+        self._lattice = None
 
     @property
     def species(self) -> tuple[str, ...]:
@@ -110,16 +113,17 @@ class ReactionNetwork(Model):
         (('X[0]', 'X[1]', 'X[2]'), ('2 X[0] -> 0', 'X[0] -> X[1]', 'X[0] -> X[2]'))
         """
         if self._lattice:
-            raise ValueError(f"The network is already on a lattice, of shape {self._lattice}.")
-        sizes: Any = shape if lattice.several(shape) and len(shape) else [shape]  # type: ignore[arg-type]
-        grid = tuple(count("shape", size) for size in sizes)
+            raise ValueError(
+                f"The network is already on a lattice, of shape {self._lattice[0].grid}."
+            )
+        grid = lattice.grid_of(shape)
         hops = lattice.hop_rates(hopping, self.species, len(grid))
         named = {lattice.hop_name(hop): rate for hop, rate in hops.items()}
         return replaced(
             self,
             rates=self.rates | {name: _rate(name, rate) for name, rate in named.items()},
             _stoichiometry=lattice.on_lattice(self._stoichiometry, grid, list(hops)),
-            _lattice=grid,
+            _lattice=lattice.at_one_site(self._stoichiometry, grid, list(hops)),
         )
 
     def _law(self, shape: tuple[int, ...], dtype: np.dtype) -> Law:
@@ -138,7 +142,9 @@ class ReactionNetwork(Model):
         programs = [rate for rate in rates if isinstance(rate, Program)]
         given = Partial(_at, rates) if programs else Partial(_always, namespace(rates).stack(rates))
         kinetics = MassAction(table, given, scale, any(program.uses(0) for program in programs))
-        return JumpLaw(Reactions.of(kinetics, dtype))
+        if self._lattice is None:
+            return JumpLaw(Reactions.of(kinetics, dtype))
+        return LatticeLaw(LatticeReactions.of(kinetics, dtype, *self._lattice))
 
     def _states(self) -> States:
         return States((len(self.species),), are_counts=True)
@@ -146,7 +152,7 @@ class ReactionNetwork(Model):
     def _summary(self) -> list[str]:
         names = self._stoichiometry.reactions
         listed = list(map(repr, names)) if len(names) <= 8 else [f"{len(names)} reactions"]
-        on = [f"lattice={self._lattice}"] if self._lattice else []
+        on = [f"lattice={self._lattice[0].grid}"] if self._lattice else []
         return [*listed, summarise("volume", self.volume), *on]
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from pathep._checks import default_int, first_index, is_traced, real_result, whole_numbers
-from pathep._tracing.programs import Function, function, shaped, trace
+from pathep._tracing.programs import Function, Program, function, shaped, trace
 from pathep.laws.base import Law
 from pathep.laws.generators.increments import Increments, twins_among
 from pathep.laws.jump import JumpLaw
@@ -91,11 +91,7 @@ class JumpProcess(Model):
         traced = lambda kind: trace(
             "rates", self.rates, (shaped(shape, kind), shaped((), dtype)), tidy
         )
-        rates = traced(default_int())
-        if default_int() == np.int32:
-            # n (n − 1) (n − 2) overflows at n = 1292, so counts are floats where they can be.
-            with contextlib.suppress(TypeError, ValueError):
-                rates = traced(dtype)
+        rates = of_counts(traced, dtype)
         steps: Any = self.steps.astype(default_int())
         partners: Any = self.reverse.astype(default_int())
         twins = twins_among(self.steps)
@@ -106,6 +102,18 @@ class JumpProcess(Model):
 
     def _summary(self) -> list[str]:
         return [f"{len(self.steps)} channels", f"dim {self.steps.shape[1]}"]
+
+
+def of_counts(traced: Callable[[np.dtype], Program], dtype: np.dtype) -> Program:
+    """A function of whole numbers, traced with the type that suits it.
+
+    In int32, n (n − 1) (n − 2) overflows at n = 1292, so counts are then floats where they can be.
+    """
+    program = traced(default_int())
+    if default_int() == np.int32:
+        with contextlib.suppress(TypeError, ValueError):
+            return traced(dtype)
+    return program
 
 
 def _paired(steps: np.ndarray) -> np.ndarray:

@@ -57,7 +57,7 @@ def names(labels: Sequence[str] | None, size: int, model: Any = None) -> list[st
     """What to call each coordinate: the user's labels, a network's species, or x₀, x₁, …"""
     if labels is None:
         species = getattr(model, "species", ())
-        if len(species) != size:
+        if not isinstance(species, tuple) or len(species) != size:
             return ["$x$"] if size == 1 else [f"$x_{{{i}}}$" for i in range(size)]
         labels = species
     labels = [labels] if isinstance(labels, str) else list(labels)

@@ -69,11 +69,11 @@ def paths(
         raise TypeError(f"path must be a Path or a JumpPath; got {_checks.describe(path)}.")
     if model is not None and isinstance(path, Path):
         path = with_state_ndim(path, states_of(model).ndim)
-    if not path.x.size:
+    batch, _, shape = extent(path)
+    if not math.prod(batch + shape):
         raise ValueError(f"path must hold some states; got x of shape {path.x.shape}.")
     if plane is not None and coordinates is not None:
         raise ValueError(f"coordinates must be None if plane is given; got {coordinates!r}.")
-    shape = extent(path).state
     looks_like_field = len(shape) > 2 or (len(shape) == 2 and shape[1] > _MOST_COORDINATES)
     if isinstance(model, Field) or (model is None and looks_like_field):
         if plane is not None:
@@ -101,7 +101,7 @@ def paths(
         _in_time(ax := canvas.axes(ax), tracks, {i: names[i] for i in chosen})
         several = "count" if hasattr(model, "species") else "state"
         ax.set(xlabel=_TIME, ylabel=names[chosen[0]] if len(chosen) == 1 else several)
-    if path.x.dtype.kind != "f":
+    if isinstance(path, JumpPath) or path.x.dtype.kind != "f":
         for axis in [ax.yaxis] if plane is None else [ax.xaxis, ax.yaxis]:
             canvas.whole_ticks(axis)
     canvas.legend(ax)
@@ -114,7 +114,7 @@ def _tracks(path: Path | JumpPath, most: int) -> list[_Track]:
     for flat in range(min(most, math.prod(batch))):
         index = np.unravel_index(flat, batch)
         own = lambda row, index=index: np.asarray(row if row.ndim == 1 else row[index])
-        x, t = canvas.values("path", path.x[index]), own(path.t)
+        x, t = canvas.values("path", path[index].x), own(path.t)
         if isinstance(path, JumpPath):
             tracks.append(_Track(np.repeat(t, 2)[1:-1], np.repeat(x, 2, axis=0), None))
             continue

@@ -20,7 +20,7 @@ from pathep._cpu.whole import in_one_piece
 from pathep._numerics import devices
 from pathep._numerics.summation import Sum
 from pathep._tracing.programs import Program
-from pathep.ensemble.engine.observers import Observer, Totals
+from pathep.ensemble.engine.observers import Observer, Totals, added
 from pathep.laws.stepper import Coasting, EventDriven, Interval, Lockstep, Move, State, Stepper
 
 Starts = tuple[Any, Any]
@@ -225,7 +225,7 @@ def advance_by_tiles(
         part = advance(simulation, narrow, jax.tree.map(cut, walkers), span, most, few, cut(idle))
         return jax.tree.map(paste, walkers, part)
 
-    if layout.tuned and layout.axis:
+    if layout.tuned and (layout.axis or simulation.stepper.paths_in_block):
         tiles = np.int32(0), np.int32(layout.width // size)
         if (result := in_one_piece(lambda: lax.fori_loop(*tiles, tile, walkers))) is not None:
             return result
@@ -282,8 +282,7 @@ def take_step(
     state, move = (by or simulation.stepper.step)(walker.state, *args)
     counted = lambda term: term if move.counts is True else jnp.where(move.counts, term, 0)
     increment = simulation.observer.increment(simulation.stepper, walker.state, move.step)
-    add = lambda term, total: total if term is None else total.plus(counted(term))
-    total = jax.tree.map(add, increment, walker.total, is_leaf=lambda node: node is None)
+    total = added(walker.total, increment, move.counts)
     action = None if walker.action is None else walker.action + counted(move.weight())
     return Walker(walker.path, state, total, action), move
 
@@ -360,10 +359,13 @@ class _Block:
         self.shapes = [leaf.shape[1:] for leaf in leaves]
         self.layout = layout
         self.small = entries_unrolled(simulation.stepper.law.generator.shape) if layout.tuned else 0
-        self.packed = jax.vmap(self._pack, out_axes=layout.axis)(walkers)
+        # A total that takes one entry at a time stays whole for each path.
+        whole = simulation.observer.entry_shape(simulation.stepper)
+        self.axes = [0 if shape == whole else layout.axis for shape in self.shapes]
+        self.packed = jax.vmap(self._pack, out_axes=self.axes)(walkers)
 
     def unpack(self, packed: Any) -> Walker:
-        return jax.vmap(self._unpack, in_axes=self.layout.axis)(packed)
+        return jax.vmap(self._unpack, in_axes=(self.axes,))(packed)
 
     def each(self, function: Callable[..., tuple[Walker, Any]], *axes: int | None) -> Any:
         """`function(walker, *args) -> (walker, extra)`, for a packed block."""
@@ -372,9 +374,8 @@ class _Block:
             walker, extra = function(self._unpack(packed), *args)
             return self._pack(walker), extra
 
-        axis = self.layout.axis
         fast = unrolled(one, self.small) if self.layout.tuned else one
-        return jax.vmap(fast, (axis, *axes), (axis, 0))
+        return jax.vmap(fast, (self.axes, *axes), (self.axes, 0))
 
     def _pack(self, walker: Walker) -> list[Any]:
         apart = lambda a: tuple(a.ravel()[i] for i in range(a.size))

@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from pathep._cpu import lookups
+from pathep._numerics.summation import Sum
 from pathep._tracing.programs import Program, function, shaped, trace
 from pathep.actions import step_log_ratio
 from pathep.laws.generators.base import Generator
@@ -19,11 +21,40 @@ Totals = Any
 """A pytree of arrays."""
 
 
+_MOST_SHARES_ADDED_WHOLE = 32
+
+
+class Entry(eqx.Module):
+    """An increment of this shape that is zero but at one flat index."""
+
+    index: Array
+    value: Array
+    shape: tuple[int, ...] = eqx.field(static=True)
+
+    @property
+    def dtype(self) -> Any:
+        return self.value.dtype
+
+
+def added(totals: Totals, increment: Totals, counts: Array | bool) -> Totals:
+    """The totals, with a `Sum` for each leaf, after a step that may not count."""
+    counted = lambda term: term if counts is True else jnp.where(counts, term, 0)
+
+    def add(term: Any, total: Sum) -> Sum:
+        if not isinstance(term, Entry):
+            return total if term is None else total.plus(counted(term))
+        entry = jax.tree.map(lambda a: lookups.fetch(a.ravel(), term.index), total)
+        put = lambda a, new: lookups.put(a.ravel(), term.index, new).reshape(a.shape)
+        return jax.tree.map(put, total, entry.plus(counted(term.value)))
+
+    return jax.tree.map(add, increment, totals, is_leaf=lambda a: a is None or isinstance(a, Entry))
+
+
 class Observer(eqx.Module):
     """Over a stretch of a path: Σ increment(step) + level(first state) − level(last state).
 
     Both are pytrees of one structure, but an increment may have None for a leaf that it leaves
-    alone. This base class adds up nothing.
+    alone, or an `Entry`. This base class adds up nothing.
     """
 
     why_undefined: ClassVar[str] = "increment must return numbers; got NaN, or inf − inf."
@@ -41,7 +72,12 @@ class Observer(eqx.Module):
         generator = stepper.law.generator
         at_rest = lambda x, mode, t: self.increment(stepper, None, generator.at_rest(x, mode, t, t))
         like = jax.eval_shape(at_rest, *generator.state_like(), shaped((), generator.dtype))
-        return jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), like)
+        zeros = lambda a: jnp.zeros(a.shape, a.dtype)
+        return jax.tree.map(zeros, like, is_leaf=lambda a: isinstance(a, Entry))
+
+    def entry_shape(self, stepper: Stepper) -> tuple[int, ...] | None:
+        """The shape of the total to which steps add an `Entry`, if there is one."""
+        return None
 
 
 class Increment(Observer):
@@ -93,12 +129,18 @@ class Entropy(Observer):
             "jumps": (step.channel >= 0).astype(dtype) if counts else None,
         }
 
-    def _log_ratio(self, stepper: Stepper, state: State | None, step: Step) -> Array:
+    def entry_shape(self, stepper: Stepper) -> tuple[int, ...] | None:
+        shape = stepper.law.resolves["channel"] if self.resolve == "channel" else ()
+        return shape if math.prod(shape) > _MOST_SHARES_ADDED_WHOLE else None
+
+    def _log_ratio(self, stepper: Stepper, state: State | None, step: Step) -> Array | Entry:
         if self.resolve is None:
             return step_log_ratio(stepper.both_ways(state, step))
         (actions, index), shape = stepper.law.shares(step), stepper.law.resolves[self.resolve]
         if index is None:
             return step_log_ratio(actions)
+        if self.entry_shape(stepper):
+            return Entry(index, step_log_ratio(actions), shape)
         places = jnp.arange(math.prod(shape), dtype=index.dtype).reshape(shape)
         return jnp.where(places == index, step_log_ratio(actions), 0)
 

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from pathep._checks import default_int
 from pathep._tracing.programs import Program
 from pathep.diagnostics.jumps import runs_away
 from pathep.diagnostics.rates import not_negative, place
@@ -84,6 +85,19 @@ def _matching(increments: Array, x: Array) -> Array:
 
     unmatched = jnp.where((dx == 0).all(axis=-1), NO_JUMP, NO_CHANNEL).astype(increments.dtype)
     return lax.fori_loop(0, len(increments), mark, unmatched)
+
+
+@jax.jit
+def matching_changes(entries: Array, amounts: Array, x: Array) -> Array:
+    """The same, for channels that are given by the entries that they change, and by how much."""
+
+    def channel(dx: Array) -> Array:
+        fits = ((dx[entries] == amounts) | (amounts == 0)).all(axis=1)
+        fits &= jnp.abs(amounts).sum(axis=1) == jnp.abs(dx).sum()
+        return jnp.where(fits.any(), fits.argmax(), jnp.where(dx.any(), NO_CHANNEL, NO_JUMP))
+
+    dx = jnp.diff(x, axis=-2).astype(default_int())
+    return lax.map(channel, dx.reshape(-1, dx.shape[-1])).reshape(dx.shape[:-1])
 
 
 def twins_among(steps: np.ndarray) -> tuple[int, ...]:

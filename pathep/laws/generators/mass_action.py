@@ -3,7 +3,7 @@
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from pathep._checks import X64_SWITCH, default_int, first_index, is_traced, nan_unless
 from pathep._cpu.unroll import entries_unrolled
-from pathep.laws.generators.increments import Increments
+from pathep.laws.generators.increments import Increments, matching_changes
 from pathep.laws.generators.jumps import NO_CHANNEL
 from pathep.laws.generators.stoichiometry import Stoichiometry, pick
 from pathep.paths import NO_JUMP
@@ -40,16 +40,20 @@ class MassAction(eqx.Module):
 
     def propensities(self, n: Array, t: Array) -> Array:
         """w = κ Πᵢ nᵢ(nᵢ − 1)…(nᵢ − νᵢ + 1) in one state, `(channels,)`."""
+        if self.is_small:
+            return jnp.stack(self.written_out(n, t))
+        kappa = self.constants(t)
+        return kappa * self.falling_powers(n.astype(kappa.dtype))
+
+    def written_out(self, n: Array, t: Array) -> list[Array]:
+        """The propensities one by one, which become a few scalar operations in a compiled loop."""
         table, kappa = self.stoichiometry, self.constants(t)
-        if not self.is_small:
-            return kappa * self.falling_powers(n.astype(kappa.dtype))
-        # Written out, the products become a few scalar operations in the compiled loop.
         n, rates = n.astype(kappa.dtype), []
         for c, order in enumerate(table.order):
             particles = zip(table.taken[c].tolist(), table.taken_before[c].tolist(), strict=True)
             factors = [n[i] - before if before else n[i] for i, before in list(particles)[:order]]
             rates.append(functools.reduce(operator.mul, factors, kappa[c]))
-        return jnp.stack(rates)
+        return rates
 
     def falling_powers(self, n: Array, channel: Any = ...) -> Array:
         """Πᵢ nᵢ(nᵢ − 1)…(nᵢ − νᵢ + 1) for floats `(..., species)`, for all channels or for one."""
@@ -106,13 +110,14 @@ class Reactions(Increments):
     given_rates: MassAction  # type: ignore[assignment]
 
     @classmethod
-    def of(cls, kinetics: MassAction, dtype: Any) -> "Reactions":
+    def of(cls, kinetics: MassAction, dtype: Any, *more: Any) -> Self:
         table = kinetics.stoichiometry
         steps: Any = None
         if len(table.channels) * len(table.species) <= _LARGEST_TABLE_OF_STEPS:
             steps = (table.products - table.reactants).astype(default_int())
         shape, partners = (len(table.species),), table.reverse.astype(default_int())
-        return cls(shape, dtype, kinetics.time_dependent, kinetics, steps, partners, table.twins)  # type: ignore[arg-type]
+        fields: Any = (kinetics.time_dependent, kinetics, steps, partners, table.twins, *more)
+        return cls(shape, dtype, *fields)
 
     @property
     def stoichiometry(self) -> Stoichiometry:
@@ -145,7 +150,7 @@ class Reactions(Increments):
 
     def _matching(self, x: Array) -> Array:
         large = self.increments is None
-        return _matching(*self.stoichiometry.changes, x) if large else super()._matching(x)
+        return matching_changes(*self.stoichiometry.changes, x) if large else super()._matching(x)
 
     def is_state(self, x: Any) -> Any:
         return super().is_state(x) & (x >= 0)
@@ -189,16 +194,3 @@ class Reactions(Increments):
         if len(causes) > _MOST_NAMED:
             causes[_MOST_NAMED:] = [f"{len(causes) - _MOST_NAMED} more run only one way"]
         return "; ".join(causes)
-
-
-@jax.jit
-def _matching(species: Array, amounts: Array, x: Array) -> Array:
-    """The channel that makes each jump of the paths."""
-
-    def channel(dx: Array) -> Array:
-        fits = ((dx[species] == amounts) | (amounts == 0)).all(axis=1)
-        fits &= jnp.abs(amounts).sum(axis=1) == jnp.abs(dx).sum()
-        return jnp.where(fits.any(), fits.argmax(), jnp.where(dx.any(), NO_CHANNEL, NO_JUMP))
-
-    dx = jnp.diff(x, axis=-2).astype(default_int())
-    return lax.map(channel, dx.reshape(-1, dx.shape[-1])).reshape(dx.shape[:-1])

@@ -1,0 +1,88 @@
+"""A sequence of long vectors of whole numbers, kept as the few entries in which each differs from
+the one before."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from pathep._checks import is_traced
+
+
+class Changes(NamedTuple):
+    """State i + 1 is state i with `amounts[i]` added at `entries[i]`."""
+
+    first: Any
+    """`(*batch, dim)`."""
+    entries: Any
+    amounts: Any
+    """Both `(*batch, n − 1, few)`."""
+
+    def states(self) -> Any:
+        """All n of them."""
+        *batch, n, _ = self.entries.shape
+        table = self._added((*batch, n + 1), self.entries, self.amounts, np.arange(1, n + 1))
+        if is_traced(table):
+            return table.at[..., 0, :].add(self.first).cumsum(axis=-2)
+        table[..., 0, :] += np.asarray(self.first)
+        return np.cumsum(table, axis=-2, out=table)
+
+    def state(self, i: int) -> Any:
+        entries, amounts = self.entries[..., :i, :], self.amounts[..., :i, :]
+        table = self._added((*self.first.shape[:-1], 1), entries, amounts, np.zeros(1, int))
+        return self.first + table[..., 0, :]
+
+    def _added(self, shape: tuple[int, ...], entries: Any, amounts: Any, rows: np.ndarray) -> Any:
+        """Zeros, `(*shape, dim)`, with the changes added in these rows."""
+        batch = (i[..., None, None] for i in np.indices(shape[:-1], sparse=True))
+        index, shape = (*batch, rows[:, None]), (*shape, self.first.shape[-1])
+        amounts = amounts.astype(self.first.dtype)
+        if is_traced(self, amounts):
+            return jnp.zeros(shape, amounts.dtype).at[*index, entries.astype(int)].add(amounts)
+        table = np.zeros(shape, amounts.dtype)
+        np.add.at(table, (*index, np.asarray(entries)), np.asarray(amounts))
+        return table
+
+    def between(self, start: int, stop: int) -> "Changes":
+        kept = np.s_[..., start : stop - 1, :]
+        return Changes(self.state(start), self.entries[kept], self.amounts[kept])
+
+    def backwards(self) -> "Changes":
+        last = self.state(self.entries.shape[-2])
+        return Changes(last, self.entries[..., ::-1, :], -self.amounts[..., ::-1, :])
+
+    def read(self, wanted: Array) -> Array:
+        """The entries `wanted[i]` of each state i of one sequence, at a cost that ignores `dim`."""
+
+        def step(x: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+            x = x.at[row[0]].add(row[1], mode="promise_in_bounds")
+            return x, x[row[2]]
+
+        earlier = lambda a: jnp.pad(a, ((1, 0), (0, 0)))
+        rows = earlier(self.entries), earlier(self.amounts.astype(self.first.dtype)), wanted
+        return lax.scan(step, self.first, rows)[1]
+
+
+def added_at(wanted: Array, entries: Array, amounts: Array) -> Array:
+    """What one change adds at each of the wanted entries. Leading axes are a batch."""
+    return sum(
+        jnp.where(wanted == entries[..., j, None], amounts[..., j, None], 0)
+        for j in range(entries.shape[-1])
+    )  # type: ignore[return-value]
+
+
+def last_visits(places: Array, size: int) -> tuple[Array, Array]:
+    """For each of the `places[i]`, how many rows lead up to and include the last earlier one that
+    has it. Then the same after all rows, for each place below `size`."""
+
+    def step(last: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        last = last.at[row[0]].set(row[1], mode="promise_in_bounds")
+        return last, last[row[2]]
+
+    n = len(places)
+    rows = jnp.roll(places, 1, axis=0), jnp.arange(n, dtype=np.int32), places
+    last, seen = lax.scan(step, jnp.zeros(size, np.int32), rows)
+    return seen, last.at[places[-1]].set(n)

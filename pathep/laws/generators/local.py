@@ -1,0 +1,134 @@
+"""Jumps on a periodic lattice, whose rates at a site read only a window around it."""
+
+import abc
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pathep._checks import default_int, first_index, is_traced, nan_unless
+from pathep._numerics.arrays import replaced
+from pathep._tracing.programs import Program
+from pathep.diagnostics.rates import place
+from pathep.laws.generators.increments import Increments, matching_changes
+from pathep.laws.generators.mass_action import Reactions
+from pathep.laws.generators.stencil import Stencil
+from pathep.laws.generators.stoichiometry import Stoichiometry
+
+_FEWEST_PROBES = 512
+
+
+class LocalJumps(Increments):
+    """Each move of a stencil, at each site."""
+
+    stencil: eqx.AbstractVar[Stencil]
+
+    @abc.abstractmethod
+    def unchecked_rates(self, window: Array, site: Array, t: Array) -> list[Array]:
+        """w of each move at a site, from the entries `stencil.window(site)` of the state."""
+
+    def local_rates(self, window: Array, site: Array, t: Array) -> list[Array]:
+        """The same, each NaN if it is invalid."""
+        rates = self.unchecked_rates(window, site, t)
+        return [nan_unless((w >= 0) & (w < jnp.inf), w) for w in rates]
+
+    def site_rate(self, window: Array, site: Array, t: Array) -> Array:
+        """The site's share of the escape rate."""
+        first, *rest = self.local_rates(window, site, t)
+        return sum(rest, first)
+
+    def move_rate(self, window: Array, site: Array, move: Array, t: Array) -> Array:
+        """w of one move, and 0 for move −1."""
+        rates = self.local_rates(window, site, t)
+        return sum((jnp.where(move == m, w, 0) for m, w in enumerate(rates)), jnp.zeros_like(t))
+
+    def windows(self, x: Array) -> tuple[Array, Array]:
+        """All the windows of a state, and their sites."""
+        sites = jnp.arange(self.stencil.sites, dtype=np.uint32)
+        return jnp.asarray(x)[self.stencil.window(sites)], sites
+
+
+class LatticeReactions(Reactions, LocalJumps):
+    """A network at each site, with hops between them."""
+
+    stencil: Stencil = eqx.field(static=True)
+    at_one_site: Stoichiometry = eqx.field(static=True)
+
+    def unchecked_rates(self, window: Array, site: Array, t: Array) -> list[Array]:
+        return replaced(self.given_rates, stoichiometry=self.at_one_site).written_out(window, t)
+
+
+class Moves(LocalJumps):
+    """Moves with any rates. It has `increments = None`."""
+
+    given_rates: tuple[Program | Array, ...]  # type: ignore[assignment]
+    """For each move a number, or a function of the window, the site's coordinates and t."""
+    stencil: Stencil = eqx.field(static=True)
+    names: tuple[str, ...] = eqx.field(static=True)
+
+    def unchecked_rates(self, window: Array, site: Array, t: Array) -> list[Array]:
+        args = window, self.stencil.coordinates(site), t
+        return [w(*args) if isinstance(w, Program) else jnp.asarray(w) for w in self.given_rates]
+
+    def _table(self, x: Array, t: Array) -> Array:
+        return jnp.hstack(jax.vmap(self.unchecked_rates, (0, 0, None))(*self.windows(x), t))
+
+    def rates(self, x: Array, t: Array) -> Array:
+        rates = self._table(x, t)
+        return nan_unless(((rates >= 0) & (rates < jnp.inf)).all(), rates)
+
+    def rate(self, x: Array, i: Array, t: Array) -> Array:
+        move, site = self.stencil.parts(i)
+        return self.move_rate(x[self.stencil.window(site)], site, move, t)
+
+    def check_at(self, x: Array, t: Array) -> None:
+        rates = self._table(x, t)
+        if is_traced(rates) or (valid := np.asarray((rates >= 0) & (rates < np.inf))).all():
+            return
+        (channel,) = first_index(~valid)
+        window = np.asarray(x)[self.stencil.window(np.array(channel % self.stencil.sites))]
+        raise ValueError(
+            f"The rate of {self.channel_name(channel)} must be finite and not negative; got "
+            f"{rates[channel]}{place(t=t)}, where the site's rates read the values {window}. A "
+            "move's rate must be zero wherever it would lead out of the model's states."
+        )
+
+    def jump(self, x: Array, i: Array) -> tuple[Array, Array]:
+        entries, amounts = self.stencil.changes(i)
+        return jnp.asarray(x).at[entries].add(amounts.astype(x.dtype)), i
+
+    def _changes(self) -> tuple[Array, Array]:
+        return self.stencil.changes(jnp.arange(len(self.partners)))
+
+    def velocity(self, rates: Array) -> Array:
+        entries, amounts = self._changes()
+        changes = rates[:, None] * amounts.astype(rates.dtype)
+        return jnp.zeros(self.shape, rates.dtype).at[entries].add(changes)
+
+    def _matching(self, x: Array) -> Array:
+        entries, amounts = self._changes()
+        return matching_changes(entries, amounts.astype(default_int()), x)
+
+    def protocol(self, t: Array) -> Array:
+        """The rates in random windows of occupations, spins and counts. Uniform ones would hide a
+        protocol from a move that needs a particle beside a hole."""
+        stencil, programs = self.stencil, [w for w in self.given_rates if isinstance(w, Program)]
+        by_site = any(w.uses(1 + axis) for w in programs for axis in range(len(stencil.grid)))
+        n = max(_FEWEST_PROBES, 5 * stencil.sites * by_site)
+        values = np.array([[0, 1, 0, 1], [0, 0, 0, 1], [-1, 1, -1, 1], [-1, 0, 1, 2], [1, 2, 3, 7]])
+        draws = np.random.default_rng(0).integers(4, size=(n, len(stencil.reads)))
+        windows = values[np.arange(n)[:, None] % 5, draws].astype(self.state_dtype)
+        sites = (np.arange(n) // 5 % stencil.sites).astype(np.uint32)
+        return jnp.hstack(jax.vmap(self.unchecked_rates, (0, 0, None))(windows, sites, t))
+
+    def channel_name(self, channel: int) -> str:
+        move, site = divmod(channel, self.stencil.sites)
+        at = self.stencil.coordinates(site)
+        return f"{self.names[move]} at site {at[0] if len(at) == 1 else tuple(at)}"
+
+    def one_way(self) -> str:
+        pairs = zip(self.names, self.stencil.reverse, strict=True)
+        names = [name for name, (back, _) in pairs if back < 0]
+        return f"there is no backward rate for {', '.join(names)}" if names else ""

@@ -1,0 +1,153 @@
+"""What a move reads and changes around its anchor, on a periodic lattice.
+
+A site is its flat number, and an offset is the number of the site to which it leads from site 0. So
+offsets that meet round a small lattice are one and the same, and need no care.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from pathep._checks import namespace
+
+Offset = tuple[int, ...]
+Cell = tuple[int, int]
+"""A species, and an offset as a number."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Stencil:
+    """Entry s·sites + r of a state is species s at site r, and channel m·sites + r is move m there.
+
+    The methods take NumPy and JAX arrays of any shape, with sites and moves as uint32.
+    """
+
+    grid: tuple[int, ...]
+    species: int
+    reads: tuple[Cell, ...]
+    """The window: all that the rates at a site are given."""
+    writes: tuple[tuple[tuple[Cell, int], ...], ...]
+    """For each move, the cells that it changes, and by how much."""
+    reverse: tuple[tuple[int, int], ...]
+    """For each move, the one that undoes it or −1, and the offset of that one's anchor."""
+
+    @classmethod
+    def of(
+        cls,
+        grid: tuple[int, ...],
+        species: int,
+        reads: Iterable[tuple[int, Offset]],
+        writes: Iterable[Iterable[tuple[int, Offset, int]]],
+        reverse: Iterable[tuple[int, Offset]],
+    ) -> Self:
+        number = lambda offset: int(np.ravel_multi_index(offset, grid, mode="wrap"))
+
+        def net(changes: Iterable[tuple[int, Offset, int]]) -> tuple[tuple[Cell, int], ...]:
+            total: dict[Cell, int] = {}
+            for s, offset, amount in changes:
+                total[s, number(offset)] = total.get((s, number(offset)), 0) + int(amount)
+            return tuple(item for item in sorted(total.items()) if item[1])
+
+        numbered = lambda pairs: tuple((int(i), number(offset)) for i, offset in pairs)
+        return cls(grid, species, numbered(reads), tuple(map(net, writes)), numbered(reverse))
+
+    @property
+    def sites(self) -> int:
+        return math.prod(self.grid)
+
+    @property
+    def moves(self) -> int:
+        return len(self.writes)
+
+    def coordinates(self, site: Any) -> list[Any]:
+        rest, found = site, []
+        for n in self.grid[:0:-1]:
+            found.append(rest % n)
+            rest = rest // n
+        return [rest, *found[::-1]]
+
+    def shifted(self, site: Any, offset: Any) -> Any:
+        xp, flat = namespace(site, offset), 0
+        for n, a, b in zip(self.grid, *map(self.coordinates, (site, offset)), strict=True):
+            flat = flat * n + (a + b - xp.where(a + b < n, np.uint32(0), np.uint32(n)))
+        return flat
+
+    def parts(self, channel: Any) -> tuple[Any, Any]:
+        """The move and the site."""
+        channel = channel.astype(np.uint32)
+        return channel // self.sites, channel % self.sites
+
+    def window(self, site: Any) -> Any:
+        """The entries that the rates at a site read, along a new last axis."""
+        species, offsets = np.array(self.reads, np.uint32).reshape(-1, 2).T
+        lead = (None,) * site.ndim
+        return self.shifted(site[..., None], offsets[lead]) + (species * self.sites)[lead]
+
+    def changes(self, channel: Any) -> tuple[Any, Any]:
+        """The entries that a channel changes, and by how much, along a new last axis."""
+        move, site = self.parts(channel)
+        rows = _filled([[(*cell, by) for cell, by in row] or [(0, 0, 0)] for row in self.writes])
+        species, offsets = (_row(rows[..., i].astype(np.uint32), move) for i in (0, 1))
+        amounts = _row((rows[..., 2] * _is_first(rows)).astype(np.int32), move)
+        return self.shifted(site[..., None], offsets) + species * self.sites, amounts
+
+    def undoing(self, channel: Any) -> tuple[Any, Any]:
+        """The move that undoes a channel, or −1, and its site."""
+        move, site = self.parts(channel)
+        back, offsets = np.array(self.reverse, np.int32).T
+        return _row(back, move), self.shifted(site, _row(offsets.astype(np.uint32), move))
+
+    def affected(self, channel: Any) -> tuple[Any, Any]:
+        """The sites whose windows a channel changes, along a new last axis, and which of them are
+        not just repeated to fill it."""
+        move, site = self.parts(channel)
+        offsets = _row(self._readers.astype(np.uint32), move)
+        return self.shifted(site[..., None], offsets), _row(_is_first(self._readers), move)
+
+    @functools.cached_property
+    def _readers(self) -> np.ndarray:
+        def of_move(row: Sequence[tuple[Cell, int]]) -> list[int]:
+            pairs = [(at, read) for (s, at), _ in row for kind, read in self.reads if kind == s]
+            return sorted({self._between(read, at) for at, read in pairs}) or [0]
+
+        return _filled([*map(of_move, self.writes)])
+
+    def _between(self, start: int, end: int) -> int:
+        steps = np.subtract(self.coordinates(end), self.coordinates(start))
+        return int(np.ravel_multi_index(tuple(steps), self.grid, mode="wrap"))
+
+    @property
+    def twins(self) -> tuple[int, ...]:
+        """A channel of each move that the states cannot tell from another, or from no jump."""
+        seen_from = lambda row, origin: {(s, self._between(origin, at), by) for (s, at), by in row}
+        views = [[seen_from(row, o) for o in {at for (_, at), _ in row}] for row in self.writes]
+        every = [view for some in views for view in some]
+        twins = [m for m, some in enumerate(views) if not some or every.count(some[0]) > 1]
+        return tuple(m * self.sites for m in twins)
+
+
+def _filled(rows: list[list[Any]]) -> np.ndarray:
+    """A table, in which a short row repeats its first item."""
+    width = max(map(len, rows))
+    return np.array([row + row[:1] * (width - len(row)) for row in rows])
+
+
+def _is_first(table: np.ndarray) -> np.ndarray:
+    differs = (table != table[:, :1]).reshape(*table.shape[:2], -1).any(axis=2)
+    return differs | (np.arange(table.shape[1]) == 0)
+
+
+def _row(table: np.ndarray, move: Any) -> Any:
+    xp = namespace(move)
+    if len(differing := np.flatnonzero((table != table[0]).reshape(len(table), -1).any(1))) > 8:
+        return xp.asarray(table)[move]
+    # A few selections vectorise, and a gather does not.
+    row = xp.broadcast_to(table[0], move.shape + table.shape[1:])
+    for m in differing.tolist():
+        chosen = (move == m).reshape(move.shape + (1,) * (table.ndim - 1))
+        row = xp.where(chosen, xp.broadcast_to(table[m], row.shape), row)
+    return row

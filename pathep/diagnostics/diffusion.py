@@ -80,16 +80,17 @@ class DiffusionDiagnostics(Diagnostics):
         """
         kick = jnp.abs(self.motion.covariance(x, t).root).max() * jnp.sqrt(dt)
 
-        def follow(before: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        def follow(before: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Any]:
             x, dx = before
             new = self.motion.drift(x + dx, t) * dt
             size = jnp.abs(dx).max()
             overshoots = -jnp.sum((new / size) * (dx / size)) > 1.001 * jnp.sum((dx / size) ** 2)
-            return (x + dx, new), (overshoots & (size > 100 * kick)) | (size == jnp.inf)
+            infinite = (jnp.abs(dx) == jnp.inf).any()
+            return (x + dx, new), ((overshoots & (size > 100 * kick)) | infinite, infinite)
 
-        first = self.motion.drift(x, t) * dt
-        _, overshoots = lax.scan(follow, (x, first), length=3)
-        return jnp.isfinite(x).all() & ~overshoots.all() & (jnp.abs(first) != jnp.inf).all()
+        # The first turn only finds the first step, so that the drift is compiled once.
+        _, (overshoots, infinite) = lax.scan(follow, (x, jnp.zeros_like(x)), length=4)
+        return jnp.isfinite(x).all() & ~overshoots[1:].all() & ~infinite[1]
 
 
 def warn_of_long_steps(path: Path, inverse_period: Array) -> None:

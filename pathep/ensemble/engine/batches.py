@@ -3,6 +3,7 @@
 A block advances in slices of a fraction of a second, so that a run can be stopped.
 """
 
+import dataclasses
 import functools
 import threading
 import time
@@ -13,6 +14,7 @@ import jax
 import numpy as np
 
 from pathep._numerics import devices
+from pathep._numerics.arrays import replaced
 from pathep.ensemble.engine import kernel
 from pathep.ensemble.engine.kernel import Layout, Reading, Simulation, Walker
 from pathep.ensemble.plan import WHOLE, Plan
@@ -26,11 +28,20 @@ class Stopped(Exception):
     """Ends a batch's work because the run has ended."""
 
 
+class Outgrown(Exception):
+    """Ends a batch's work because its paths need this engine, whose stepper has more room."""
+
+    def __init__(self, engine: "Engine"):
+        super().__init__()
+        self.engine = engine
+
+
 class _Kernels:
     """For one structure of simulation. They take its leaves, which spares a flattening."""
 
     def __init__(self, tree: Any, layout: Layout, here: tuple[Any, ...]):
         self.tree, self.layout, self.here = tree, layout, here
+        self.gathers = False
         self.compiled: dict[Any, Any] = {}
         self.lock = threading.Lock()
 
@@ -51,7 +62,7 @@ class _Kernels:
             return function(self.tree.unflatten(leaves), self.layout, paths, *shared, *static)
 
         # XLA compiles the small loop of a lone path in one piece, and cannot keep a barrier there.
-        jit = devices.tuned_jit if self.layout.width > 1 else jax.jit
+        jit = devices.tuned_jit if self.layout.width > 1 or self.gathers else jax.jit
         if len(self.here) == 1:
             return jit(call)  # Shardings would make each call several times slower to start.
         mesh = devices.mesh_of(self.here)
@@ -96,7 +107,7 @@ def _advance(
 class Engine:
     """What the batches of one run share."""
 
-    def __init__(self, plan: Plan):
+    def __init__(self, plan: Plan, stop: threading.Event | None = None):
         here = devices.local_devices()[: plan.n_paths]
         self.plan, self.layout = plan, plan.layout(len(here))
         self.width = self.layout.width * len(here)
@@ -104,9 +115,12 @@ class Engine:
         self.leaves = devices.placed(leaves, here, devices.COPIED)
         types = tuple(map(jax.typeof, self.leaves)), jax.dtypes.canonicalize_dtype(float)
         self.kernels = _kernels(tree, types, self.layout, here)
+        self.kernels.gathers = (
+            plan.simulation.stepper.paths_in_block is not None and plan.simulation.size > 64
+        )
         self.in_lockstep, self.origin = plan.simulation.in_lockstep, 0 * plan.clock.marks(WHOLE)[0]
         self.time_of = functools.lru_cache(maxsize=64)(lambda mark: plan.clock.time_of(mark))
-        self.stop = threading.Event()
+        self.stop = stop or threading.Event()
         self.steps_a_slice = 16
 
     def call(self, function: Any, paths: Any, *shared: Any, static: tuple = ()) -> Any:
@@ -116,12 +130,19 @@ class Engine:
         if self.stop.is_set():
             raise Stopped
 
+    def check_room(self, walkers: Walker) -> None:
+        simulation = self.plan.simulation
+        if (stepper := simulation.stepper.roomier(walkers.state)) is not None:
+            plan = dataclasses.replace(self.plan, simulation=replaced(simulation, stepper=stepper))
+            raise Outgrown(Engine(plan, self.stop))
+
     def slice(self, walkers: Walker, interval: Interval, most: int, quorum: int) -> Any:
         """Advance one block. The next slices are lengthened or shortened to last a moment."""
         self.check_stop()
         began = time.perf_counter()
         result = self.call(_advance, walkers, interval, np.int32(most), np.int32(quorum))
         result[0].path.block_until_ready()
+        self.check_room(result[0])
         if most == self.steps_a_slice:
             factor = _SECONDS_A_SLICE / (time.perf_counter() - began + 1e-6)
             ended_early = result[1] is not None and np.sum(~np.asarray(result[1][0])) <= quorum
@@ -134,9 +155,13 @@ class Batch:
     """Consecutive paths that one thread takes from their start to the last mark."""
 
     def __init__(self, engine: Engine, first: int, n_blocks: int):
-        self.engine, self.first = engine, first
-        self.size = n_blocks * engine.width
+        self.first, self.size = first, n_blocks * engine.width
         self.count = int(np.clip(engine.plan.n_paths - first, 0, self.size))
+        self.rewind(engine)
+
+    def rewind(self, engine: Engine) -> None:
+        """Back to before the start, for an engine with the same width of block."""
+        self.engine = engine
         self.mark: Any = engine.origin
         self.clock = np.zeros(self.size)
         """How far each path has come, in the order of the blocks."""
@@ -154,7 +179,9 @@ class Batch:
         engine = self.engine
         paths = np.minimum(first + np.arange(engine.width), engine.plan.n_paths - 1)
         block = paths.astype(np.uint32)
-        return engine.call(_start, (block, engine.plan.starts(block)))
+        walkers = engine.call(_start, (block, engine.plan.starts(block)))
+        # If they are not yet tied to a device, the next kernel is compiled once more for them.
+        return devices.placed(walkers, engine.kernels.here, devices.SPLIT)
 
     def reach(self, mark: Any) -> None:
         if self.engine.in_lockstep:
@@ -214,6 +241,8 @@ class Batch:
 
     def read(self, mark: Any, *, states: bool = False) -> Callable[[], Reading]:
         """Start a reading, and return the function that waits for it."""
+        for block in self.blocks:
+            self.engine.check_room(block)
         results = [self.engine.call(_read, block, mark) for block in self.blocks]
         self.blocks, readings, healthy = map(list, zip(*results, strict=True))
         kept = [r if states else r._replace(x=None, mode=None) for r in readings]
@@ -248,7 +277,11 @@ class Batch:
             return None
         clock = self.in_order(list(self.clock.reshape(-1, self.engine.width)))
         elapsed = np.maximum(clock, plan.clock.time_of(self.mark)) - plan.schedule.burn_in
-        last = self.read(plan.clock.marks(elapsed.mean(keepdims=True) / plan.schedule.duration)[0])
+        mark = plan.clock.marks(elapsed.mean(keepdims=True) / plan.schedule.duration)[0]
+        try:
+            last = self.read(mark)
+        except Outgrown:
+            return None
         parts = [collect().total for collect in (*self.readings[1:], last)]
         if not (self.healthy.all() and (elapsed > 0).all()):
             return None

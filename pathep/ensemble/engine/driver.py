@@ -16,7 +16,7 @@ import numpy as np
 
 from pathep._numerics import devices
 from pathep.ensemble.engine import kernel
-from pathep.ensemble.engine.batches import Batch, Engine
+from pathep.ensemble.engine.batches import Batch, Engine, Outgrown
 from pathep.ensemble.engine.observers import Entropy
 from pathep.ensemble.plan import WHOLE, Plan
 
@@ -58,8 +58,15 @@ def sweep(
     failures, end = _Failures(plan), plan.schedule.times(1)
 
     def carry_out(batch: Batch) -> Any:
-        batch.start()
-        return work(batch)
+        """Paths that outgrow their stepper begin again, and later ones begin with the new one."""
+        nonlocal engine
+        batch.rewind(engine)
+        while True:
+            try:
+                batch.start()
+                return work(batch)
+            except Outgrown as outgrown:
+                batch.rewind(engine := outgrown.engine)
 
     def launch(n: int) -> None:
         for first in itertools.islice(firsts, n):
@@ -150,7 +157,7 @@ class _Failures:
         if batch is not None:
             walkers = batch.in_order(batch.blocks)
             state = jax.tree.map(lambda a: jnp.asarray(a[np.argmin(batch.healthy)]), walkers.state)
-            advice = plan.simulation.stepper.explain(state, jnp.asarray(batch.mark))
+            advice = batch.engine.plan.simulation.stepper.explain(state, jnp.asarray(batch.mark))
         among = f"{self.seen}" if self.seen == plan.n_paths else f"the first {self.seen}"
         raise ValueError(f"{self.failed} of {among} paths {advice}")
 

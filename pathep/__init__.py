@@ -15,6 +15,7 @@ from pathep.models.diffusion import Diffusion
 from pathep.models.field import Field
 from pathep.models.lagrangian import Lagrangian
 from pathep.models.network import ReactionNetwork
+from pathep.models.particles import Particles
 from pathep.models.process import JumpProcess
 from pathep.models.switching import SwitchingDiffusion
 from pathep.paths import JumpPath, Path
@@ -36,6 +37,7 @@ __all__ = [
     "Lagrangian",
     "Lattice",
     "MarkovChain",
+    "Particles",
     "Path",
     "ReactionNetwork",
     "SwitchingDiffusion",

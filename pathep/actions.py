@@ -171,9 +171,8 @@ class _Score:
         law, density, path = args
         steps, valid = law.steps(path)
         of_step = functools.partial(self.of_step, law)
-        values, index = jax.vmap(unrolled_for(law.generator.shape, of_step) if tuned else of_step)(
-            steps
-        )
+        fast = unrolled_for(law.generator.shape, of_step) if tuned else of_step
+        values, index = law.over_steps(fast, steps, self.scheme)
         if valid is not None:
             values = jnp.where(valid.reshape(-1, *[1] * (values.ndim - 1)), values, 0)
         if self.resolve == "time":
@@ -237,8 +236,12 @@ def _system_entropy(
 
 def _evaluate(score: _Score, law: Law, density: Program | None, path: Any) -> Array:
     common, own = split(path)
+    if _checks.under_trace(law, density):
+        law = law.roomier(path, score.scheme) or law
     result = map_batch(score, (law, density, common), own)
     if not _checks.is_traced(result) and result.is_fully_addressable:
+        if np.isnan(result).any() and (roomier := law.roomier(path, score.scheme)) is not None:
+            return _evaluate(score, roomier, density, path)
         _explain(score, law, common, own, np.asarray(result))
     return result.reshape(extent(path).batch + result.shape[1:])
 
@@ -247,7 +250,7 @@ def _evaluate(score: _Score, law: Law, density: Program | None, path: Any) -> Ar
 def _unreversed(law: Law, path: Any) -> Array | None:
     """The flags that any step of one path sets."""
     steps, valid = law.steps(path)
-    if (flags := jax.vmap(law.generator.unreversed)(steps)) is None:
+    if (flags := law.over_steps(law.generator.unreversed, steps, None)) is None:
         return None
     counted = True if valid is None else valid.reshape(-1, *[1] * (flags.ndim - 1))
     return (flags & counted).any(axis=0)
@@ -266,7 +269,9 @@ def _explain(score: _Score, law: Law, common: Any, own: Any, result: np.ndarray)
         return diagnostics.refuse(jax.device_get(_unreversed(law, path)))
     steps, valid = law.steps(path)
     counted = np.ones(len(steps.dt), bool) if valid is None else np.asarray(valid)
-    values = np.asarray(jax.vmap(functools.partial(score.of_step, law))(steps)[0])
+    values = np.asarray(
+        law.over_steps(functools.partial(score.of_step, law), steps, score.scheme)[0]
+    )
     bad = counted & np.isnan(values).reshape(len(values), -1).any(axis=1)
     if not bad.any():
         raise ValueError(

@@ -26,6 +26,12 @@ def jacobian_diagonal(field: Callable[[Array], Array], x: Array) -> Array:
     return lax.map(jax.checkpoint(entry), jnp.arange(x.size)).reshape(x.shape)
 
 
+def rowwise_diagonal(field: Callable[[Array], Array], x: Array) -> Array:
+    """The same for x of shape `(rows, columns)`, if no row feels another: one `jvp` a column."""
+    unit = lambda k: jnp.broadcast_to(np.eye(x.shape[1], dtype=x.dtype)[k], x.shape)
+    return jnp.stack([jax.jvp(field, (x,), (unit(k),))[1][:, k] for k in range(x.shape[1])], axis=1)
+
+
 def stencil_diagonal(
     field: Callable[[Array], Array], x: Array, reach: int, tolerance: float
 ) -> Array:

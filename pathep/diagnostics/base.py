@@ -24,6 +24,10 @@ class Diagnostics:
     def check_visited(self, states: Visited, t: float, scored: bool) -> None:
         """Warn if steps among these states are drawn wrongly, or `scored` wrongly."""
 
+    def check_pathwise(self, start: Callable[[], Array]) -> None:
+        """Warn if a derivative at fixed noise, of paths from about the state `start()`, misses a
+        jump that is in none of the user's own functions."""
+
     def jumps_among(self, states: Visited) -> Array | bool:
         """Whether a coefficient whose derivative the generator needs jumps among these states."""
         return False

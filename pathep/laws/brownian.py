@@ -20,6 +20,8 @@ from pathep.laws.noise import Streams
 from pathep.laws.stepper import Lockstep, Move, State, Stepper, either
 from pathep.steps import Step
 
+Drift = Callable[[Array, Array], Array]
+
 
 class Place(NamedTuple):
     x: Sum
@@ -67,30 +69,37 @@ class Brownian(Stepper):
         return place, motion.walls is None or motion.walls.holds(x).all()
 
     def move(
-        self, motion: FokkerPlanck, place: Place, t: Array, dt: Array, dW: Array
+        self,
+        motion: FokkerPlanck,
+        place: Place,
+        t: Array,
+        dt: Array,
+        dW: Array,
+        drift: Drift | None = None,
     ) -> tuple[Place, Step, Array | float]:
         """The step that this noise makes, and the action of the damping.
 
         Euler: Δx = f dt + √(2D) dW. Heun: f is averaged over the two ends of that step.
+        `drift` may give f in a cheaper way than `motion` does.
 
         Damping shifts the noise by u dt, where the kick of u is −γ δx, and δx is the change of x
         with the parameters. That changes no value, and damps the derivative. By Girsanov's theorem
         every mean is kept if the path is weighted by exp(−u·dW − u² dt/2).
         """
-        x = place.x.value
+        x, drift = place.x.value, drift or motion.drift
         action: Array | float = 0.0
         if self.damping is not None:
             fixed_x, D = lax.stop_gradient((x, motion.covariance(x, t)))
             u = self.damping * D.noise_behind(fixed_x - x, jnp.zeros_like(dW))
             dW, action = dW + u * dt, jnp.sum(u * (dW + u * dt / 2))
-        f = motion.drift(x, t)
+        f = drift(x, t)
         kick = motion.covariance(x, t + dt / 2 if self.method == "heun" else t).kick(dW)
         dx = f * dt + kick
         if self.method == "heun":
             y = x + f * dt + kick
             if motion.walls is not None:
                 y = motion.walls.clip(y + walls.reflection(motion, x, y, t))
-            dx = (f + motion.drift(y, t + dt)) * (dt / 2) + kick
+            dx = (f + drift(y, t + dt)) * (dt / 2) + kick
         if motion.walls is None:
             moved = place.x.plus(dx)
             return Place(moved, None), Step(x, moved.value, dx, t, dt), action
@@ -141,20 +150,23 @@ class DiffusionStepper(Brownian, Lockstep):
         place, valid = self.place(x)
         watched = isinstance(self.motion.given_diffusion, Program) or self.motion.walls is not None
         broke_at = jnp.where(valid, jnp.inf, 0).astype(self.motion.dtype)
-        return self.State(place, broke_at if watched else None)
+        return DiffusionStepper.State(place, broke_at if watched else None)
 
     def position(self, state: State) -> tuple[Array, None]:
         return state.place.x.value, None
 
     def step(self, state: State, k: Array, drawn: Array) -> tuple[State, Move]:
+        return self.step_under(self.motion.drift, state, k, drawn)
+
+    def step_under(self, drift: Drift, state: State, k: Array, drawn: Array) -> tuple[State, Move]:
         t, (dt, root_dt), broke_at = self.clock.time_of(k), self.clock.step(k), state.broke_at
         dW = root_dt * noise.of_step(drawn, k)
-        place, step, action = self.move(self.motion, state.place, t, dt, dW)
+        place, step, action = self.move(self.motion, state.place, t, dt, dW, drift)
         if broke_at is not None:
             broke_at = jnp.where(jnp.isfinite(step.dx).all(), broke_at, jnp.minimum(broke_at, t))
             place, dx = either(broke_at == jnp.inf, (place, step.dx), (state.place, 0))
             step = step._replace(x_next=place.x.value, dx=dx)
-        return self.State(place, broke_at), Move(step, True, lambda: action)
+        return DiffusionStepper.State(place, broke_at), Move(step, True, lambda: action)
 
     def healthy(self, state: State, mark: Array) -> Array:
         stable = self.is_stable(state, self.clock.time_of(mark))

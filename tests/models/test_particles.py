@@ -1,106 +1,209 @@
-"""States of shape (n_particles, dim)."""
+"""`Particles`, against the dense `Diffusion` with the same forces."""
+
+import warnings
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose
 
 import pathep as pp
 
-KEY = jax.random.key(5)
+N, BOX = 40, np.array([7.0, 4.0])
+RUN = {"key": jax.random.key(3), "duration": 0.2, "dt": 0.01, "n_paths": 2}
 
 
-def chain_force(x, t):
-    """Anharmonic springs between neighbours, and a drive that differs from particle to particle."""
-    energy = lambda x: jnp.sum(jnp.cos(x - jnp.roll(x, 1, axis=0)) * (1 + x[:, :1] ** 2))
-    return -jax.grad(energy)(x) + 0.1 * jnp.arange(len(x))[:, None]
+def dense(model):
+    """All pairs, in the plainest way."""
+    n, box = model.shape[0], model.box
+    others = (np.arange(n)[:, None] + np.arange(1, n)[None]) % n
+
+    def pair(a, b):
+        r = (a - b)[: len(box)]
+        r -= box * jnp.round(r / box)
+        near = True if model.cutoff is None else r @ r < model.cutoff**2
+        return jnp.where(near, model.interaction(r, a, b), 0)
+
+    def drift(z, t):
+        return model.drift(z, t) + jax.vmap(jax.vmap(pair, (None, 0)))(z, z[others]).sum(axis=1)
+
+    options = {name: getattr(model, name) for name in ("shape", "period", "parity", "convention")}
+    return pp.Diffusion(drift, model.diffusion, **options)
 
 
-def random_path(*shape):
-    return pp.Path(0.3 * np.random.default_rng(0).normal(size=shape), 0.1)
+def swim(z, t):
+    heading = jnp.stack([jnp.cos(z[:, 2]), jnp.sin(z[:, 2])], axis=1)
+    return jnp.zeros_like(z).at[:, :2].set((1 + t) * heading).at[:, 2].add(jnp.sin(z[:, 2]))
 
 
-@pytest.mark.parametrize(("n", "parity"), [(2, [1, 1]), (9, [1, -1])])
+def mixture(strength=4.0, **options):
+    """Rows (x, y, angle, species). It is singular at r = 0, and not reciprocal."""
+
+    def interaction(r, a, b):
+        distance = jnp.linalg.norm(r)
+        weight = strength * (1 - distance) ** 2 * (1 + b[3])
+        return weight * jnp.array([*r / distance, jnp.sin(b[2] - a[2]), 0])
+
+    settings = {"shape": (N, 4), "box": BOX, "cutoff": 1.0, "period": [2 * np.pi, None]}
+    return pp.Particles(swim, [0.3, 0.2, 1, 0], interaction=interaction, **settings | options)
+
+
+def scattered(*batch, extent=BOX):
+    rng = np.random.default_rng(0)
+    z = rng.uniform(size=(*batch, N, 4)) * [*extent, 2 * np.pi, 0]
+    z[..., 3] = np.arange(N) % 2
+    return z
+
+
+def wandering(x, step, n_times=6):
+    moves = np.random.default_rng(1).normal(size=(2, n_times, *x.shape)) * step
+    return pp.Path(x + moves.cumsum(axis=1), 0.05)
+
+
+PATH = wandering(scattered(), [0.12, 0.12, 0.3, 0])
+CLUSTER = wandering(scattered(extent=[0.6, 0.6]), [0.12, 0.12, 0.3, 0])
+
+
+def same(verb, model, *args, **options):
+    ours = verb(model, *args, **options)
+    assert np.isfinite(ours).all()
+    assert_allclose(ours, verb(dense(model), *args, **options), rtol=1e-9, atol=1e-9)
+    return ours
+
+
+def frames(model, x0, **options):
+    return pp.simulate(model, x0, **RUN | options).x
+
+
+def test_the_midpoint_action_is_the_dense_one():
+    same(pp.action, mixture(), PATH)
+
+
+def test_the_shares_are_the_dense_ones_and_a_cluster_gets_room():
+    same(pp.log_ratio, mixture(), PATH, resolve="space")
+    same(pp.log_ratio, mixture(), CLUSTER, resolve="space")
+
+
+def test_heun_steps_longer_than_the_skin_miss_no_pair():
+    same(pp.medium_entropy, mixture(), scattered(), **RUN)
+    same(pp.medium_entropy, mixture(), scattered(), **RUN | {"duration": 1.5, "dt": 0.3})
+
+
 @pytest.mark.thorough
-def test_a_shaped_model_is_its_flattened_self(n, parity):
-    D, path = np.linspace(0.5, 2, 2 * n).reshape(n, 2), random_path(3, 5, n, 2)
-    shaped = pp.Diffusion(chain_force, D, shape=(n, 2), parity=parity)
-    flat = pp.Diffusion(
-        lambda x, t: chain_force(x.reshape(n, 2), t).ravel(), D.ravel(), parity=np.tile(parity, n)
-    )
-    flat_path = pp.Path(path.x.reshape(3, 5, -1), 0.1)
-    np.testing.assert_allclose(pp.action(shaped, path), pp.action(flat, flat_path))
-    shares = pp.log_ratio(shaped, path, resolve="space")
-    by_coordinate = pp.log_ratio(flat, flat_path, resolve="space")
-    np.testing.assert_allclose(shares, by_coordinate.reshape(3, n, 2).sum(axis=2))
-    backward = pp.action(*pp.reverse(shaped, path))
-    np.testing.assert_allclose(shares.sum(axis=1), backward - pp.action(shaped, path))
+def test_a_cluster_that_forms_in_a_run_gets_room():
+    def gather(z, t):
+        return 3 * jnp.sin(2 * np.pi * z / 20)
+
+    soft = lambda r, a, b: 0.1 * r * (1 - r @ r)
+    model = pp.Particles(gather, 0.01, shape=(N, 1), box=20, interaction=soft, cutoff=1)
+    x0, run = np.linspace(0.2, 19.9, N)[:, None], {"duration": 8, "dt": 0.1, "method": "euler"}
+    assert np.ptp(same(frames, model, x0, **run)[0, -1]) < 1
+    assert np.isnan(jax.jit(lambda x0: frames(model, x0, **run))(x0)).all()
+
+
+def test_under_a_trace_an_overflow_is_nan_until_room_is_asked_for():
+    score = jax.jit(lambda model, path: pp.action(model, path, scheme="ito"))
+    assert np.isnan(score(mixture(), CLUSTER)).all()
+    expected = pp.action(dense(mixture()), CLUSTER, scheme="ito")
+    assert_allclose(score(mixture(max_neighbours=N), CLUSTER), expected)
+
+
+def inertial(drift, cutoff=1.0):
+    """Rows (r, v) in three dimensions, with a friction between the particles."""
+
+    def interaction(r, a, b):
+        weight = (1 - r @ r) ** 2
+        return jnp.concatenate([0 * r, weight * (r / (r @ r) + (b[3:] - a[3:]) + r * a[3] ** 2)])
+
+    options = {"box": [2.0, 3.5, 9.0], "cutoff": cutoff, "parity": [1, 1, 1, -1, -1, -1]}
+    return pp.Particles(drift, [0, 0, 0, 1, 1, 2], shape=(N, 6), interaction=interaction, **options)
 
 
 @pytest.mark.thorough
-def test_each_particle_gets_its_own_rate():
-    speeds = np.array([0.0, 1.0, 2.0])
-
-    def swim(state, t):
-        angle = state[:, 2]
-        return speeds[:, None] * jnp.stack([jnp.cos(angle), jnp.sin(angle), 0 * angle], axis=1)
-
-    model = pp.Diffusion(swim, [0.5, 0.5, 1.0], shape=(3, 3), period=[3.0, 3.0, 2 * np.pi])
-    rate = pp.entropy_production(
-        model, 0.0, key=KEY, duration=10, dt=0.005, n_paths=256, resolve="space", bias_paths=0
-    )
-    assert (np.abs(rate.value - speeds**2 / 0.5) <= 4 * rate.stderr).all()
-    assert rate.stderr.max() < 0.1
+def test_inertial_particles_have_the_dense_log_ratio():
+    model = inertial(lambda z, t: jnp.hstack([z[:, 3:], t - z[:, 3:] + z[:, 3:] ** 2 / 9]))
+    x = np.random.default_rng(0).uniform(size=(N, 6)) * [2, 3.5, 9, 1, 1, 1]
+    density = lambda z, t: -jnp.sum(z[:, 3:] ** 2)
+    same(pp.log_ratio, model, wandering(x, 0.1), log_density=density)
 
 
-def test_each_coordinate_has_its_own_period():
-    model = pp.Diffusion(lambda x, t: x, 1.0, shape=(2, 3), period=[1.0, 4.0, None])
-    start = np.full((2, 3), 0.5)
-    path = pp.Path([start, start + 3.2], 0.1)
-    # The steps are 0.2, −0.8 and 3.2, with their midpoints at 0.6, 0.1 and 2.1.
-    np.testing.assert_allclose(pp.log_ratio(model, path, resolve="space"), 0.12 - 0.08 + 6.72)
+def test_all_pairs_a_coupling_drift_and_a_varying_D():
+    def drift(z, t):
+        return jnp.sin(z) * jnp.cos(z).mean()
+
+    options = {"shape": (5, 1), "box": 2 * np.pi, "convention": "ito"}
+    D = lambda z, t: 1.5 + jnp.cos(z)
+    model = pp.Particles(drift, D, interaction=lambda r, a, b: jnp.sin(0.4 - r), **options)
+    path = wandering(np.arange(5.0)[:, None], 0.3)
+    backward = pp.action(*pp.reverse(model, path))
+    assert_allclose(pp.log_ratio(model, path), backward - same(pp.action, model, path))
 
 
-def test_the_log_ratio_of_even_coordinates_takes_no_derivative_of_the_drift():
-    @jax.custom_jvp
-    def force(x):
-        return -x
+@pytest.mark.thorough
+def test_the_gradient_of_a_singular_interaction_is_the_dense_one():
+    def slopes(wrap):
+        score = lambda k, x: pp.action(wrap(mixture(k)), pp.Path(x, 0.05), scheme="ito").sum()
+        return jax.jit(jax.grad(score, (0, 1)))(4.0, PATH.x)
 
-    @force.defjvp
-    def refuse(primals, tangents):
-        raise AssertionError("The drift was differentiated.")
+    for ours, theirs in zip(slopes(lambda model: model), slopes(dense), strict=True):
+        assert np.isfinite(ours).all()
+        assert_allclose(ours, theirs, rtol=1e-9, atol=1e-9)
 
-    n = 100_000  # A dense D would take 300 GB.
-    model, path = pp.Diffusion(lambda x, t: force(x), 0.5, shape=(n, 2)), random_path(3, n, 2)
-    heat = (path.x[0] ** 2 - path.x[-1] ** 2).sum(axis=1)
-    assert pp.log_ratio(model, path) == pytest.approx(heat.sum())
-    np.testing.assert_allclose(pp.log_ratio(model, path, resolve="space"), heat, atol=1e-12)
-    with pytest.raises(AssertionError, match="differentiated"):
+
+def two(interaction, cutoff=1.0):
+    push = lambda z, t: jnp.array([[1.0], [0.0]])
+    return pp.Particles(push, 0.5, shape=(2, 1), box=3, interaction=interaction, cutoff=cutoff)
+
+
+@pytest.mark.thorough
+def test_two_particles_are_solved_on_a_grid():
+    same(pp.exact.entropy_production, two(lambda r, a, b: 4 * r * (1 - r**2) ** 3), points=32)
+
+
+def test_a_force_that_is_cut_off_is_warned_of_where_it_matters():
+    model, path = two(lambda r, a, b: r), pp.Path([[[0.0], [0.5]], [[0.1], [0.7]]], 0.1)
+    with pytest.warns(pp.AccuracyWarning, match="interaction jumps"):
         pp.action(model, path)
+    with warnings.catch_warnings(action="error"):
+        assert pp.log_ratio(model, path) == pytest.approx((0.45 * 0.1 + 0.55 * 0.2) / 0.5)
 
 
-def test_one_particle_is_not_taken_for_one_frame():
-    path = pp.Path(np.arange(8.0).reshape(4, 1, 2), 0.1)
-    assert pp.log_ratio(pp.Diffusion(lambda x, t: 1 + 0 * x, 1.0, shape=(1, 2)), path) == 12
-    with pytest.raises(ValueError, match="n_times"):
-        pp.log_ratio(pp.Diffusion(lambda x, t: 1 + 0 * x, 1.0), path)
+@pytest.mark.thorough
+def test_a_gradient_across_the_cutoff_is_warned_of():
+    def mean(k):
+        return pp.medium_entropy(two(lambda r, a, b: k * r), [[0.0], [1.0]], **RUN).mean()
+
+    with pytest.warns(pp.AccuracyWarning, match="pairs that cross the jump"):
+        jax.block_until_ready(jax.jit(jax.grad(mean))(1.0))
+        jax.effects_barrier()
 
 
-def test_a_noiseless_coordinate_is_named_by_particle_and_axis():
-    model = pp.Diffusion(chain_force, [1.0, 0.0], shape=(3, 2))
-    with pytest.raises(ValueError, match=r"coordinate \(0, 1\)"):
-        pp.log_ratio(model, random_path(4, 3, 2))
+def test_paths_are_drawn_within_the_box():
+    ax = pp.plot.paths(PATH, model=mixture(), plane=(0, 1), ax=Figure().add_subplot())
+    assert max(np.nanmax(line.get_ydata()) for line in ax.lines) <= BOX[1]
 
 
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"diffusion": np.ones(3)}, "diffusion must broadcast"),
-        ({"period": np.ones(3)}, "period must have one entry"),
-        ({"shape": (4, 2)}, "the model's shape"),
+        ({"cutoff": 2.01}, "at least twice the cutoff"),
+        ({"cutoff": 0.0}, "cutoff must be positive"),
+        ({"box": 7.0}, "one length for each column of a position"),
+        ({"box": [7.0, np.inf]}, "finite, positive"),
+        ({"shape": (N,)}, r"shape must be \(N, d\)"),
+        ({"period": [5.0, None, 1.0, None]}, "the box's length for a position"),
+        ({"parity": [-1, 1, 1, 1]}, r"\+1 for the positions"),
+        ({"max_neighbours": 0}, "max_neighbours must be"),
     ],
 )
-def test_shapes_that_do_not_fit_are_refused(options, message):
-    model = pp.Diffusion(chain_force, **({"diffusion": 1.0, "shape": (3, 2)} | options))
+def test_bad_arguments_are_named(options, message):
     with pytest.raises(ValueError, match=message):
-        pp.log_ratio(model, random_path(4, 3, 2))
+        mixture(**options)
+
+
+def test_an_interaction_must_fill_a_row():
+    model = pp.Particles(swim, 1.0, shape=(N, 4), box=BOX, interaction=lambda r, a, b: r)
+    with pytest.raises(ValueError, match="one drift for each column"):
+        pp.log_ratio(model, PATH)

@@ -1,0 +1,147 @@
+"""Verlet lists in a periodic box, built from cells with no sort.
+
+A list holds each point's partners within a `reach` that exceeds the cutoff by a skin. It serves
+until some point has moved by half the skin. Points are columns, so that they vectorise, and
+rows beyond those of the box are ignored.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from pathep._numerics import devices
+
+_CELLS_A_POINT = 8
+
+
+class Neighbours(NamedTuple):
+    index: Array
+    """`(width, n)`: the partners of each point, and then the point itself as padding."""
+    fullest: Array
+    """The most partners that any point has. Beyond the width, some are missing."""
+    origin: Array
+    """The positions at which it was built."""
+
+    @classmethod
+    def stale(cls, box: Array, n: int, width: int) -> "Neighbours":
+        """A list that must be built before it serves."""
+        alone = lax.broadcasted_iota(np.int32, (width, n), 1)
+        return cls(alone, jnp.int32(0), jnp.full((len(box), n), jnp.nan, box.dtype))
+
+    @property
+    def complete(self) -> Array:
+        return self.fullest <= len(self.index)
+
+
+@jax.custom_batching.custom_vmap
+def largest(value: Array) -> Array:
+    """The value, or under `vmap` its maximum over the batch. A branch or a loop that it controls
+    then stays one, where otherwise both sides would be run, and every carry be copied."""
+    return value
+
+
+largest.def_vmap(lambda _size, _batched, values: (largest(values.max(axis=0)), False))
+
+
+def one_by_one(function: Callable[..., Any]) -> Callable[..., Any]:
+    """On a CPU, `vmap` of this is a loop, in which each member takes its own branches and gathers
+    from its own arrays. It must be given every array that it uses, and has no derivative."""
+    return jax.custom_batching.sequential_vmap(function) if devices.on_cpu() else function
+
+
+def take(values: Array, index: Array) -> Array:
+    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def nearest_image(gap: Array, length: Array) -> Array:
+    return gap - length * jnp.round(gap * (1 / length))
+
+
+@jax.jit
+def refreshed(old: Neighbours, x: Array, box: Array, cutoff: Array, reach: Array) -> Neighbours:
+    """A list with every pair within the cutoff at x: the old one, if it is sure to have them."""
+    moved = sum(nearest_image(x[k] - old.origin[k], box[k]) ** 2 for k in range(len(box)))
+    stale = jnp.sum(~(moved < (0.499 * (reach - cutoff)) ** 2), dtype=np.int32) > 0
+
+    def rebuild(old: Neighbours) -> Neighbours:
+        new = build(x, box, reach, len(old.index))
+        return jax.tree.map(lambda a, b: jnp.where(stale, a, b), new, old)
+
+    return lax.cond(largest(stale), rebuild, lambda old: old, old)
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def build(x: Array, box: Array, reach: Array, width: int) -> Neighbours:
+    """Each round takes one more occupant from every cell, and offers it to the points in the cells
+    around. So a cell has no capacity to exceed. Points that are not finite are in no cell."""
+    x = x[: len(box)]
+    (dim, n), me = x.shape, jnp.arange(x.shape[1], dtype=np.int32)
+    home, around, n_cells = _cells(x, box, reach)
+    bits = jnp.asarray(1 << np.arange(3**dim, dtype=np.int32)[:, None])
+
+    def offer(loop: tuple[Array, ...]) -> tuple[Array, ...]:
+        waiting, index, count = loop
+        occupant = (
+            jnp.full(n_cells + 1, n, np.int32)
+            .at[home]
+            .min(jnp.where(waiting, me, n), mode="promise_in_bounds", wrap_negative_indices=False)
+        )
+        other = take(occupant, around)
+        there = jnp.minimum(other, n - 1)
+        gaps = [nearest_image(x[k][None] - take(x[k], there), box[k]) for k in range(dim)]
+        near = (sum(gap**2 for gap in gaps) <= reach**2) & (other < n) & (other != me[None])
+
+        def append(loop: tuple[Array, ...]) -> tuple[Array, ...]:
+            """The highest bit of each point's word says which cell has its next partner."""
+            word, index, count = loop
+            bit = jnp.maximum(31 - lax.clz(word), 0)
+            partner = jnp.where(word != 0, take(other.ravel(), bit * n + me), me)
+            index = index.at[jnp.minimum(count, width) * n + me].set(
+                partner, mode="promise_in_bounds", wrap_negative_indices=False, unique_indices=True
+            )
+            return word & ~(1 << bit), index, count + (word != 0).astype(np.int32)
+
+        word = jnp.where(near, bits, 0).sum(axis=0, dtype=np.int32)
+        _, index, count = lax.while_loop(_any_left, append, (word, index, count))
+        return waiting & (take(occupant, home) != me).astype(np.int32), index, count
+
+    finite = jnp.isfinite(x).all(axis=0).astype(np.int32)
+    start = finite, jnp.tile(me, width + 1), jnp.zeros_like(me)
+    _, index, count = lax.while_loop(_any_left, offer, start)
+    return Neighbours(index.reshape(-1, n)[:width], count.max(), x)
+
+
+def _any_left(loop: tuple[Array, ...]) -> Array:
+    return largest(loop[0].max()) > 0
+
+
+def _cells(x: Array, box: Array, reach: Array) -> tuple[Array, Array, int]:
+    """Each point's cell, the 3^dim around it, and the number of a last cell that stays empty.
+
+    Cells are no smaller than the reach. If there are too many, the grid is folded onto itself, so
+    that empty space costs nothing, and no shape depends on the box.
+    """
+    dim, n = x.shape
+    most = max(math.ceil((_CELLS_A_POINT * n) ** (1 / dim)), 6)
+    fitting = jnp.clip(jnp.nan_to_num(box / (1.001 * reach)), 1, 2**20).astype(np.int32)
+    folds = (fitting + most - 1) // most
+    counts = fitting // folds
+    shifts = np.array(list(itertools.product((0, 1, -1), repeat=dim)), np.int32)
+    around, distinct = jnp.zeros((1, n), np.int32), jnp.ones((1, 1), bool)
+    for k in range(dim):
+        turns = jnp.nan_to_num(x[k] / box[k] * folds[k].astype(x.dtype))
+        cell = ((turns - jnp.floor(turns)) * counts[k].astype(x.dtype)).astype(np.int32)
+        cell = jnp.clip(cell, 0, counts[k] - 1)[None] + shifts[:, k, None]
+        around = around * most + jnp.where(
+            cell < 0, counts[k] - 1, jnp.where(cell == counts[k], 0, cell)
+        )
+        # With under three cells along an axis, those on either side are not two more.
+        distinct &= shifts[:, k, None] % 3 < counts[k]
+    return around[0], jnp.where(distinct, around, most**dim), most**dim

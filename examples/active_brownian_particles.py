@@ -1,69 +1,91 @@
-"""The entropy production of 256 active Brownian particles that repel each other.
+"""Where entropy is produced when 4,096 repelling swimmers separate into a liquid and a gas.
 
-    python examples/active_brownian_particles.py [--quick]
+    python examples/active_brownian_particles.py [swimmers.png] [--quick]
 
-    ṙᵢ = v (cos θᵢ, sin θᵢ) − ∇ᵢU + √(2D) ξᵢ,    θ̇ᵢ = √(2Dᵣ) ηᵢ,
+    ṙᵢ = v (cos θᵢ, sin θᵢ) + Σⱼ F(rᵢⱼ) + √(2D) ξᵢ,    θ̇ᵢ = √(2Dᵣ) ηᵢ,
 
-in a periodic box. A free swimmer produces v²/D. One that is held up by others produces less.
+in a periodic box. A swimmer gives the medium v/D times the speed at which it advances along its
+heading. So a free one produces v²/D, and one that is held up in the liquid much less.
 """
 
 import argparse
 
 import jax
 import jax.numpy as jnp
+import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.collections import EllipseCollection
+from scipy.spatial import KDTree
 
 import pathep as pp
 
-N, BOX = 256, 20.0
-SPEED, D, D_ROTATION, STIFFNESS = 3.0, 0.1, 0.3, 30.0
-DT = 0.002
+SPEED, D, D_ROTATION, STIFFNESS = 1.0, 0.005, 0.015, 25.0
+COVERED, DT = 0.55, 0.01
+FREE = SPEED**2 / D
 
 
-def distances(positions):
-    """Between all pairs, to the nearest image. Each particle is put out of its own range."""
-    gaps = [x[:, None] - x[None] for x in positions.T]
-    squares = sum((gap - BOX * jnp.round(gap / BOX)) ** 2 for gap in gaps)
-    return jnp.sqrt(squares + BOX**2 * jnp.eye(N))
+def swim(z, t):
+    angle = z[:, 2]
+    return SPEED * jnp.stack([jnp.cos(angle), jnp.sin(angle), jnp.zeros_like(angle)], axis=1)
 
 
-def energy(positions):
+def repel(r, a, b):
     """Soft discs of diameter 1."""
-    return STIFFNESS / 4 * jnp.sum(jnp.maximum(1 - distances(positions), 0) ** 2)
+    distance = jnp.linalg.norm(r)
+    return jnp.append(STIFFNESS * (1 - distance) * r / distance, 0)
 
 
-def drift(state, t):
-    positions, angle = state[:, :2], state[:, 2]
-    heading = jnp.stack([jnp.cos(angle), jnp.sin(angle)], axis=1)
-    velocity = SPEED * heading - jax.grad(energy)(positions)
-    return jnp.column_stack([velocity, jnp.zeros(N)])
-
-
-def scattered(key):
-    return jax.random.uniform(key, (N, 3)) * np.array([BOX, BOX, 2 * np.pi])
+def draw(positions, rates, crowding, box, file):
+    figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4.8), layout="constrained")
+    discs = EllipseCollection(
+        1, 1, 0, units="xy", offsets=positions, offset_transform=left.transData, cmap="viridis"
+    )
+    discs.set(array=rates / FREE, clim=(0, 1))
+    figure.colorbar(left.add_collection(discs), label="rate / (v²/D)", extend="both")
+    left.set(xlim=(0, box), ylim=(0, box), aspect=1, title="Entropy production of each swimmer")
+    counts = np.unique(crowding)
+    right.plot(crowding, rates / FREE, ".", color="0.6", alpha=0.15)
+    right.plot(counts, [rates[crowding == n].mean() / FREE for n in counts], "o-", label="mean")
+    right.set(xlabel="swimmers within two diameters", ylabel="rate / (v²/D)")
+    right.legend()
+    figure.savefig(file, dpi=120)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--quick", action="store_true", help="a short, noisy run")
-    burn_in, duration, n_paths = (0.5, 0.2, 2) if parser.parse_args().quick else (10, 2, 8)
+    parser.add_argument("file", nargs="?", help="where to write the picture")
+    parser.add_argument("--quick", action="store_true", help="a small, short run")
+    options = parser.parse_args()
+    n, settling, window = (400, 20, 2) if options.quick else (4096, 800, 4)
 
-    model = pp.Diffusion(drift, [D, D, D_ROTATION], shape=(N, 3), period=[BOX, BOX, 2 * np.pi])
-    run = {"burn_in": burn_in, "duration": duration, "dt": DT, "n_paths": n_paths}
-    paths = pp.simulate(model, scattered, key=jax.random.key(0), **run)
-    rates = pp.log_ratio(model, paths, resolve="space") / duration  # (n_paths, N)
+    box = np.sqrt(n * np.pi / 4 / COVERED)
+    period = [box, box, 2 * np.pi]
+    model = pp.Particles(
+        swim,
+        [D, D, D_ROTATION],
+        shape=(n, 3),
+        box=[box, box],
+        interaction=repel,
+        cutoff=1.0,
+        period=period,
+    )
+    start = np.random.default_rng(0).uniform(size=(n, 3)) * period
+    path = pp.simulate(model, start, key=jax.random.key(0), burn_in=settling, duration=window, dt=DT)
+    rates = np.asarray(pp.log_ratio(model, path, resolve="space")) / window
 
-    # The particles of one box are not independent, but the boxes are. This error bar leaves out
-    # the bias of the time step, which pp.entropy_production would measure.
-    boxes = rates.mean(axis=1)
-    mean = pp.Estimate(boxes.mean(), boxes.std(ddof=1) / np.sqrt(n_paths))
-    print(f"Rate of one particle: {mean}, against {SPEED**2 / D:g} for a free one.")
-
-    halfway = paths.x[:, paths.x.shape[1] // 2, :, :2]
-    neighbours = (jax.vmap(distances)(halfway) < 1.2).sum(axis=2)
-    for n in np.unique(neighbours):
-        chosen = rates[neighbours == n]
-        print(f"  with {n} neighbours: {chosen.mean():5.1f}  ({len(chosen)} particles)")
+    positions = np.asarray(path.x[len(path.x) // 2, :, :2], float) % box
+    crowding = KDTree(positions, boxsize=box).query_ball_point(positions, 2, return_length=True) - 1
+    phases = {"gas": crowding <= 5, "edge": (crowding > 5) & (crowding < 13), "liquid": crowding >= 13}
+    print(f"A free swimmer produces {FREE:g}. In this one box, over a time of {window}:")
+    for name, chosen in phases.items():
+        if chosen.any():
+            print(
+                f"  {name:7}{chosen.mean():4.0%} of the swimmers produce {rates[chosen].mean():3.0f}"
+                f" each, and {rates[chosen].sum() / rates.sum():3.0%} of the total"
+            )
+    if options.file or not options.quick:
+        draw(positions, rates, crowding, box, file := options.file or "swimmers.png")
+        print(f"Wrote {file}.")
 
 
 if __name__ == "__main__":

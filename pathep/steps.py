@@ -26,6 +26,8 @@ class Step(NamedTuple):
     """The part of `dx` that walls gave, in a step that was simulated."""
     chances: Any = None
     """The probabilities of the step and of its reverse, where a path's were found together."""
+    found: Any = None
+    """What the law has worked out already for scoring this step, with tables that it carries."""
 
     @property
     def middle(self) -> tuple[Array, Array]:

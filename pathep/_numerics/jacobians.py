@@ -28,8 +28,9 @@ def jacobian_diagonal(field: Callable[[Array], Array], x: Array) -> Array:
 
 def rowwise_diagonal(field: Callable[[Array], Array], x: Array) -> Array:
     """The same for x of shape `(rows, columns)`, if no row feels another: one `jvp` a column."""
-    unit = lambda k: jnp.broadcast_to(np.eye(x.shape[1], dtype=x.dtype)[k], x.shape)
-    return jnp.stack([jax.jvp(field, (x,), (unit(k),))[1][:, k] for k in range(x.shape[1])], axis=1)
+    along, units = jax.linearize(field, x)[1], np.eye(x.shape[1], dtype=x.dtype)
+    columns = [along(jnp.broadcast_to(unit, x.shape))[:, k] for k, unit in enumerate(units)]
+    return jnp.stack(columns, axis=1)
 
 
 def stencil_diagonal(

@@ -1,9 +1,11 @@
 """What every law provides. Every verb is built on this."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -43,6 +45,15 @@ class Law(eqx.Module):
     @abc.abstractmethod
     def reverse(self, path: Any) -> Path | JumpPath:
         """The prepared paths, reversed in time."""
+
+    def over_steps(self, of_step: Callable[[Step], Any], steps: Step, scheme: str | None) -> Any:
+        """`of_step` for each step of one path. It reads the action in this `scheme`, or without one
+        the log-ratio. A law may take the steps in turn, and carry tables from one to the next."""
+        return jax.vmap(of_step)(steps)
+
+    def roomier(self, path: Any, scheme: str | None) -> "Law | None":
+        """The same law with larger tables, if its own are known to be too small for these paths."""
+        return None
 
     @property
     def resolves(self) -> dict[str, tuple[int, ...]]:

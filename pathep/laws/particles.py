@@ -85,6 +85,7 @@ def _in_turn(
         return jax.vmap(lambda step: function(step, pairs.unlisted(size)))(steps)
 
     @jax.checkpoint
+    @jax.jit  # Each loop round it would otherwise trace it anew for `vmap`.
     def one(listed: Neighbours | None, k: Array) -> tuple[Neighbours | None, Any]:
         step = jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, k, keepdims=False), steps)
         listed = motion.listed(_read_at(step, scheme), listed)

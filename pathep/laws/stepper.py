@@ -84,6 +84,11 @@ class Stepper(eqx.Module):
     def explain(self, state: State, mark: Array) -> str:
         """Raise an error that names what is wrong with an unhealthy path, or else give advice."""
 
+    def roomier(self, states: State) -> "Stepper | None":
+        """A stepper of the same paths with larger tables, if any of this block of states has
+        outgrown its own. Such a state is unhealthy. Only the eager engine can ask."""
+        return None
+
     def check_start(self, x: Callable[[], Array]) -> None:
         """Refuse a run that is known to fail from the state `x()`."""
 

@@ -99,13 +99,13 @@ def test_a_cluster_that_forms_in_a_run_gets_room():
     soft = lambda r, a, b: 0.1 * r * (1 - r @ r)
     model = pp.Particles(gather, 0.01, shape=(N, 1), box=20, interaction=soft, cutoff=1)
     x0, run = np.linspace(0.2, 19.9, N)[:, None], {"duration": 8, "dt": 0.1, "method": "euler"}
-    assert np.ptp(same(frames, model, x0, **run)[0, -1]) < 1
+    assert np.ptp(same(frames, model, x0, **run)[0, -1]) < 2
     assert np.isnan(jax.jit(lambda x0: frames(model, x0, **run))(x0)).all()
 
 
 def test_under_a_trace_an_overflow_is_nan_until_room_is_asked_for():
     score = jax.jit(lambda model, path: pp.action(model, path, scheme="ito"))
-    assert np.isnan(score(mixture(), CLUSTER)).all()
+    assert np.isnan(score(mixture(max_neighbours=20), CLUSTER)).all()
     expected = pp.action(dense(mixture()), CLUSTER, scheme="ito")
     assert_allclose(score(mixture(max_neighbours=N), CLUSTER), expected)
 

@@ -93,6 +93,10 @@ def _readings_jvp(shape: _Shape, primals: Any, tangents: Any) -> tuple[Reading, 
             "accumulate or of medium_entropy has one."
         )
     weights.check_smooth(primals[0][0], varied, moving)
+    if moving:
+        simulation, given, _ = primals[0]
+        first = lambda: simulation.start(np.uint32(0), jax.tree.map(lambda a: a[0], given))[0]
+        simulation.stepper.law.generator.diagnostics.check_pathwise(first)
     rate, enough = None, jnp.array(True)
     if moving and not shape.states:
         rate, enough = _damping(lax.stop_gradient(primals[0]), shape)

@@ -108,18 +108,16 @@ def _of_pair(interaction: Program, slopes: bool, signs: Any, *rows: list[Array])
     r, a, b = map(jnp.stack, rows)
 
     def at(a: Array, b: Array) -> list[Array]:
-        def slope(k: int) -> Array:
-            def moved(h: Array) -> Array:
-                shift = lambda v: jnp.stack([c + h if i == k else c for i, c in enumerate(v)])
-                return interaction(shift(r), shift(a), b)[k]
-
-            return jax.jvp(moved, (jnp.zeros_like(a[0]),), (jnp.ones_like(a[0]),))[1]
-
-        return [*interaction(r, a, b), *map(slope, range(len(a) * slopes))]
+        if not slopes:
+            return list(interaction(r, a, b))
+        f, along = jax.linearize(lambda r, a: interaction(r, a, b), r, a)
+        units = np.eye(len(a), dtype=a.dtype)
+        return [*f, *(along(unit[: len(r)], unit)[k] for k, unit in enumerate(units))]
 
     return at(a, b) + ([] if signs is None else at(signs * a, signs * b))
 
 
+@functools.partial(jax.jit, static_argnums=(0, 1))
 def _sums(
     slopes: bool, fast: bool, args: tuple[Pairs, Array, Neighbours | None, Any]
 ) -> list[Array]:
@@ -160,8 +158,9 @@ def _sums(
                 # What does not count must still have a derivative, so it is given a real partner
                 # at a harmless distance.
                 r = jnp.where(counts[None], r, lax.stop_gradient(cutoff) * (0.9 / math.sqrt(dim)))
-        found = jax.vmap(jax.vmap(of_pair))(list(r), list(a), b)
-        return [jnp.where(counts, f, 0) for f, skip in zip(found, zero, strict=True) if not skip]
+        found = jax.vmap(of_pair)(*([entry.ravel() for entry in rows] for rows in (r, a, b)))
+        kept = (f.reshape(group, n) for f, skip in zip(found, zero, strict=True) if not skip)
+        return [jnp.where(counts, f, 0) for f in kept]
 
     def add(k: Array, totals: list[Array]) -> list[Array]:
         return jax.tree.map(jnp.add, totals, terms(k))
@@ -180,7 +179,7 @@ def _sums(
     else:  # Reverse mode needs a loop of known length.
         maybe = lambda k, totals: lax.cond(k < filled, add, lambda _, totals: totals, k, totals)
         totals = lax.fori_loop(np.int32(0), np.int32(groups), jax.checkpoint(maybe), totals)
-    found = (functools.reduce(jnp.add, total) for total in totals)
+    found = (total.sum(axis=0) for total in totals)
     totals = [jnp.zeros(n, columns.dtype) if skip else next(found) for skip in zero]
     return [jnp.stack(totals[i : i + d], axis=1) for i in range(0, len(totals), d)]
 

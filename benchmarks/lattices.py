@@ -131,8 +131,9 @@ def scaling(system, sizes=(1000, 10_000), events=30_000, n_stored=16):
     stored = {}
     for sites in sizes:
         model, x0, pace = system(sites)
-        stored[sites] = model, pp.simulate(
-            model, x0, key=KEY, duration=events / pace, n_paths=n_stored
+        stored[sites] = (
+            model,
+            pp.simulate(model, x0, key=KEY, duration=events / pace, n_paths=n_stored),
         )
     for verb in (pp.action, pp.log_ratio):
         calls = {sites: lambda both=both, verb=verb: verb(*both) for sites, both in stored.items()}

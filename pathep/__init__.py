@@ -16,6 +16,7 @@ from pathep.models.field import Field
 from pathep.models.lagrangian import Lagrangian
 from pathep.models.moves import LatticeProcess
 from pathep.models.network import ReactionNetwork
+from pathep.models.particles import Particles
 from pathep.models.process import JumpProcess
 from pathep.models.switching import SwitchingDiffusion
 from pathep.paths import JumpPath, Path
@@ -38,6 +39,7 @@ __all__ = [
     "Lattice",
     "LatticeProcess",
     "MarkovChain",
+    "Particles",
     "Path",
     "ReactionNetwork",
     "SwitchingDiffusion",

@@ -272,7 +272,9 @@ def _holds(path: Any, frames: range) -> Any:
             "simulate with dt, the time between samples."
         )
     cut = lambda row, more: None if row is None else row[..., frames.start : frames.stop + more]
-    return replaced(path, _times=cut(path.t, 1), _dt=cut(path._dt, 0), channel=cut(path.channel, -1))
+    return replaced(
+        path, _times=cut(path.t, 1), _dt=cut(path._dt, 0), channel=cut(path.channel, -1)
+    )
 
 
 AnyPath = TypeVar("AnyPath", bound=_Record)

@@ -88,7 +88,8 @@ def written_in_loops(closed: core.ClosedJaxpr) -> core.ClosedJaxpr:
 def _is_write(equation: Any) -> bool:
     return (
         equation.primitive.name in ("scatter", "scatter-add")
-        and (equation.params["dimension_numbers"], equation.params["mode"]) == (_ENTRIES, _IN_BOUNDS)
+        and (equation.params["dimension_numbers"], equation.params["mode"])
+        == (_ENTRIES, _IN_BOUNDS)
         and equation.invars[2].aval.ndim == 1
     )
 

@@ -1,10 +1,8 @@
 """A sequence of long vectors of whole numbers, kept as the few entries in which each differs from
 the one before."""
 
-import math
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax

@@ -26,6 +26,13 @@ def jacobian_diagonal(field: Callable[[Array], Array], x: Array) -> Array:
     return lax.map(jax.checkpoint(entry), jnp.arange(x.size)).reshape(x.shape)
 
 
+def rowwise_diagonal(field: Callable[[Array], Array], x: Array) -> Array:
+    """The same for x of shape `(rows, columns)`, if no row feels another: one `jvp` a column."""
+    along, units = jax.linearize(field, x)[1], np.eye(x.shape[1], dtype=x.dtype)
+    columns = [along(jnp.broadcast_to(unit, x.shape))[:, k] for k, unit in enumerate(units)]
+    return jnp.stack(columns, axis=1)
+
+
 def stencil_diagonal(
     field: Callable[[Array], Array], x: Array, reach: int, tolerance: float
 ) -> Array:

@@ -15,7 +15,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pathep._cpu.unroll import unrolled
 from pathep._cpu import lookups
 from pathep._numerics.arrays import replaced
 from pathep._numerics.changes import added_at
@@ -24,7 +23,7 @@ from pathep.laws import noise
 from pathep.laws.generators.local import LocalJumps
 from pathep.laws.generators.stencil import Stencil
 from pathep.laws.jump import Chances, Gillespie
-from pathep.laws.stepper import LAST_EVENT, Interval, Move, choose
+from pathep.laws.stepper import LAST_EVENT, Interval, Move
 from pathep.paths import NO_JUMP
 from pathep.steps import Step
 
@@ -105,7 +104,10 @@ class SumTree(Gillespie):
 
     def _site_rates(self, x: Array, sites: Array) -> Array:
         generator = self.jumps_of
-        windows, t = lookups.fetch(x, generator.stencil.window(sites)), jnp.zeros((), generator.dtype)
+        windows, t = (
+            lookups.fetch(x, generator.stencil.window(sites)),
+            jnp.zeros((), generator.dtype),
+        )
         return jax.vmap(generator.site_rate, (0, 0, None))(windows, sites, t)
 
     def init(self, path: Array, x: Array, mode: Array | None) -> Any:

@@ -10,7 +10,6 @@ from jax import Array
 from jax.tree_util import Partial
 
 from pathep._checks import (
-    count,
     describe,
     is_traced,
     namespace,
@@ -22,12 +21,12 @@ from pathep._checks import (
 from pathep._numerics.arrays import replaced
 from pathep._tracing.programs import Function, Program, function, shaped, trace
 from pathep.laws.base import Law
+from pathep.laws.generators.local import LatticeReactions
 from pathep.laws.generators.mass_action import MassAction, Reactions, check_rate
 from pathep.laws.generators.reactions import SPECIES_NAME, Reaction, parse
+from pathep.laws.generators.stencil import Stencil
 from pathep.laws.generators.stoichiometry import Stoichiometry
 from pathep.laws.jump import JumpLaw
-from pathep.laws.generators.local import LatticeReactions
-from pathep.laws.generators.stencil import Stencil
 from pathep.laws.lattice import LatticeLaw
 from pathep.models import lattice
 from pathep.models.base import Model, States, summarise

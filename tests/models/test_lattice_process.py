@@ -49,7 +49,9 @@ def mixture_written_out(shape, clock=lambda t: 1.0):
         return jnp.stack([binding, 2.0 * at(b, 0, 1), 0.7 + 0 * a, 0.4 * at(a, 1, 0)]).ravel()
 
     steps = np.stack([bind, -bind, feed, -feed]).reshape(-1, unit.shape[-1])
-    return pp.JumpProcess(steps, rates, reverse=np.arange(len(steps)).reshape(2, 2, -1)[:, ::-1].ravel())
+    return pp.JumpProcess(
+        steps, rates, reverse=np.arange(len(steps)).reshape(2, 2, -1)[:, ::-1].ravel()
+    )
 
 
 def whole(path):
@@ -198,7 +200,9 @@ def test_the_gradient_of_a_mean_is_that_of_the_closed_form():
         return pp.medium_entropy(exclusion(20, right), start, **options)
 
     exact = lambda right, duration: duration * 96 / 19 * (right - 0.5) * jnp.log(2 * right)
-    for slopes, slope in zip(*(jax.jacfwd(f, (0, 1))(1.5, 1.0) for f in (mean, exact)), strict=True):
+    for slopes, slope in zip(
+        *(jax.jacfwd(f, (0, 1))(1.5, 1.0) for f in (mean, exact)), strict=True
+    ):
         assert abs(slopes.mean() - slope) < 4 * slopes.std() / 8192**0.5 < 0.1 * slope
 
 
@@ -213,7 +217,9 @@ def test_fit_finds_the_counts_over_the_exposures():
 
 @pytest.mark.thorough
 def test_float32_keeps_a_short_hold_at_a_high_rate():
-    flicker = {"flip": ({0: +1}, lambda n, site, t: 0.01 * (1 - n(0)), lambda n, site, t: 1e6 * n(0))}
+    flicker = {
+        "flip": ({0: +1}, lambda n, site, t: 0.01 * (1 - n(0)), lambda n, site, t: 1e6 * n(0))
+    }
     with jax.enable_x64(False):
         model, options = pp.LatticeProcess(flicker, shape=20), RUN | {"duration": 300.0}
         paths = pp.simulate(model, np.zeros(20), **options)

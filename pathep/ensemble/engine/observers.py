@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from pathep._numerics.node import Node
 from pathep._cpu import lookups
+from pathep._numerics.node import Node
 from pathep._numerics.summation import Sum
 from pathep._tracing.programs import Program, function, shaped, trace
 from pathep.actions import step_log_ratio

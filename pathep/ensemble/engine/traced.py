@@ -168,6 +168,10 @@ def _readings_jvp(shape: _Shape, primals: Any, directions: Any) -> tuple[Reading
             "accumulate or of medium_entropy has one."
         )
     weights.check_smooth(inputs[0], varied, moving)
+    if moving:
+        simulation, given, _ = inputs
+        first = lambda: simulation.start(np.uint32(0), jax.tree.map(lambda a: a[0], given))[0]
+        simulation.stepper.law.generator.diagnostics.check_pathwise(first)
     odds_vary = varied.stepper.odds_vary(starts_vary)
     shape = dataclasses.replace(shape, odds_vary=odds_vary, moving=moving)
     rate, enough = None, jnp.array(True)

@@ -9,14 +9,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from pathep._checks import X64_SWITCH, default_int, first_index, is_traced, nan_unless
 from pathep._cpu.unroll import entries_unrolled
 from pathep.laws.generators.increments import Increments, matching_changes
-from pathep.laws.generators.jumps import NO_CHANNEL
 from pathep.laws.generators.stoichiometry import Stoichiometry, pick
-from pathep.paths import NO_JUMP
 
 _LARGEST_TABLE_OF_STEPS = 2**16
 _MOST_NAMED = 5

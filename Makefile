@@ -40,7 +40,8 @@ docs: $(VENV)/.docs
 	$(BIN)/mkdocs build --strict
 
 bench: $(VENV)/.bench
-	for name in steps events accuracy scaling; do $(BIN)/python benchmarks/$$name.py || exit 1; done
+	for name in steps events published lattices particles accuracy gradients scaling; do \
+		$(BIN)/python benchmarks/$$name.py || exit 1; done
 
 figures: $(VENV)/.core
 	$(BIN)/python benchmarks/figures.py

@@ -58,6 +58,18 @@ def report(what: str, ratio: float, target: float, detail: str = "") -> None:
     print(f"{what:<44}{ratio:>9.2f}×  (target {target:g}×, {verdict})  {detail}", flush=True)
 
 
+def beside_numba(
+    what: str, ours: Any, loop: Any, work: tuple[float, str], target: float, repeats: int = 3
+) -> None:
+    """Race two calls that give S_m for each path. `work` counts and names what either does."""
+    times = race({"pathep": ours, "numba": loop}, repeats)
+    require_agreement(what, {side: timing.result for side, timing in times.items()})
+    ours, loop = times.values()
+    costs = " and ".join(f"{1e9 * side.best / work[0]:.1f}" for side in (ours, loop))
+    detail = f"{costs} ns {work[1]}; compiling {ours.first - ours.best:.1f} s"
+    report(f"{what}, over numba", loop.best / ours.best, target, detail)
+
+
 def header() -> None:
     versions = f"Python {platform.python_version()}, JAX {jax.__version__}"
     print(f"{platform.machine()}, {CORES} cores, {versions}")

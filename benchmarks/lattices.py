@@ -3,7 +3,7 @@
 import jax
 import numba
 import numpy as np
-from _timing import header, race, report, require_agreement
+from _timing import beside_numba, header, race, report
 
 import pathep as pp
 
@@ -106,14 +106,10 @@ def ensemble(system, sites, events):
     return lambda: pp.medium_entropy(model, x0, **options), x0, events / pace
 
 
-def beside_numba(system, loop, sites, events=30_000):
+def against_loop(system, loop, sites, events=30_000):
     ours, x0, duration = ensemble(system, sites, events)
-    times = race({"pathep": ours, "numba": lambda: loop(x0, duration, PATHS)})
-    require_agreement(system.__name__, {name: timing.result for name, timing in times.items()})
-    ours, theirs = (1e9 * timing.best / (events * PATHS) for timing in times.values())
-    compiling = times["pathep"].first - times["pathep"].best
-    detail = f"{ours:.0f} and {theirs:.0f} ns an event; compiling {compiling:.1f} s"
-    report(f"{system.__name__}, {sites} sites, over numba", theirs / ours, 1, detail)
+    what, theirs = f"{system.__name__}, {sites} sites", lambda: loop(x0, duration, PATHS)
+    beside_numba(what, ours, theirs, (events * PATHS, "an event"), target=1)
 
 
 def growth(what, calls, events):
@@ -142,8 +138,8 @@ def scaling(system, sizes=(1000, 10_000), events=30_000, n_stored=16):
 
 if __name__ == "__main__":
     header()
-    beside_numba(reactions, reactions_loop, 64)
-    beside_numba(reactions, reactions_loop, 1024)
-    beside_numba(exclusion, exclusion_loop, 1024)
+    against_loop(reactions, reactions_loop, 64)
+    against_loop(reactions, reactions_loop, 1024)
+    against_loop(exclusion, exclusion_loop, 1024)
     scaling(reactions)
     scaling(exclusion)

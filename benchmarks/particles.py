@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 from _discs import SPACING, disc_loop, discs
-from _timing import CORES, header, race, report, require_agreement
+from _timing import CORES, beside_numba, header, race, report
 
 import pathep as pp
 
@@ -15,18 +15,15 @@ def ensemble(model, start, n_paths, steps):
     return lambda: pp.medium_entropy(model, start, duration=steps * DT, n_paths=n_paths, **RUN)
 
 
-def beside_numba(side, n_paths, steps):
+def against_loop(side, n_paths, steps):
     model, start = discs(side)
-    sides = {
-        "pathep": ensemble(model, start, n_paths, steps),
-        "numba": lambda: disc_loop(start, side * SPACING, n_paths, steps, DT),
-    }
-    times, name = race(sides), f"{side**2:,} discs"
-    require_agreement(name, {side: timing.result for side, timing in times.items()})
-    ours, theirs = (1e9 * timing.best / (n_paths * steps * side**2) for timing in times.values())
-    compiling = times["pathep"].first - times["pathep"].best
-    detail = f"{ours:.0f} and {theirs:.0f} ns a step of a disc; compiling {compiling:.1f} s"
-    report(f"{name}, over numba", theirs / ours, 1, detail)
+    beside_numba(
+        f"{side**2:,} discs",
+        ensemble(model, start, n_paths, steps),
+        lambda: disc_loop(start, side * SPACING, n_paths, steps, DT),
+        (n_paths * steps * side**2, "a step of a disc"),
+        target=1,
+    )
 
 
 def workloads(side):
@@ -62,6 +59,6 @@ def ten_times(few=45, many=141):
 
 if __name__ == "__main__":
     header()
-    beside_numba(16, 32, 500)
-    beside_numba(45, 16, 200)
+    against_loop(16, 32, 500)
+    against_loop(45, 16, 200)
     ten_times()

@@ -85,10 +85,8 @@ def main():
     print(f"A free swimmer produces {FREE:g}. In this one box, over a time of {window}:")
     for name, chosen in phases.items():
         if chosen.any():
-            print(
-                f"  {name:7}{chosen.mean():4.0%} of the swimmers produce {rates[chosen].mean():3.0f}"
-                f" each, and {rates[chosen].sum() / rates.sum():3.0%} of the total"
-            )
+            each, share = rates[chosen].mean(), rates[chosen].sum() / rates.sum()
+            print(f"  {name:7}{chosen.mean():4.0%} produce {each:3.0f} each, {share:3.0%} of all")
     if options.file or not options.quick:
         draw(positions, rates, crowding, box, file := options.file or "swimmers.png")
         print(f"Wrote {file}.")

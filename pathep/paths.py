@@ -214,7 +214,7 @@ class JumpPath(_Record):
 
 
 class CompactJumpPath(JumpPath):
-    """A `JumpPath` that holds its first state and what each jump changes, and builds `x` if asked."""
+    """A `JumpPath` that holds its first state and each jump's changes, and builds `x` if asked."""
 
     _first: Array
     _entries: Array

@@ -1,7 +1,8 @@
 """Float64 sine, cosine and logarithm as polynomials, which the CPU evaluates in vector registers.
 
 XLA calls the C library for these, one number at a time. The versions here agree with it to a few
-units in the last place, for every argument.
+units in the last place. An angle beyond 10⁸ is off by no more than its own rounding, and one beyond
+10¹⁵, which has lost its phase to that rounding, gives NaN.
 """
 
 import functools

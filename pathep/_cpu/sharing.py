@@ -14,18 +14,11 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
-from pathep._tracing.walk import apply, walk
+from pathep._tracing.walk import ELEMENTWISE, apply, walk
 
 _WORTH_KEEPING = 8
 """A value that takes this many operations costs more to compute again than to store and load."""
 
-ELEMENTWISE = frozenset(
-    """abs acos acosh add add_any and asin asinh atan atan2 atanh bitcast_convert_type cbrt ceil
-    clamp complex conj convert_element_type copy cos cosh digamma div eq erf erf_inv erfc exp exp2
-    expm1 floor ge gt imag integer_pow is_finite le lgamma log log1p logistic lt max min mul ne neg
-    nextafter not or pow real rem round rsqrt select_n shift_left shift_right_arithmetic
-    shift_right_logical sign sin sinh sqrt square stop_gradient sub tan tanh xor""".split()  # noqa: SIM905
-)
 _NEVER_COPIED = frozenset("div sqrt rsqrt exp log log1p tanh pow gather reduce_sum fft".split())  # noqa: SIM905
 
 
@@ -54,20 +47,26 @@ def shared(function: Callable[..., Any]) -> Callable[..., Any]:
             if equation.primitive.name in _NEVER_COPIED:
                 work = frozenset()
             worth_it = len(work) >= _WORTH_KEEPING
-            kept = lambda var: (
-                loops.get(var) is var and getattr(var.aval.dtype, "kind", "?") in "bfiu"
-            )
+            kept = lambda var: _kind(var) in "bfiu" and loops.get(var) is var
             return [
                 (once(value), frozenset()) if worth_it and kept(var) else (value, work)
                 for value, var in zip(results, equation.outvars, strict=True)
             ]
 
-        given = lambda value, *_: (value, frozenset())
-        inputs = [*map(given, jax.tree.leaves(args))]
-        results = walk(closed, inputs, rule, given, opaque=lambda *_: True)
+        inputs = [*map(_idle, jax.tree.leaves(args))]
+        results = walk(closed, inputs, rule, _idle, opaque=lambda *_: True)
         return jax.tree.unflatten(jax.tree.structure(output), [jnp.asarray(a) for a, _ in results])
 
     return replay
+
+
+def _kind(var: Any) -> str:
+    return getattr(getattr(var.aval, "dtype", None), "kind", "?")
+
+
+def _idle(value: Any, *_: Any) -> tuple[Any, frozenset]:
+    """A value that took no work."""
+    return value, frozenset()
 
 
 def _loops(jaxpr: core.Jaxpr) -> dict[Any, Any]:

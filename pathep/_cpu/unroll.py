@@ -22,8 +22,8 @@ from jax import lax
 from jax.extend import core
 
 from pathep._cpu.fastmath import REPLACEMENTS
-from pathep._cpu.sharing import ELEMENTWISE, shared
-from pathep._tracing.walk import apply, walk
+from pathep._cpu.sharing import shared
+from pathep._tracing.walk import ELEMENTWISE, apply, walk
 
 SMALL = 25
 """Arrays with up to this many entries are unrolled."""

@@ -13,7 +13,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
 from pathep._cpu.lookups import written_in_loops
-from pathep._cpu.sharing import ELEMENTWISE
+from pathep._tracing.walk import ELEMENTWISE
 
 _PLAIN = ELEMENTWISE | frozenset(
     """broadcast_in_dim concatenate cond dynamic_slice dynamic_update_slice gather iota jit pad

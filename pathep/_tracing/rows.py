@@ -14,14 +14,8 @@ import numpy as np
 from jax.extend import core
 
 from pathep._tracing.programs import Program
-from pathep._tracing.walk import walk
+from pathep._tracing.walk import ELEMENTWISE, walk
 
-_ELEMENTWISE = frozenset(
-    """abs acos acosh add add_any asin asinh atan atan2 atanh cbrt ceil clamp complex conj
-    convert_element_type copy cos cosh digamma div erf erf_inv erfc exp exp2 expm1 floor imag
-    integer_pow lgamma log log1p logistic max min mul name neg pow real rem round rsqrt select_n
-    sign sin sinh sqrt square stop_gradient sub tan tanh""".split()  # noqa: SIM905
-)
 _MIXED = -1
 _Axis = int | None
 """The axis of a variable along which the rows lie; `_MIXED`; or None if it has no derivative."""
@@ -65,7 +59,7 @@ def _follow(equation: Any, operand: int, axis: int, shape: tuple, result: tuple)
     name, p = equation.primitive.name, equation.params
     others = lambda gone, of=shape: [k for k in range(len(of)) if k not in gone]
     among = lambda kept: kept.index(axis) if axis in kept else _MIXED
-    if name in _ELEMENTWISE or name in ("slice", "dynamic_slice", "dynamic_update_slice"):
+    if name in ELEMENTWISE or name in ("name", "slice", "dynamic_slice", "dynamic_update_slice"):
         return axis
     if name in ("concatenate", "split", "tile"):
         return axis

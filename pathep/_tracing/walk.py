@@ -10,6 +10,14 @@ T = TypeVar("T")
 OWN_RULE = ("custom_jvp_call", "custom_vjp_call")
 _CALLS = ("jit", "closed_call", "checkpoint", "remat2", *OWN_RULE)
 
+ELEMENTWISE = frozenset(
+    """abs acos acosh add add_any and asin asinh atan atan2 atanh bitcast_convert_type cbrt ceil
+    clamp complex conj convert_element_type copy cos cosh digamma div eq erf erf_inv erfc exp exp2
+    expm1 floor ge gt imag integer_pow is_finite le lgamma log log1p logistic lt max min mul ne neg
+    nextafter not or pow real rem round rsqrt select_n shift_left shift_right_arithmetic
+    shift_right_logical sign sin sinh sqrt square stop_gradient sub tan tanh xor""".split()  # noqa: SIM905
+)
+
 
 def walk(
     jaxpr: core.Jaxpr | core.ClosedJaxpr,

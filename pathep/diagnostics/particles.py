@@ -37,10 +37,8 @@ class ParticleDiagnostics(DiffusionDiagnostics):
         if under_trace(self.motion, path) or not path.x.is_fully_addressable or not path.x.size:
             return
         frames = np.asarray(path.x).reshape(-1, *self.motion.shape)
-        valid = np.ones(len(frames), bool) if path.mask is None else path.mask
-        last = np.flatnonzero(
-            np.broadcast_to(valid, path.x.shape[:-2]) if path.mask is not None else valid
-        )[-1:]
+        valid = True if path.mask is None else np.asarray(path.mask)
+        last = np.flatnonzero(np.broadcast_to(valid, path.x.shape[:-2]))[-1:]
         if len(last) and _pairs_jump(self.motion, frames[last[0]]):
             warn(
                 _JUMP.format(
@@ -85,6 +83,6 @@ def _pairs_jump(motion: Any, x: Array) -> Array:
         size = find_jump(f, ends[0] * length * direction, ends[1] * length * direction).size
         return size * length > _FAINT * noise
 
-    ends = np.stack([_PIECES[:-1], _PIECES[1:]], axis=1).astype(x.dtype)
-    rays = x[first], x[second], directions.astype(x.dtype)
+    ends = jnp.asarray(np.stack([_PIECES[:-1], _PIECES[1:]], axis=1), x.dtype)
+    rays = x[first], x[second], jnp.asarray(directions, x.dtype)
     return jax.vmap(jax.vmap(along, (0, 0, 0, None)), (None, None, None, 0))(*rays, ends).any()

@@ -198,7 +198,7 @@ def _events(plan: Plan, pick: Callable[[Any], Any]) -> Path | JumpPath:
     entries, amounts = plan.law.changes(np.maximum(channel, 0))
     first = np.concatenate([part["first"] for part in parts])
     changes = Changes(first, entries, amounts * (channel != NO_JUMP)[..., None])
-    return compact(*pick((changes, t)), dt, pick(channel))
+    return compact(pick(changes), pick(t), dt, pick(channel))
 
 
 def _event_bytes(plan: Plan) -> int:

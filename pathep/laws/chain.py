@@ -15,7 +15,7 @@ from pathep.laws import noise
 from pathep.laws.base import BothWays, minus_log
 from pathep.laws.clock import Continuum, Schedule
 from pathep.laws.generators.chain import Chain
-from pathep.laws.jump import JumpLaw
+from pathep.laws.jump import Hold, JumpLaw
 from pathep.laws.noise import Streams
 from pathep.laws.stepper import (
     LAST_EVENT,
@@ -89,25 +89,20 @@ class TabulatedStepper(EventDriven):
         chain, (x, _) = self.law.generator, self.position(state)
         words = self.streams.event_words(path, state.jumps)
         wait = noise.exponential(words[0], chain.dtype) * look_up(self.tables.mean_wait, state.x)
-        left = state.t.short_of(interval.until)
-        fires = (wait < left) & (state.jumps < LAST_EVENT)
+        wait = jnp.where(state.jumps < LAST_EVENT, wait, jnp.nan)
+        hold = Hold.of(self.clock, state.t, state.jumps, wait, interval)
+        fires, t, jumps, start, dt, stretch = hold
         jump = chain.jump(x, self.tables.choice.choose(state.x, words[1]))
         x_next, channel = either(fires, jump, (x, NO_JUMP))
-        t, jumps = state.t.plus(jnp.where(fires, wait, 0)), state.jumps + fires.astype(np.uint32)
-
-        hold = jnp.where(fires, wait, left) - jnp.maximum(state.t.short_of(interval.since), 0)
-        start, stretch = (
-            jnp.maximum(state.t.value, interval.since),
-            self.clock.stretch(interval.since),
-        )
-        step = Step(x, x_next, x_next - x, self.clock.time_of(start), hold * stretch, channel)
-        weight = lambda: self.law.action(step, "ito") - jnp.log(jnp.where(fires, stretch, 1))
+        step = Step(x, x_next, x_next - x, start, dt, channel)
+        weight = lambda: self.law.action(step, "ito") - jnp.log(stretch)
         after = self.State(x_next[0].astype(np.int32), t, jumps, ~fires)
         return after, Move(step, ~state.paused, weight)
 
     def both_ways(self, state: State | None, step: Step) -> BothWays:
         def tabulated(args: Any) -> Array:
-            chain, table, step = args[0].generator, *args[1:]
+            law, table, step = args
+            chain = law.generator
             i = step.x[0].astype(np.int32) * (len(table) // chain.n_states)
             i += chain.number(step.channel, step.x_next)
             return jnp.where(step.channel >= 0, look_up(table, i), 0)

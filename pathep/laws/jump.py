@@ -157,6 +157,21 @@ class Hold(NamedTuple):
     stretch: Array
     """`Continuum.stretch` at the jump, and 1 without one."""
 
+    @classmethod
+    def of(cls, clock: Continuum, t: Sum, jumps: Array, wait: Array, interval: Interval) -> "Hold":
+        """For a path whose last jump was at t, and whose next is `wait` later."""
+        left, stretch = t.short_of(interval.until), clock.stretch(interval.since)
+        fires = wait < left
+        held = jnp.where(fires, wait, left) - jnp.maximum(t.short_of(interval.since), 0)
+        return cls(
+            fires,
+            t.plus(jnp.where(fires, wait, 0)),
+            jumps + fires.astype(np.uint32),
+            clock.time_of(jnp.maximum(t.value, interval.since)),
+            held * stretch,
+            jnp.where(fires, stretch, 1),
+        )
+
 
 class Gillespie(EventDriven):
     """The direct method. Rates that follow a protocol are integrated over the wait."""
@@ -213,7 +228,8 @@ class Gillespie(EventDriven):
         return jnp.where(jumps < LAST_EVENT, wait, jnp.nan), chosen
 
     def step(self, state: State, path: Array, interval: Interval) -> tuple[State, Move]:
-        x, (fires, t, jumps, start, dt, stretch) = state.x, self._hold(state, interval)
+        hold = Hold.of(self.clock, state.t, state.jumps, state.wait, interval)
+        x, (fires, t, jumps, start, dt, stretch) = state.x, hold
         x_next, channel = either(fires, self.law.generator.jump(x, state.chosen), (x, NO_JUMP))
         wait, chosen = self._next_jump(path, x_next, t.value, jumps, fires)
         if self.law.generator.time_dependent:
@@ -223,19 +239,6 @@ class Gillespie(EventDriven):
         step = Step(x, x_next, x_next - x, start, dt, channel)
         weight = lambda: self.law.action(step, "ito") - jnp.log(stretch)
         return self.State(x_next, t, jumps, wait, chosen, ~fires), Move(step, ~state.paused, weight)
-
-    def _hold(self, state: State, interval: Interval) -> Hold:
-        left, stretch = state.t.short_of(interval.until), self.clock.stretch(interval.since)
-        fires = state.wait < left
-        held = jnp.where(fires, state.wait, left) - jnp.maximum(state.t.short_of(interval.since), 0)
-        return Hold(
-            fires,
-            state.t.plus(jnp.where(fires, state.wait, 0)),
-            state.jumps + fires.astype(np.uint32),
-            self.clock.time_of(jnp.maximum(state.t.value, interval.since)),
-            held * stretch,
-            jnp.where(fires, stretch, 1),
-        )
 
     def review(self, state: State) -> State:
         generator: Jumps = lax.stop_gradient(self.law.generator)

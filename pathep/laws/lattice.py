@@ -74,7 +74,9 @@ class LatticeLaw(JumpLaw):
         after += added_at(later, *change).astype(after.dtype)
         forward = jax.vmap(jumps.move_rate)(before, site, move, t[1:])
         backward = jax.vmap(jumps.move_rate)(after[:, :width], back_site, back, t[1:])
-        rates = (jnp.where(still, 1, w) for w in (jnp.where(made, forward, 0), backward))
+        forward, backward = (
+            jnp.where(still, 1, w) for w in (jnp.where(made, forward, 0), backward)
+        )
 
         entries, amounts = stencil.changes(named)
         amounts *= jnp.where(made, 1, jnp.where(still, 0, -1)).astype(amounts.dtype)[:, None]
@@ -82,7 +84,7 @@ class LatticeLaw(JumpLaw):
         sound = (added_at(both, entries, amounts) == added_at(both, *change)).all(axis=1)
         sound &= (named < jumps.share_shape[0]) & jumps.is_state(after[:, width:]).all(axis=1)
         sound &= jumps.is_state(kept.first).all()
-        chances = Chances(*rates, self._waiting_by_site(kept, named, t, dt))
+        chances = Chances(forward, backward, self._waiting_by_site(kept, named, t, dt))
         return step._replace(dt=jnp.where(sound, dt, jnp.nan), chances=chances), None
 
     def _waiting_by_site(self, kept: Any, channel: Array, t: Array, dt: Array) -> Array:

@@ -1,5 +1,6 @@
 """The Onsager–Machlup law of particles, with a neighbour list carried from step to step."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self, cast
 
@@ -69,7 +70,9 @@ class ParticleLaw(OnsagerMachlup):
 
     def with_room_for(self, fullest: int) -> Self | None:
         pairs = self.generator.pairs.with_room_for(fullest, self.generator.shape[0])
-        return pairs and replaced(self, generator=replaced(self.generator, pairs=pairs))
+        if pairs is None:
+            return None
+        return replaced(self, generator=replaced(self.generator, pairs=pairs))
 
 
 def _read_at(step: Step, scheme: str | None) -> Array:
@@ -98,7 +101,8 @@ def _in_turn(
     return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:n], results)
 
 
-class _Fullest(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class _Fullest:
     """The most partners that a particle has in any list along one path."""
 
     scheme: str | None
@@ -110,7 +114,7 @@ class _Fullest(NamedTuple):
 
 
 class ParticleStepper(DiffusionStepper):
-    class State(NamedTuple):  # type: ignore[misc]
+    class State(NamedTuple):
         place: Place
         broke_at: Array | None
         listed: Neighbours | None
@@ -158,4 +162,4 @@ class ParticleStepper(DiffusionStepper):
         if states.listed is None:
             return None
         law = self.law.with_room_for(int(np.max(np.asarray(states.fullest))))
-        return law and replaced(self, law=law)
+        return None if law is None else replaced(self, law=law)

@@ -22,7 +22,7 @@ from pathep._numerics.summation import Sum
 from pathep.laws import noise
 from pathep.laws.generators.local import LocalJumps
 from pathep.laws.generators.stencil import Stencil
-from pathep.laws.jump import Chances, Gillespie
+from pathep.laws.jump import Chances, Gillespie, Hold
 from pathep.laws.stepper import LAST_EVENT, Interval, Move
 from pathep.paths import NO_JUMP
 from pathep.steps import Step
@@ -75,7 +75,7 @@ def _choose(rates: list[Array], uniform: Array) -> Array:
 class SumTree(Gillespie):
     """Each level has a random number of its own, so the odds are right on a lattice of any size."""
 
-    class State(NamedTuple):  # type: ignore[override]
+    class State(NamedTuple):
         x: Array
         t: Sum
         jumps: Array
@@ -104,10 +104,8 @@ class SumTree(Gillespie):
 
     def _site_rates(self, x: Array, sites: Array) -> Array:
         generator = self.jumps_of
-        windows, t = (
-            lookups.fetch(x, generator.stencil.window(sites)),
-            jnp.zeros((), generator.dtype),
-        )
+        windows = lookups.fetch(x, generator.stencil.window(sites))
+        t = jnp.zeros((), generator.dtype)
         return jax.vmap(generator.site_rate, (0, 0, None))(windows, sites, t)
 
     def init(self, path: Array, x: Array, mode: Array | None) -> Any:
@@ -154,7 +152,8 @@ class SumTree(Gillespie):
 
     def step(self, state: Any, path: Array, interval: Interval) -> tuple[Any, Move]:
         generator, stencil = self.jumps_of, self.jumps_of.stencil
-        fires, t, jumps, start, dt, stretch = self._hold(state, interval)
+        hold = Hold.of(self.clock, state.t, state.jumps, state.wait, interval)
+        fires, t, jumps, start, dt, stretch = hold
         entries, amounts = stencil.changes(state.chosen)
         amounts = jnp.where(fires, amounts, 0).astype(state.x.dtype)
         x = lookups.add(state.x, entries, amounts)
@@ -165,11 +164,13 @@ class SumTree(Gillespie):
         back, site = stencil.undoing(state.chosen)
         window = lookups.fetch(x, stencil.window(site))
         backward = generator.move_rate(window, site, back, jnp.zeros_like(dt))
-        rates = (jnp.where(fires, w, 1) for w in (state.rate, backward))
+        chances = Chances(
+            jnp.where(fires, state.rate, 1), jnp.where(fires, backward, 1), state.escape * dt
+        )
         # Only the entries that an increment reads of these states are ever worked out.
         dx = added_at(jnp.arange(len(x), dtype=np.uint32), entries, amounts)
         channel = jnp.where(fires, state.chosen, NO_JUMP)
-        step = Step(x - dx, x, dx, start, dt, channel, chances=Chances(*rates, state.escape * dt))
+        step = Step(x - dx, x, dx, start, dt, channel, chances=chances)
         weight = lambda: self.law.action(step, "ito") - jnp.log(stretch)
         after = self.State(x, t, jumps, wait, chosen, ~fires, tree, escape, rate, state.reviewed)
         return after, Move(step, ~state.paused, weight)

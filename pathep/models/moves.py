@@ -33,10 +33,10 @@ Changes = tuple[tuple[int, Offset, int], ...]
 
 
 class LatticeProcess(Model):
-    """Moves that can be made at every site of a periodic lattice, at rates that read its neighbours.
+    """Moves at every site of a periodic lattice, at rates that read the site's neighbours.
 
     A jump's log-ratio is ln forward(n) − ln backward(n′) at the same site, or the other way round,
-    and +inf if `backward` is None. A state is flat, and reshapes to `shape`, or `(species, *shape)`.
+    and +inf if `backward` is None. A state is flat, and reshapes to `shape` or `(species, *shape)`.
     Shares by channel reshape to `(-1, *shape)`: the moves in order, each followed by its backward.
 
     Args:

@@ -211,7 +211,7 @@ class Batch:
             self.review(busy)
             quorum = engine.layout.width // 4 if len(busy) > 1 else 0
             most = engine.steps_a_slice
-            for i in busy:
+            for i in busy.tolist():
                 self.blocks[i], news = self._slice(i, interval, most, quorum)
                 arrived[i], self.clock.reshape(arrived.shape)[i] = news
             going = np.sum(~arrived[busy], axis=1) > quorum

@@ -121,7 +121,8 @@ class Moves(LocalJumps):
         draws = np.random.default_rng(0).integers(4, size=(n, len(stencil.reads)))
         windows = values[np.arange(n)[:, None] % 5, draws].astype(self.state_dtype)
         sites = (np.arange(n) // 5 % stencil.sites).astype(np.uint32)
-        return jnp.hstack(jax.vmap(self.unchecked_rates, (0, 0, None))(windows, sites, t))
+        probes = jnp.asarray(windows), jnp.asarray(sites)
+        return jnp.hstack(jax.vmap(self.unchecked_rates, (0, 0, None))(*probes, t))
 
     def channel_name(self, channel: int) -> str:
         move, site = divmod(channel, self.stencil.sites)

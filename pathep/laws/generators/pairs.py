@@ -16,6 +16,7 @@ from pathep._numerics import devices, neighbours
 from pathep._numerics.arrays import replaced
 from pathep._numerics.derivatives import with_derivative
 from pathep._numerics.neighbours import Neighbours, largest, nearest_image, one_by_one, take
+from pathep._numerics.node import Node
 from pathep._tracing.programs import Program, shaped
 from pathep._tracing.zeros import always_zero
 
@@ -40,7 +41,7 @@ class PairDrift(NamedTuple):
         return self.value if self.slope is None else self.value + self.slope * (z - self.z)
 
 
-class Pairs(eqx.Module):
+class Pairs(Node):
     given_interaction: Program
     box: Array
     cutoff: Array | None
@@ -93,8 +94,8 @@ class Pairs(eqx.Module):
         """F and any `slopes`, and the same with the rows times any `signs`. They are NaN if the
         list has overflowed."""
         fast, smooth = (functools.partial(_sums, slopes, fast) for fast in (True, False))
-        fast = fast if listed is None else one_by_one(fast)
-        sums = with_derivative(fast, smooth)((self, columns, listed, signs))
+        value = fast if listed is None else one_by_one(fast)
+        sums = with_derivative(value, smooth)((self, columns, listed, signs))
         return sums if listed is None else [nan_unless(listed.complete, a) for a in sums]
 
 

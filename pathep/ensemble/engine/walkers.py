@@ -1,0 +1,120 @@
+"""One path in flight: how it starts, takes a step and is read. All functions here are pure."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from pathep._numerics.node import Node
+from pathep._numerics.summation import Sum
+from pathep._tracing.programs import Program
+from pathep.ensemble.engine.observers import Observer, Totals, added
+from pathep.laws.stepper import EventDriven, Lockstep, Move, State, Stepper
+
+Starts = tuple[Any, Any]
+"""States `(x, mode)`."""
+
+
+class Simulation(Node):
+    """All that the paths of a run share."""
+
+    stepper: Stepper
+    observer: Observer
+    draw_start: Program | None
+    """`key -> (x, mode)`, unless the starts are given."""
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.stepper.law.generator.shape)
+
+    @property
+    def in_lockstep(self) -> bool:
+        return isinstance(self.stepper, Lockstep)
+
+    @property
+    def lockstep(self) -> Lockstep:
+        return cast(Lockstep, self.stepper)
+
+    @property
+    def events(self) -> EventDriven:
+        return cast(EventDriven, self.stepper)
+
+    def start(self, path: Any, given: Any) -> Starts:
+        return (
+            given
+            if self.draw_start is None
+            else self.draw_start(self.stepper.streams.start_key(path))
+        )
+
+    def programs(self) -> Iterator[tuple[str, Program]]:
+        """The user's functions, each with the name of the field that holds it."""
+        for keys, node in jax.tree.leaves_with_path(self, lambda node: isinstance(node, Program)):
+            if isinstance(node, Program):
+                yield getattr(keys[-1], "name", "given_rates"), node
+
+
+class Walker(NamedTuple):
+    """One path in flight."""
+
+    path: Array
+    state: State
+    total: Totals
+    """With a `Sum` for each leaf."""
+    action: Array | None = None
+    """The sum of the steps' `Move.weight`, kept only to be differentiated."""
+
+
+class Reading(NamedTuple):
+    """One path at a mark, with what it has added up since the mark before."""
+
+    x: Any
+    mode: Any
+    total: Totals
+    action: Any = None
+
+
+def start(
+    simulation: Simulation, paths: Array, given: Starts | None, *, scored: bool = False
+) -> Walker:
+    stepper = simulation.stepper
+
+    def one(path: Array, given: Starts | None) -> Walker:
+        total = jax.tree.map(Sum.of, simulation.observer.zero(stepper))
+        action = jnp.zeros((), stepper.law.generator.dtype) if scored else None
+        return Walker(path, stepper.init(path, *simulation.start(path, given)), total, action)
+
+    return jax.vmap(one)(paths, given)
+
+
+def read(simulation: Simulation, walkers: Walker, mark: Array) -> tuple[Walker, Reading]:
+    """Close the totals at this mark, and open the next ones."""
+    stepper = simulation.stepper
+
+    def one(walker: Walker) -> tuple[Walker, Reading]:
+        x, mode = stepper.position(walker.state)
+        level = simulation.observer.level(stepper, x, mode, stepper.clock.time_of(mark))
+        total = jax.tree.map(lambda at, total: total.value - at, level, walker.total)
+        state = walker.state if simulation.in_lockstep else simulation.events.resume(walker.state)
+        opened = walker._replace(state=state, total=jax.tree.map(Sum.of, level))
+        return opened, Reading(x, mode, total, walker.action)
+
+    return jax.vmap(one)(walkers)
+
+
+def healthy(simulation: Simulation, walkers: Walker, mark: Array) -> Array:
+    return jax.vmap(lambda walker: simulation.stepper.healthy(walker.state, mark))(walkers)
+
+
+def take_step(
+    simulation: Simulation, walker: Walker, *args: Any, by: Callable[..., Any] | None = None
+) -> tuple[Walker, Move]:
+    """One step of one path, with its increment added to the totals."""
+    state, move = (by or simulation.stepper.step)(walker.state, *args)
+    counted = lambda term: term if move.counts is True else jnp.where(move.counts, term, 0)
+    increment = simulation.observer.increment(simulation.stepper, walker.state, move.step)
+    total = added(walker.total, increment, move.counts)
+    action = None if walker.action is None else walker.action + counted(move.weight())
+    return Walker(walker.path, state, total, action), move

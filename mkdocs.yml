@@ -9,8 +9,10 @@ nav:
   - Models:
       - Langevin systems: langevin.md
       - Walls: walls.md
+      - Interacting particles: particles.md
       - Chains: chains.md
       - Reactions: doi-peliti.md
+      - Lattice processes: lattices.md
       - Fields: fields.md
       - Catalogue: catalogue.md
   - Computing:

@@ -138,7 +138,7 @@ class JumpLaw(Dynamics):
         refuse_method(method)
         clock = Continuum.of(schedule, self.generator.dtype)
         jumps = self.generator.over_times(clock.edges * np.array([0, 1], clock.edges.dtype))
-        return Gillespie(JumpLaw(jumps), clock, noise.streams(key, (1,)))
+        return Gillespie(replaced(self, generator=jumps), clock, noise.streams(key, (1,)))
 
 
 def _escape_rate(jumps: Jumps, x: Array, t: Array) -> Array:

@@ -108,7 +108,7 @@ def test_ctrl_c_returns_the_estimate_so_far(monkeypatch, model, truth, options):
         return made[-1]
 
     def interrupt_once_under_way(*args):
-        if len(made) > 12 or (len(made) < 3 and min(g.clock.min() for g in made) > 200):
+        if len(made) > 12 or (len(made) < 3 and min(g.times.min() for g in made) > 200):
             raise KeyboardInterrupt
         return wait(*args)
 

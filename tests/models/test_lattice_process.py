@@ -141,7 +141,7 @@ def test_five_particles_on_a_ring_of_ten():
 def test_exclusion_on_a_ring_with_a_tree_of_three_levels_has_the_exact_rate():
     # All arrangements are equally likely in the steady state.
     start = lambda key: jax.random.permutation(key, jnp.arange(150) < 40).astype(int)
-    rate = pp.entropy_production(exclusion(150), start, key=KEY, duration=20, n_paths=1000)
+    rate = pp.entropy_production(exclusion(150), start, key=KEY, duration=20, n_paths=2500)
     expected = 40 * 110 / 149 * 0.5 * np.log(2)
     assert abs(rate.value - expected) < 4 * rate.stderr < 0.01 * expected
 

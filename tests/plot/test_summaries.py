@@ -31,6 +31,8 @@ THINGS = {
     "DiscreteChain": lambda: pp.DiscreteChain(RATES / 39),
     "JumpProcess": lambda: pp.JumpProcess([1, -1], decay),
     "ReactionNetwork": lambda: pp.ReactionNetwork({f"X{i} -> 0": 1.0 for i in range(40)}),
+    "LatticeProcess": lambda: pp.LatticeProcess({MARKUP: ({0: 1}, 1.0, None)}, shape=999),
+    "Particles": lambda: pp.Particles(decay, 1.0, shape=(999, 2), box=[9, 9], interaction=decay),
     "Field": lambda: pp.Field(decay, 1.0, shape=(1, 64, 64), spacing=0.5),
     "Lagrangian": lambda: pp.Lagrangian(decay),
     "Lattice": lambda: pp.Lattice((64, 64), 0.5),

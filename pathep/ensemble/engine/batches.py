@@ -174,6 +174,11 @@ class Batch:
         self.unreviewed = 0
         """About how many steps have been taken since the last `review`."""
 
+    @property
+    def times(self) -> np.ndarray:
+        """How far the paths that count have come, in no order."""
+        return self.clock[self.order < self.count]
+
     def start(self) -> None:
         firsts = range(self.first, self.first + self.size, self.engine.width)
         self.blocks = [self._started(first) for first in firsts]

@@ -85,7 +85,7 @@ def sweep(
             while flying and not (processes == 1 and failures.counted_long_enough()):
                 batch, future = flying[0]
                 while not concurrent.futures.wait([future], _SECONDS_BETWEEN_LOOKS).done:
-                    begun = sum(g.count * g.clock.mean() for g, _ in flying) / end
+                    begun = sum(g.times.sum() for g, _ in flying) / end
                     bar.update(max(failures.seen + begun * processes - bar.n, 0))
                 results = _from_all(batch, future.result(), processes)
                 if not (failures.seen or plan.repeats) and batch.healthy.all():

@@ -31,6 +31,22 @@ def once(x: Array) -> Array:
     return lax.div(x, lax.bitwise_and(lax.bitwise_or(bits, one), one).astype(x.dtype))
 
 
+def side_by_side(words: Callable[[Array], tuple[Array, Array]], any_word: Array) -> tuple[Array, Array]:
+    """`words(0)`: two arrays of 32 bits, from one pass.
+
+    A pass has one result, and a 64-bit one would halve the numbers in a vector register. So the two
+    are the parts of a complex64, on which nothing is computed. It cannot be divided by one, and is
+    kept as the result of a loop, whose single turn is hidden with `any_word`.
+    """
+
+    def turn(zero: Array, _: Array) -> Array:
+        return lax.complex(*(lax.bitcast_convert_type(w, np.float32) for w in words(zero)))
+
+    like, one = jax.eval_shape(turn, any_word, None), (any_word | 1) & 1
+    both = lax.fori_loop(np.uint32(0), one, turn, jnp.zeros(like.shape, like.dtype))
+    return tuple(lax.bitcast_convert_type(part, np.uint32) for part in (both.real, both.imag))
+
+
 def shared(function: Callable[..., Any]) -> Callable[..., Any]:
     """The same function of pytrees, with each costly value that several loops need kept `once`."""
 

@@ -38,6 +38,15 @@ class Conserved(Covariance):
     def unmix(self, v: Array) -> Array:
         return self.mix(v)
 
+    def squares(self, u: Array) -> Array:
+        """The modes q and −q have equal terms, so half of the transform gives them both."""
+        modes = jnp.fft.rfftn(u, axes=tuple(range(1, u.ndim)), norm="ortho")
+        n, half = u.shape[-1], modes.shape[-1]
+        twice = np.broadcast_to(2 * np.arange(half) % n != 0, modes.shape)
+        terms = self.inverse_root[..., :half] ** 2 * (modes.real**2 + modes.imag**2)
+        padding = [(0, 0)] * (u.ndim - 1) + [(0, n - half)]
+        return jnp.pad(jnp.where(twice, 2 * terms, terms), padding)
+
     def kick(self, dW: Array) -> Array:
         """√(2D) ∇·dW, for one dW a link. A component that is not conserved uses the first axis'."""
         noise = self._if_conserved(self.lattice.divergence(dW), dW[0])

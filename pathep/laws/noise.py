@@ -16,7 +16,8 @@ from jax import Array, lax
 
 from pathep._checks import default_int, namespace
 from pathep._cpu.fastmath import log_of_positive, polynomial, sine_series
-from pathep._cpu.sharing import once
+from pathep._cpu.sharing import side_by_side
+from pathep._numerics.devices import on_cpu
 from pathep._numerics.arrays import replaced
 from pathep._numerics.node import Node
 
@@ -45,12 +46,12 @@ threefry = jax.jit(_threefry)
 """Traced once for each shape, however many kernels hold it."""
 
 
-def _once(words: tuple[Array, Array]) -> tuple[Array, Array]:
-    """The same words, computed in a pass of their own and not again by each of their users."""
-    if default_int() != np.int64:
-        return once(words[0]), once(words[1])
-    both = once(words[0].astype(np.uint64) << 32 | words[1].astype(np.uint64))
-    return (both >> 32).astype(_U32), both.astype(_U32)
+def _words(key: Array, path: Array, count: Array) -> tuple[Array, Array]:
+    """`threefry`, in a pass of its own, so that each of its users does not compute it again."""
+    if not on_cpu():
+        return threefry((key[0], key[1]), (path, count))
+    first = key.ravel()[0]
+    return side_by_side(lambda zero: threefry((key[0], key[1]), (path, count + zero)), first)
 
 
 def uniform(word: Array, dtype: Any) -> Array:
@@ -102,7 +103,7 @@ class Streams(Node):
         return jax.random.wrap_key_data(jnp.stack(words), impl="threefry2x32")
 
     def event_words(self, path: Array, event: Array) -> tuple[Array, Array]:
-        return _once(threefry((self.event[0], self.event[1]), (path, event)))
+        return _words(self.event, path, event)
 
     def bridge_normal(self, path: Array, event: Array, dtype: Any) -> Array:
         return normals(threefry((self.bridge[0], self.bridge[1]), (path, event)), dtype)[0]
@@ -127,8 +128,7 @@ class Streams(Node):
 
         def add(j: Array, total: Array) -> Array:
             shift = jnp.where(j == 0, level, level - j + 1)
-            words = threefry((keys[j, 0], keys[j, 1]), (path, (pair >> shift).astype(_U32)))
-            even, odd = normals(_once(words), dtype)
+            even, odd = normals(_words(keys[j], path, (pair >> shift).astype(_U32)), dtype)
             weight = jnp.asarray(0.5 ** (np.arange(FINEST_LEVEL + 1) / 2), dtype)[shift]
 
             def term(step: Array) -> Array:

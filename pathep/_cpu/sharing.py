@@ -31,7 +31,9 @@ def once(x: Array) -> Array:
     return lax.div(x, lax.bitwise_and(lax.bitwise_or(bits, one), one).astype(x.dtype))
 
 
-def side_by_side(words: Callable[[Array], tuple[Array, Array]], any_word: Array) -> tuple[Array, Array]:
+def side_by_side(
+    words: Callable[[Array], tuple[Array, Array]], any_word: Array
+) -> tuple[Array, Array]:
     """`words(0)`: two arrays of 32 bits, from one pass.
 
     A pass has one result, and a 64-bit one would halve the numbers in a vector register. So the two
@@ -44,7 +46,8 @@ def side_by_side(words: Callable[[Array], tuple[Array, Array]], any_word: Array)
 
     like, one = jax.eval_shape(turn, any_word, None), (any_word | 1) & 1
     both = lax.fori_loop(np.uint32(0), one, turn, jnp.zeros(like.shape, like.dtype))
-    return tuple(lax.bitcast_convert_type(part, np.uint32) for part in (both.real, both.imag))
+    first, second = (lax.bitcast_convert_type(part, np.uint32) for part in (both.real, both.imag))
+    return once(first), once(second)  # The loop is gone if `any_word` is a constant.
 
 
 def shared(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -28,6 +28,7 @@ from pathep._tracing.walk import ELEMENTWISE, apply, walk
 SMALL = 25
 """Arrays with up to this many entries are unrolled."""
 
+_Rule = Callable[[core.JaxprEqn, Sequence[Any]], list[Any]]
 _REDUCTIONS: dict[str, Callable[[Any, Any], Any]] = {
     "reduce_sum": lax.add,
     "reduce_prod": lax.mul,
@@ -68,27 +69,19 @@ def unrolled(function: Callable[..., Any], small: int = SMALL) -> Callable[..., 
 
     def replay(*args: Any) -> Any:
         taken_apart: dict[int, _Scalars] = {}
-        done: dict[Hashable, tuple[list[Any], list[Any]]] = {}
-        """The results of each distinct equation, and its inputs, whose ids must stay taken."""
+        on_entries = _remembering(_apply)
 
         def scalars(value: Any) -> _Scalars:
             if not isinstance(value, _Scalars) and id(value) not in taken_apart:
                 taken_apart[id(value)] = _scalars(value)
             return taken_apart.get(id(value), value)
 
-        def rule(equation: core.JaxprEqn, inputs: list[Any]) -> list[Any]:
-            key = (equation.primitive, *equation.params.items(), *map(_identity, inputs))
-            try:
-                return done[key][0]
-            except TypeError:
-                key = (object(),)
-            except KeyError:
-                key = (object(),) if equation.effects else key
+        @_remembering
+        def rule(equation: core.JaxprEqn, inputs: Sequence[Any]) -> list[Any]:
             results = None
             if all(_is_small(var.aval, small) for var in (*equation.invars, *equation.outvars)):
-                results = _on_scalars(equation, [*map(scalars, inputs)])
-            done[key] = results or _apply(equation, [*map(_whole, inputs)]), inputs
-            return done[key][0]
+                results = _on_scalars(equation, [*map(scalars, inputs)], on_entries)
+            return results or _apply(equation, [*map(_whole, inputs)])
 
         closed, output = jax.make_jaxpr(function, return_shape=True)(*args)
         results = walk(closed, jax.tree.leaves(args), rule, _constant, opaque=_needs_nothing)
@@ -108,9 +101,26 @@ def _needs_nothing(equation: core.JaxprEqn, inputs: list[Any]) -> bool:
     return equation.primitive.name == "jit" and all(map(scalar, equation.invars + equation.outvars))
 
 
-def _identity(value: Any) -> Hashable:
-    scalar = isinstance(value, np.ndarray) and value.shape == ()
-    return (value.dtype, value.tobytes()) if scalar else id(value)
+def _remembering(rule: _Rule) -> _Rule:
+    """The same rule, which gives the earlier results for an equation that it has met before."""
+    done: dict[Hashable, tuple[list[Any], Sequence[Any]]] = {}
+    """With the inputs, whose ids must stay taken."""
+
+    def identity(value: Any) -> Hashable:
+        scalar = _known([value]) and value.shape == ()
+        return (value.dtype, value.tobytes()) if scalar else id(value)
+
+    def remembered(equation: core.JaxprEqn, inputs: Sequence[Any]) -> list[Any]:
+        key = (equation.primitive, *equation.params.items(), *map(identity, inputs))
+        try:
+            is_new = bool(equation.effects) or key not in done
+        except TypeError:  # A parameter has no hash.
+            return rule(equation, inputs)
+        if is_new:
+            done[key] = rule(equation, inputs), inputs
+        return done[key][0]
+
+    return remembered
 
 
 def _is_small(aval: Any, small: int) -> bool:
@@ -147,13 +157,15 @@ def _known(items: Sequence[Any]) -> bool:
     return all(isinstance(item, np.ndarray | np.generic) for item in items)
 
 
-def _on_scalars(equation: core.JaxprEqn, inputs: list[_Scalars]) -> list[_Scalars] | None:
+def _on_scalars(
+    equation: core.JaxprEqn, inputs: list[_Scalars], on_entries: _Rule
+) -> list[_Scalars] | None:
     """The results of one equation, or None if there is no rule for it."""
     name, params = equation.primitive.name, equation.params
     result: Any = equation.outvars[0].aval if equation.outvars else None
     if name in ELEMENTWISE and all(var.aval.ndim in (0, result.ndim) for var in equation.invars):  # type: ignore[attr-defined]
         columns = [a.at(np.broadcast_to(a.places, result.shape)) for a in inputs]
-        items = [_apply(equation, row)[0] for row in zip(*columns, strict=True)]
+        items = [on_entries(equation, row)[0] for row in zip(*columns, strict=True)]
     elif name == "iota":
         items = list(np.indices(result.shape, result.dtype)[params["dimension"]].flat)
     elif name in _REDUCTIONS:

@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pathep._checks import default_int, namespace
+from pathep._checks import namespace
 from pathep._cpu.fastmath import log_of_positive, polynomial, sine_series
 from pathep._cpu.sharing import side_by_side
-from pathep._numerics.devices import on_cpu
 from pathep._numerics.arrays import replaced
+from pathep._numerics.devices import on_cpu
 from pathep._numerics.node import Node
 
 FINEST_LEVEL = 2

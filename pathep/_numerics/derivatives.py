@@ -68,15 +68,15 @@ def varies(direction: Any) -> bool:
 
 def jacobian(function: Callable[[Leaves], Any], at: Leaves) -> tuple[Any, Any]:
     """The value, and along a last axis its slope in each entry of `at`, in one forward pass."""
-    ends = np.cumsum([np.size(value) for value in at])
 
     def column(unit: Array) -> tuple[Any, Any]:
-        parts = zip(jnp.split(unit, ends[:-1]), map(jax.typeof, at), strict=True)
-        along = [u.reshape(like.shape).astype(like.dtype) for u, like in parts]
+        along = [
+            u.astype(jnp.result_type(a)) for u, a in zip(split_like(unit, at), at, strict=True)
+        ]
         value, slope = jax.jvp(function, (at,), (along,))
         return value, jax.tree.map(lambda s: s if varies(s) else jnp.zeros(()), slope)
 
-    return jax.vmap(column, out_axes=(None, -1))(jnp.eye(ends[-1]))
+    return jax.vmap(column, out_axes=(None, -1))(jnp.eye(sum(map(np.size, at))))
 
 
 def product(value: Any, slopes: Any, along: Leaves) -> Any:
@@ -92,12 +92,22 @@ def product(value: Any, slopes: Any, along: Leaves) -> Any:
 
 
 def joined(leaves: Leaves) -> Array:
-    return jnp.concatenate([jnp.ravel(leaf) for leaf in leaves])
+    dtype = np.result_type(*map(jnp.result_type, leaves))
+    return jnp.concatenate([jnp.ravel(leaf).astype(dtype) for leaf in leaves])
 
 
-def each_way(forward: Callable[[Any], Any], backward: Callable[[Any], Any], tangent: Any) -> Any:
-    """`forward(tangent)`, whose transpose is `backward`. Neither need be linear, so either can
+def split_like(flat: Array, leaves: Leaves) -> Leaves:
+    """The inverse of `joined`."""
+    parts = jnp.split(flat, np.cumsum([np.size(leaf) for leaf in leaves])[:-1])
+    return [part.reshape(np.shape(leaf)) for part, leaf in zip(parts, leaves, strict=True)]
+
+
+def each_way(forward: Callable[[Any], Any], backward: Callable[[Any], Any], tangents: Any) -> Any:
+    """`forward(tangents)`, whose transpose is `backward`. Neither need be linear, so either can
     look at the direction that it is given. Solving with the identity is JAX's way to say so."""
+    # JAX transposes a solve only if every leaf depends on the direction, and a plain zero does not.
+    tie = sum(jnp.real(a.ravel()[:0]).sum().astype(float) for a in jax.tree.leaves(tangents))
+    tied = jax.tree.map(lambda a: a + jnp.astype(tie, a.dtype), tangents)
     return lax.custom_linear_solve(
-        lambda a: a, tangent, lambda _, a: forward(a), lambda _, a: backward(a)
+        lambda a: a, tied, lambda _, a: forward(a), lambda _, a: backward(a)
     )

@@ -1,44 +1,83 @@
-"""How an open trace came by some of its values, as a function that can be run again."""
+"""How an open trace came by some of its values, as a function that can be run again.
+
+This reads JAX's own records, which are not public. Where they are not as expected, there is no
+ancestry, and the caller must do without.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
+import equinox as eqx
 import jax.numpy as jnp
+from jax import Array
+from jax.extend import core
 
+from pathep._checks import is_traced
+from pathep._numerics.arrays import replaced
+from pathep._numerics.node import Node
 from pathep._tracing.walk import apply
 
 
-def ancestry(tracers: Sequence[Any], source: Callable[[Any], Any]) -> tuple[list[Any], Any]:
-    """The real inputs of the trace that these values descend from, and the map from those to these.
+class Ancestry(Node):
+    """The values have the derivatives of `replay(sources, constants)` in the real `sources`."""
 
-    `source(tracer)` gives the value of a tracer that has no parent, or None if it counts as an
-    input. Raises `AttributeError` for a kind of tracer that keeps no record.
-    """
+    sources: list[Array]
+    constants: list[Array]
+    replay: Callable[[list[Array], list[Array]], list[Array]] = eqx.field(static=True)
+    complete: bool = eqx.field(static=True, default=False)
+    """Whether the sources are the arguments of `grad`. Those of `jit` have a past of their own."""
+
+
+def in_reverse_mode(value: Any) -> bool:
+    """Whether the innermost transformation of this value is `grad`, or one of its kind."""
+    return type(value).__name__ == "LinearizeTracer"
+
+
+def ancestry(tracers: Sequence[Any]) -> Ancestry | None:
+    """Of values that are all `in_reverse_mode`, or all traced by one `jit`."""
+    try:
+        if not in_reverse_mode(first := tracers[0]):
+            return _recorded(tracers, is_traced)
+        linear = _recorded([a.tangent for a in tracers], lambda constant: False)
+        with_tangent = lambda a: type(first)(first._trace, jnp.zeros(a.shape, a.dtype), a)
+        return replaced(linear, sources=[*map(with_tangent, linear.sources)], complete=True)
+    except (AttributeError, NotImplementedError, TypeError):
+        return None
+
+
+def _recorded(tracers: Sequence[Any], may_vary: Callable[[Any], bool]) -> Ancestry:
+    """`may_vary` says which constants of the trace count among the sources."""
     equations: list[Any] = []
-    inputs, fixed, seen = {}, {}, set()
+    sources, constants, seen = {}, {}, set()
     pending = [(tracer, False) for tracer in tracers]
     while pending:
         tracer, ready = pending.pop()
         if ready:
             equations.append(tracer.parent)
         elif tracer.parent is None:
-            value = source(tracer)
-            if value is None and jnp.issubdtype(tracer.dtype, jnp.floating):
-                inputs[id(tracer.val)] = tracer
+            value = tracer.get_const()
+            if jnp.issubdtype(tracer.dtype, jnp.inexact) and (value is None or may_vary(value)):
+                sources[id(tracer.val)] = tracer
             else:
-                fixed[id(tracer.val)] = tracer if value is None else value
+                constants[id(tracer.val)] = tracer if value is None else value
         elif id(tracer.parent) not in seen:
-            if tracer.parent.effects:
-                raise AttributeError("An equation with effects cannot be run again.")
+            if not _is_light(tracer.parent):
+                raise NotImplementedError("A loop or an effect is not run again.")
             seen.add(id(tracer.parent))
             pending += [(tracer, True), *((a, False) for a in tracer.parent.in_tracers)]
+    given, wanted = [*sources, *constants], [id(tracer.val) for tracer in tracers]
 
-    def replay(values: list[jax.Array]) -> list[jax.Array]:
-        known = fixed | dict(zip(inputs, values, strict=True))
+    def replay(sources: list[Array], constants: list[Array]) -> list[Array]:
+        known = dict(zip(given, sources + constants, strict=True))
         for equation in equations:
             results = apply(equation, [known[id(a.val)] for a in equation.in_tracers])
             known.update(zip(map(id, equation.outvars), results, strict=True))
-        return [jnp.asarray(known[id(tracer.val)]) for tracer in tracers]
+        return [jnp.asarray(known[name]) for name in wanted]
 
-    return list(inputs.values()), replay
+    return Ancestry([*sources.values()], [*constants.values()], replay)
+
+
+def _is_light(equation: Any) -> bool:
+    inner = (e for jaxpr in core.jaxprs_in_params(equation.params) for e in jaxpr.eqns)
+    loops = equation.primitive.name in ("while", "scan")
+    return not (loops or equation.effects) and all(map(_is_light, inner))

@@ -18,6 +18,8 @@ import numpy as np
 from jax import Array, lax
 
 _DEGREE = 20
+_LEAST_NOVELTY = 0.01
+"""A polynomial that the sample can hardly tell from lower ones would only make the tangents wild."""
 _MOST_TOGETHER = 128
 """Beyond this many totals, or a quarter of the paths, products of two are left out."""
 
@@ -79,7 +81,7 @@ def _shift(S: Array, score: Array, twins: Array) -> Array:
             for _ in range(2):
                 new = free(new) - (used @ free(new)) @ used
             size = jnp.linalg.norm(new)
-            size = jnp.where(size > tiny**0.5 * jnp.linalg.norm(slope), size, jnp.inf)
+            size = jnp.where(size > _LEAST_NOVELTY * jnp.linalg.norm(slope), size, jnp.inf)
             lacking = g @ weight - slope @ given - gap(slope) @ shift
             return shift + lacking / size**2 * new, used.at[k].set(new / size), last, chebyshev
 

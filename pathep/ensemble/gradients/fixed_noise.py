@@ -1,0 +1,131 @@
+"""A run as a smooth function of its parameters, and the quickest way to differentiate it."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from pathep._checks import known, warn
+from pathep._numerics.arrays import replaced
+from pathep._numerics.derivatives import (
+    Leaves,
+    jacobian,
+    joined,
+    leaves_at,
+    of_leaves,
+    product,
+    with_derivative,
+)
+from pathep._tracing.programs import Program
+from pathep._tracing.walk import walk
+from pathep.ensemble.engine import pure
+from pathep.ensemble.engine.kernel import Reading
+from pathep.ensemble.engine.pure import Run, Shape
+from pathep.ensemble.gradients import blind_spots, checkpoints, damping, tangents, weights
+
+_FEW_PARAMETERS = 8
+"""Up to this many, one forward pass gives the whole gradient sooner than reverse mode."""
+
+
+class Variation(NamedTuple):
+    """What a derivative moves."""
+
+    places: tuple[int, ...]
+    """Among the leaves of the run."""
+    positions: bool
+    odds: bool
+    """Those of the jumps."""
+
+
+class _Smooth(NamedTuple):
+    reading: Reading
+    unseen: Array | None
+    """It moves with the parameters in which the reading's derivative lacks a term."""
+    broken_seam: Array | None
+
+
+def differentiated(
+    run: Run, rate: Array | None, shape: Shape, variation: Variation, along: Leaves
+) -> tuple[Reading, Reading, Array | None]:
+    """The reading at this damping `rate`, its tangent, and the entries of `along` to which that
+    tangent is blind, if there can be any."""
+    n_parameters = sum(a.size for a in along)
+    if _goes_forward(run, shape, n_parameters):
+        value, slopes = _jacobian(run, rate, shape, variation)
+        slope = product(value.reading, slopes.reading, along)
+        blind = None if slopes.unseen is None else slopes.unseen != 0
+    else:
+        whole = lambda run: _smooth(run, rate, shape, variation, False)
+        smooth, at = of_leaves(whole, run, variation.places), leaves_at(run, variation.places)
+        value, (slope, *_) = jax.jvp(smooth, (at,), (along,))
+        blind = None
+        if variation.odds:
+            blind = joined(jax.grad(lambda at: smooth(at).unseen)(lax.stop_gradient(at))) != 0
+        elif value.broken_seam is not None:
+            # To tell which entries feel it would take a second pass of every ring's gradient.
+            blind = jnp.full(n_parameters, value.broken_seam)
+    if (
+        blind is not None
+        and value.broken_seam is not None
+        and known(value.broken_seam & blind.any())
+    ):
+        warn(
+            "The gradient is NaN: paths cross the seam of a ring, where the drift, D, a rate or "
+            "log_density jumps, and autodiff misses the δ-function there. Make it periodic."
+        )
+    return value.reading, slope, blind
+
+
+def _goes_forward(run: Run, shape: Shape, n_parameters: int) -> bool:
+    if not _can_reverse(run, shape):
+        return True
+    reverse_only = any(_has_custom_vjp(program) for _, program in run.simulation.programs())
+    return n_parameters <= _FEW_PARAMETERS and not (shape.states or reverse_only)
+
+
+def _can_reverse(run: Run, shape: Shape) -> bool:
+    """Whether all loops have a known length, as reverse mode needs."""
+    return run.simulation.in_lockstep and shape.spans is not None
+
+
+def _has_custom_vjp(program: Program) -> bool:
+    is_one = lambda equation, _: equation.primitive.name == "custom_vjp_call"
+    rule = lambda equation, after: [any(after) or is_one(equation, after)] * len(equation.outvars)
+    inputs = [False] * (len(program.constants) + len(program.code.inputs))
+    return any(walk(program.code.jaxpr, inputs, rule, lambda *_: False, any, is_one))
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _jacobian(run: Run, rate: Array | None, shape: Shape, variation: Variation) -> Any:
+    def by(tuned: bool, args: tuple[Run, Array | None]) -> tuple[_Smooth, _Smooth]:
+        (run, rate), places = args, variation.places
+        whole = lambda run: _smooth(run, rate, shape, variation, tuned)
+        return jacobian(of_leaves(whole, run, places), leaves_at(run, places))
+
+    fast, smooth = functools.partial(by, True), functools.partial(by, False)
+    return (with_derivative(fast, smooth) if run.simulation.in_lockstep else smooth)((run, rate))
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3, 4))
+def _smooth(
+    run: Run, rate: Array | None, shape: Shape, variation: Variation, tuned: bool
+) -> _Smooth:
+    """The same paths, and totals with the likelihood ratio of any jumps and damping in their
+    derivative. If `tuned`, it has one forward derivative only."""
+    sample = pure.sampler(dataclasses.replace(shape.layout, tuned=False, chunk=2))
+    if tuned:
+        sample = functools.partial(tangents.sample, shape.layout)
+    elif _can_reverse(run, shape):
+        sample = functools.partial(checkpoints.sample, *shape.spans or ())
+    simulation = run.simulation
+    seams = variation.positions and simulation.stepper.law.generator.inverse_period is not None
+    watch = blind_spots.Watch(simulation.observer, variation.odds, seams)
+    watched = replaced(damping.damped(simulation, rate), observer=watch)
+    whole = pure.in_blocks(run._replace(simulation=watched), shape, sample, scored=not shape.states)
+    reading = pure.wanted(whole._replace(total=whole.total.own), shape)
+    if not shape.states:
+        reading = reading._replace(total=weights.reweighted(reading.total, reading.action))
+    return _Smooth(reading, *blind_spots.met(run, whole.total, whole.x[:, -1]))

@@ -5,7 +5,9 @@ tangents T that we give, and forms ⟨∇g·T⟩. So T must move the sample as �
 
     Σ ∇g(Sᵢ)·Tᵢ = Σ g(Sᵢ) (ℓᵢ − ℓ̄),
 
-which we impose for every quadratic g, and for polynomials of high degree in each single total.
+which we impose for every quadratic g, and for polynomials of high degree in each single total. A
+total that takes only k values has k slopes to work with, and so bears a degree of about k.
+
 T = (S − b) ℓ does so for linear g. What is added to it is equal and opposite on two paths from the
 same start, so it changes neither the mean nor the expected tangent of any one path.
 """
@@ -18,8 +20,6 @@ import numpy as np
 from jax import Array, lax
 
 _DEGREE = 20
-_LEAST_NOVELTY = 0.01
-"""A polynomial that the sample can hardly tell from lower ones would only make the tangents wild."""
 _MOST_TOGETHER = 128
 """Beyond this many totals, or a quarter of the paths, products of two are left out."""
 
@@ -72,7 +72,8 @@ def _shift(S: Array, score: Array, twins: Array) -> Array:
     free = lambda a: a - gap(u) @ (inverse @ a)
 
     def polynomials(u: Array, given: Array, shift: Array) -> Array:
-        """Degree by degree, each met without disturbing those before it."""
+        """Degree by degree, each met without disturbing those before it. One that the sample
+        cannot tell from those, or that would make the tangents wild, is passed over."""
 
         def meet(k: Array, solved: tuple[Array, ...]) -> tuple[Array, ...]:
             shift, used, before, last = solved
@@ -81,8 +82,9 @@ def _shift(S: Array, score: Array, twins: Array) -> Array:
             for _ in range(2):
                 new = free(new) - (used @ free(new)) @ used
             size = jnp.linalg.norm(new)
-            size = jnp.where(size > _LEAST_NOVELTY * jnp.linalg.norm(slope), size, jnp.inf)
             lacking = g @ weight - slope @ given - gap(slope) @ shift
+            novel = size > tiny**0.5 * jnp.linalg.norm(slope)
+            size = jnp.where(novel & (abs(lacking) < size * jnp.linalg.norm(given)), size, jnp.inf)
             return shift + lacking / size**2 * new, used.at[k].set(new / size), last, chebyshev
 
         first, second = jnp.stack([u, 1 + 0 * u]), jnp.stack([2 * u**2 - 1, 4 * u])

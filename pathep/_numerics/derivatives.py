@@ -70,9 +70,8 @@ def jacobian(function: Callable[[Leaves], Any], at: Leaves) -> tuple[Any, Any]:
     """The value, and along a last axis its slope in each entry of `at`, in one forward pass."""
 
     def column(unit: Array) -> tuple[Any, Any]:
-        along = [
-            u.astype(jnp.result_type(a)) for u, a in zip(split_like(unit, at), at, strict=True)
-        ]
+        parts = zip(split_like(unit, at), at, strict=True)
+        along = [part.astype(jnp.result_type(like)) for part, like in parts]
         value, slope = jax.jvp(function, (at,), (along,))
         return value, jax.tree.map(lambda s: s if varies(s) else jnp.zeros(()), slope)
 

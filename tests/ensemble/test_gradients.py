@@ -99,17 +99,43 @@ def test_the_pathwise_gradient_is_that_of_the_estimate_itself():
 
 
 @pytest.mark.thorough
-def test_memory_grows_as_the_square_root_of_the_steps():
+@pytest.mark.parametrize(("n_parameters", "growth"), [(1, 1), (9, 10.5)])
+def test_memory_grows_at_most_as_the_square_root_of_the_steps(n_parameters, growth):
     def memory(steps):
         def f(k):
-            model = pp.Diffusion(lambda x, t: -k * jnp.sin(x), 1.0)
+            model = pp.Diffusion(lambda x, t: -k.sum() * jnp.sin(x), 1.0)
             return pp.medium_entropy(
                 model, 0.0, key=KEY, duration=1, dt=1 / steps, n_paths=64
             ).sum()
 
-        return jax.jit(jax.grad(f)).lower(1.0).compile().memory_analysis().temp_size_in_bytes
+        compiled = jax.jit(jax.grad(f)).lower(jnp.ones(n_parameters)).compile()
+        return compiled.memory_analysis().temp_size_in_bytes
 
-    assert memory(10**6) <= 10.5 * memory(10**4)
+    assert memory(10**6) <= growth * memory(10**4)
+
+
+@jax.custom_vjp
+def reverse_only_square(x):
+    return x**2
+
+
+reverse_only_square.defvjp(lambda x: (x**2, x), lambda x, weight: (2 * x * weight,))
+
+
+@pytest.mark.thorough
+def test_the_forward_pass_for_few_parameters_agrees_with_reverse_mode():
+    """A `custom_vjp` has no forward mode. The position has no noise, where √D has no slope."""
+
+    def f(p, square):
+        drift = lambda x, t: jnp.array([x[1], p[0] + jnp.sin(x[0]) - x[1]])
+        model = pp.Diffusion(drift, jnp.array([0, p[1]]), period=[2 * np.pi, None])
+        energy = lambda x, x_next, t, dt: square(x[1]) * dt
+        options = {"key": KEY, "duration": 1, "burn_in": 0.15, "dt": 0.05, "n_paths": 16}
+        return pp.accumulate(model, [0.0, 0.0], energy, **options).mean()
+
+    p = jnp.array([1.0, 0.7])
+    forward, reverse = (jax.grad(f)(p, square) for square in (jnp.square, reverse_only_square))
+    np.testing.assert_allclose(forward, reverse, rtol=1e-10, equal_nan=False)
 
 
 # Diffusions whose paths part from their neighbours: damping

@@ -24,10 +24,8 @@ def readings(plan: Plan, marks: Any, *, states: bool = False) -> Reading:
     What an unhealthy path gives is NaN, or for whole numbers the most negative one.
     """
     run = Run(plan.simulation, plan.given, marks)
-    has_rates = plan.simulation.stepper.jumps and not states
-    return _readings(
-        run, blots.Origin.of(run) if has_rates else None, Shape.of(plan, marks, states)
-    )
+    origin = blots.Origin.of(run) if plan.simulation.stepper.jumps and not states else None
+    return _readings(run, origin, Shape.of(plan, marks, states))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))

@@ -15,7 +15,7 @@ from pathep.laws.stepper import Interval
 def sample(
     opening: int, widest: int, simulation: Simulation, walkers: Walker, marks: Array
 ) -> tuple[Walker, Reading]:
-    """`kernel.sample` from the start, given the steps to the first mark and the most between two."""
+    """`kernel.sample`, given the steps to the first mark and the most between two."""
 
     def cover(walkers: Walker, interval: Interval, longest: int) -> Walker:
         inner = math.isqrt(longest - 1) + 1

@@ -67,11 +67,7 @@ def differentiated(
         elif value.broken_seam is not None:
             # To tell which entries feel it would take a second pass of every ring's gradient.
             blind = jnp.full(n_parameters, value.broken_seam)
-    if (
-        blind is not None
-        and value.broken_seam is not None
-        and known(value.broken_seam & blind.any())
-    ):
+    if blind is not None and known(value.broken_seam) and known(blind.any()):
         warn(
             "The gradient is NaN: paths cross the seam of a ring, where the drift, D, a rate or "
             "log_density jumps, and autodiff misses the δ-function there. Make it periodic."

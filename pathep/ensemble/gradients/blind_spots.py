@@ -49,6 +49,7 @@ class Watch(Observer):
             rates = jax.vmap(lambda t: generator.odds(step, t))(times)
             closed = jnp.where(rates == 0, rates, 0).sum() * dt
         if self.seams:
+            assert generator.inverse_period is not None
             before, after = (x * generator.inverse_period for x in (step.x, step.x_next))
             crosses = jnp.floor(before) != jnp.floor(after)
             crossings = jnp.where(crosses, 1 + (after - lax.stop_gradient(after)), 0)

@@ -91,7 +91,7 @@ def _to_all_orders(tangents: Any, at: Array, along: Array, blind: Array, blot: A
     leaves, tree = jax.tree.flatten(tangents)
     real = [a * one.astype(a.dtype) for a in leaves if varies(a)]
     results = iter(_spoiled(real, along * one, blind, blot))
-    return tree.unflatten([next(results) if varies(a) else a for a in leaves])
+    return jax.tree.unflatten(tree, [next(results) if varies(a) else a for a in leaves])
 
 
 def _spoiled(tangents: Leaves, along: Array, blind: Array, blot: Array) -> Leaves:

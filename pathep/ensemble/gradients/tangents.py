@@ -6,7 +6,7 @@ first, and the engine is handed a stepper whose state holds the tangents too.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -41,10 +41,7 @@ class _Rider(Lockstep):
     def step(self, state: State, k: Array, drawn: Any) -> tuple[State, Move]:
         return self.stepping(state, k, drawn)
 
-    def init(self, *_: Any) -> NoReturn:
-        raise NotImplementedError
-
-    position = healthy = explain = init
+    init = position = healthy = explain = cast(Any, None)
 
 
 def ride(

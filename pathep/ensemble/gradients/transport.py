@@ -19,7 +19,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-_DEGREE = 20
+_DEGREE, _SURE_DEGREE = 20, 4
+"""The highest degree that is tried, and the highest that is met at any cost in scatter."""
 _MOST_TOGETHER = 128
 """Beyond this many totals, or a quarter of the paths, products of two are left out."""
 
@@ -84,7 +85,8 @@ def _shift(S: Array, score: Array, twins: Array) -> Array:
             size = jnp.linalg.norm(new)
             lacking = g @ weight - slope @ given - gap(slope) @ shift
             novel = size > tiny**0.5 * jnp.linalg.norm(slope)
-            size = jnp.where(novel & (abs(lacking) < size * jnp.linalg.norm(given)), size, jnp.inf)
+            tame = (k + 3 <= _SURE_DEGREE) | (abs(lacking) < size * jnp.linalg.norm(given))
+            size = jnp.where(novel & tame, size, jnp.inf)
             return shift + lacking / size**2 * new, used.at[k].set(new / size), last, chebyshev
 
         first, second = jnp.stack([u, 1 + 0 * u]), jnp.stack([2 * u**2 - 1, 4 * u])

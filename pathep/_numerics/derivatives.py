@@ -56,7 +56,7 @@ def of_leaves(
 
     def partial(values: Leaves) -> Any:
         new = dict(zip(places, values, strict=True))
-        return function(tree.unflatten([new.get(i, leaf) for i, leaf in enumerate(leaves)]))
+        return function(jax.tree.unflatten(tree, [new.get(i, a) for i, a in enumerate(leaves)]))
 
     return partial
 

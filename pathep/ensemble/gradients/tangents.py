@@ -20,7 +20,6 @@ from pathep.ensemble.engine.kernel import Layout, Reading, Simulation, Walker
 from pathep.ensemble.engine.observers import Observer
 from pathep.laws.base import Law
 from pathep.laws.clock import Continuum, Grid
-from pathep.laws.noise import Streams
 from pathep.laws.stepper import Interval, Lockstep, Move, State
 
 Stepping = Callable[[State, Array, Any], tuple[State, Move]]
@@ -31,7 +30,7 @@ class _Rider(Lockstep):
 
     law: Law
     clock: Grid | Continuum
-    streams: Streams
+    streams: Any
     drawing: Callable[..., Array] = eqx.field(static=True)
     stepping: Stepping = eqx.field(static=True)
 

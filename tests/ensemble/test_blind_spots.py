@@ -170,6 +170,7 @@ def central(f, at, h=1e-6):
 
 def test_a_drift_that_jumps_at_the_seam_has_no_gradient_once_paths_cross_it():
     def f(v, tooth, x0):
+        tooth = np.array([tooth])  # An array, so that each value shares the compiled code.
         ring = pp.Diffusion(lambda x, t: v + jnp.sin(x) + tooth * x, 0.1, period=2 * np.pi)
         return pp.medium_entropy(ring, x0, **SHORT).mean()
 

@@ -6,7 +6,7 @@ first, and the engine is handed a stepper whose state holds the tangents too.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -20,7 +20,6 @@ from pathep.ensemble.engine.kernel import Layout, Reading, Simulation, Walker
 from pathep.ensemble.engine.observers import Observer
 from pathep.laws.base import Law
 from pathep.laws.clock import Continuum, Grid
-from pathep.laws.noise import Streams
 from pathep.laws.stepper import Interval, Lockstep, Move, State
 
 Stepping = Callable[[State, Array, Any], tuple[State, Move]]
@@ -31,7 +30,7 @@ class _Rider(Lockstep):
 
     law: Law
     clock: Grid | Continuum
-    streams: Streams
+    streams: Any
     drawing: Callable[..., Array] = eqx.field(static=True)
     stepping: Stepping = eqx.field(static=True)
 
@@ -41,10 +40,7 @@ class _Rider(Lockstep):
     def step(self, state: State, k: Array, drawn: Any) -> tuple[State, Move]:
         return self.stepping(state, k, drawn)
 
-    def init(self, *_: Any) -> NoReturn:
-        raise NotImplementedError
-
-    position = healthy = explain = init
+    init = position = healthy = explain = cast(Any, None)
 
 
 def ride(

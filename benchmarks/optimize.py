@@ -46,11 +46,14 @@ def tilted_ring(v):
 
 
 def memory(n_paths=512):
+    """With nine parameters the pass is in reverse, and keeps some of the states."""
+    series = lambda c: pp.Diffusion(lambda x, t: jnp.polyval(c, jnp.sin(x)), 0.7, period=2 * np.pi)
     print(f"Gradient of {n_paths} paths:  steps    scratch   per path and √step       stored paths")
     for steps in (10**2, 10**4, 10**6):
         options = {"key": jax.random.key(0), "duration": 1, "dt": 1 / steps, "n_paths": n_paths}
-        mean = lambda v, options=options: pp.medium_entropy(tilted_ring(v), 0.0, **options).mean()
-        scratch = jax.jit(jax.grad(mean)).lower(2.0).compile().memory_analysis().temp_size_in_bytes
+        mean = lambda c, options=options: pp.medium_entropy(series(c), 0.0, **options).mean()
+        compiled = jax.jit(jax.grad(mean)).lower(np.ones(9)).compile()
+        scratch = compiled.memory_analysis().temp_size_in_bytes
         each, stored = scratch / n_paths / steps**0.5, 8 * steps * n_paths
         print(f"{steps:29,} {scratch / 1e6:7.1f} MB {each:18.0f} B {stored / 1e6:20.1f} MB")
 

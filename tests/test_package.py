@@ -142,7 +142,8 @@ def test_no_module_reaches_into_the_private_names_of_another():
     for module, tree in SOURCES.items():
         nodes = list(ast.walk(tree))
         stored = [n for n in nodes if isinstance(getattr(n, "ctx", None), ast.Store)]
-        own = {n.name for n in nodes if isinstance(n, ast.FunctionDef)} | {"_replace", "_getframe"}
+        own = {n.name for n in nodes if isinstance(n, ast.FunctionDef)}
+        own |= {"_replace", "_getframe", "_trace"}  # of Python and of JAX
         own |= {getattr(n, "id", None) or getattr(n, "attr", None) for n in stored}
         reached += [
             f"{module}: {ast.unparse(n)}"

@@ -19,10 +19,11 @@ from jax import Array, lax
 from pathep._numerics import devices
 
 _CELLS_A_POINT = 8
+_Three = tuple[Array, Array, Array]
 
 
 class Neighbours(NamedTuple):
-    index: Array
+    partners: Array
     """`(width, n)`: the partners of each point, and then the point itself as padding."""
     fullest: Array
     """The most partners that any point has. Beyond the width, some are missing."""
@@ -37,7 +38,7 @@ class Neighbours(NamedTuple):
 
     @property
     def complete(self) -> Array:
-        return self.fullest <= len(self.index)
+        return self.fullest <= len(self.partners)
 
 
 @jax.custom_batching.custom_vmap
@@ -71,7 +72,7 @@ def refreshed(old: Neighbours, x: Array, box: Array, cutoff: Array, reach: Array
     stale = jnp.sum(~(moved < (0.499 * (reach - cutoff)) ** 2), dtype=np.int32) > 0
 
     def rebuild(old: Neighbours) -> Neighbours:
-        new = build(x, box, reach, len(old.index))
+        new = build(x, box, reach, len(old.partners))
         return jax.tree.map(lambda a, b: jnp.where(stale, a, b), new, old)
 
     return lax.cond(largest(stale), rebuild, lambda old: old, old)
@@ -86,7 +87,7 @@ def build(x: Array, box: Array, reach: Array, width: int) -> Neighbours:
     home, around, n_cells = _cells(x, box, reach)
     bits = jnp.asarray(1 << np.arange(3**dim, dtype=np.int32)[:, None])
 
-    def offer(loop: tuple[Array, ...]) -> tuple[Array, ...]:
+    def offer(loop: _Three) -> _Three:
         waiting, index, count = loop
         occupant = (
             jnp.full(n_cells + 1, n, np.int32)
@@ -98,7 +99,7 @@ def build(x: Array, box: Array, reach: Array, width: int) -> Neighbours:
         gaps = [nearest_image(x[k][None] - take(x[k], there), box[k]) for k in range(dim)]
         near = (sum(gap**2 for gap in gaps) <= reach**2) & (other < n) & (other != me[None])
 
-        def append(loop: tuple[Array, ...]) -> tuple[Array, ...]:
+        def append(loop: _Three) -> _Three:
             """The highest bit of each point's word says which cell has its next partner."""
             word, index, count = loop
             bit = jnp.maximum(31 - lax.clz(word), 0)

@@ -15,8 +15,9 @@ from pathep._checks import known
 from pathep._numerics import devices
 from pathep._numerics.arrays import frozen, replaced
 from pathep._tracing.programs import Program, function, shaped, trace
-from pathep.ensemble.engine.kernel import Layout, Simulation, Starts
+from pathep.ensemble.engine.layout import Layout
 from pathep.ensemble.engine.observers import Observer
+from pathep.ensemble.engine.walkers import Simulation, Starts
 from pathep.laws.base import Law
 from pathep.laws.clock import Continuum, Grid, Schedule
 from pathep.laws.generators.base import Generator

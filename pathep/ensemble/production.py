@@ -15,7 +15,7 @@ from pathep._checks import warn
 from pathep._numerics.arrays import frozen
 from pathep.actions import checked_density
 from pathep.ensemble.engine import driver
-from pathep.ensemble.engine.kernel import Layout
+from pathep.ensemble.engine.layout import Layout
 from pathep.ensemble.engine.observers import Entropy
 from pathep.ensemble.estimators.averages import Average, PlainAverage, Window
 from pathep.ensemble.estimators.controls import average_for, controlled

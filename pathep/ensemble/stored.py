@@ -13,7 +13,8 @@ from pathep._numerics import devices
 from pathep._numerics.changes import Changes
 from pathep.ensemble.engine import driver, kernel, traced
 from pathep.ensemble.engine.batches import Batch
-from pathep.ensemble.engine.kernel import Reading
+from pathep.ensemble.engine.layout import Layout
+from pathep.ensemble.engine.walkers import Reading, Simulation, Walker
 from pathep.ensemble.plan import WHOLE, Plan
 from pathep.laws.clock import Grid, Schedule
 from pathep.laws.stepper import Interval
@@ -149,9 +150,9 @@ def _sample(batch: Batch, marks: np.ndarray) -> Reading:
 
 
 def _close_frames(
-    simulation: kernel.Simulation,
-    layout: kernel.Layout,
-    walkers: kernel.Walker,
+    simulation: Simulation,
+    layout: Layout,
+    walkers: Walker,
     since: Any,
     marks: Any,
     dense: bool,
@@ -207,7 +208,7 @@ def _event_bytes(plan: Plan) -> int:
     return sum(a.nbytes for a in plan.law.changes(np.zeros(1, int))) + 24
 
 
-def _without_states(*args: Any) -> tuple[kernel.Walker, dict[str, Any]]:
+def _without_states(*args: Any) -> tuple[Walker, dict[str, Any]]:
     walkers, events = kernel.record(*args)
     return walkers, events | {"x": None}
 

@@ -35,8 +35,8 @@ def accumulate(
     The other arguments are those of `simulate`, and the same key gives the same paths.
 
     If the model jumps or switches, or its paths part from their neighbours at barriers, only the
-    mean over the paths has a derivative. For any other function of them `jax.grad` gives NaN, and
-    forward mode a wrong number.
+    mean over the paths has a derivative. For any other function of them `jax.grad` gives NaN.
+    Forward mode is right for variances and low moments, but cannot tell where it is wrong.
 
     Args:
         increment: Gets one step, which starts at `t`, and returns an array or a pytree of arrays.

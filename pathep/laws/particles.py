@@ -155,7 +155,7 @@ class ParticleStepper(DiffusionStepper):
         return diagnostics.is_stable(state.place.x.value, t, self.clock.longest)
 
     def healthy(self, state: Any, mark: Array) -> Array:
-        fits = True if state.listed is None else state.fullest <= len(state.listed.index)
+        fits = True if state.listed is None else state.fullest <= len(state.listed.partners)
         return super().healthy(state, mark) & fits
 
     def roomier(self, states: Any) -> Self | None:

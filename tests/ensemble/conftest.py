@@ -34,6 +34,25 @@ CASES = {
         None,
     ),
 }
+LARGE = {
+    "lattice": (
+        pp.ReactionNetwork({"0 <-> X": (0.4, 0.7)}).on_lattice(20, {"X": (1.0, 0.5)}),
+        np.arange(20) % 3,
+        None,
+    ),
+    "particles": (
+        pp.Particles(
+            lambda z, t: 0.5 + jnp.sin(np.pi * z / 10),
+            0.3,
+            shape=(34, 1),
+            box=20,
+            interaction=lambda r, a, b: (r + 0.2) * (1 - r**2) ** 2,
+            cutoff=1,
+        ),
+        np.linspace(0, 19, 34)[:, None],
+        0.05,
+    ),
+}
 
 
 @pytest.fixture
@@ -42,8 +61,8 @@ def cases():
     return CASES
 
 
-@pytest.fixture(params=CASES)
+@pytest.fixture(params=[*CASES, *(pytest.param(k, marks=pytest.mark.thorough) for k in LARGE)])
 def case(request):
     """The model, its start, and the options for a short run."""
-    model, x0, dt = CASES[request.param]
+    model, x0, dt = (CASES | LARGE)[request.param]
     return model, x0, {"key": jax.random.key(5), "duration": 2.0, "burn_in": 0.3, "dt": dt}

@@ -15,7 +15,11 @@ def results():
     walk = pp.JumpProcess([1, -1], lambda n, t: jnp.array([20.0, 1.0 + jnp.maximum(n[0], 0) ** 2]))
     path = pp.simulate(ring, 0, dt=0.05, **options)
     rate = pp.entropy_production(ring, 0, dt=0.005, bins=1, **options)
+    lattice = pp.ReactionNetwork({"0 <-> X": (0.4, 0.7)}).on_lattice(20, {"X": (1.0, 0.5)})
+    modes = pp.SwitchingDiffusion(lambda x, m, t: 1.0 * m - x, 0.5, [[0, 1], [2, 0]])
     return {
+        "lattice": pp.medium_entropy(lattice, np.ones(20), **options),
+        "modes": pp.medium_entropy(modes, (0, 0), dt=0.05, **options | {"n_paths": 301}),
         "streamed": pp.medium_entropy(ring, 0, dt=0.05, **options),
         "stored": pp.log_ratio(ring, path),
         "jumps": pp.medium_entropy(walk, 0, **options),

@@ -14,6 +14,7 @@ import pytest
 import pathep as pp
 from pathep._numerics import devices
 from pathep.ensemble.engine import kernel
+from pathep.ensemble.engine.walkers import start
 from pathep.ensemble.plan import WHOLE, Plan
 from pathep.laws.clock import Schedule
 from pathep.laws.stepper import Interval
@@ -81,7 +82,7 @@ def test_every_kernel_lowers_for_gpus_and_tpus(case, monkeypatch):
         if not isinstance(model, pp.Diffusion):
             stored = Plan.of(model, x0, key, 64, Schedule.of(0, 2, options["dt"], None), None, None)
             paths = np.arange(64, dtype=np.uint32)
-            walkers = kernel.start(stored.simulation, paths, stored.starts(paths))
+            walkers = start(stored.simulation, paths, stored.starts(paths))
             interval = Interval(*stored.clock.marks(WHOLE))
             results.append(kernel.record(stored.simulation, stored.layout(), walkers, interval, 8))
         return jax.tree.leaves(results)

@@ -196,14 +196,14 @@ def test_the_gradient_of_a_mean_is_that_of_the_closed_form():
     start = lambda key: jax.random.permutation(key, jnp.arange(20) < 8).astype(int)
 
     def mean(right, duration):
-        options = {"key": KEY, "duration": duration, "n_paths": 8192}
+        options = {"key": KEY, "duration": duration, "n_paths": 32768}
         return pp.medium_entropy(exclusion(20, right), start, **options)
 
     exact = lambda right, duration: duration * 96 / 19 * (right - 0.5) * jnp.log(2 * right)
     for slopes, slope in zip(
         *(jax.jacfwd(f, (0, 1))(1.5, 1.0) for f in (mean, exact)), strict=True
     ):
-        assert abs(slopes.mean() - slope) < 4 * slopes.std() / 8192**0.5 < 0.1 * slope
+        assert abs(slopes.mean() - slope) < 4 * slopes.std() / 32768**0.5 < 0.1 * slope
 
 
 @pytest.mark.thorough

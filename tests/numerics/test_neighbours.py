@@ -20,6 +20,6 @@ def test_a_list_has_each_near_pair_once_whatever_the_box(dim):
         gaps -= box[..., None] * np.round(gaps / box[..., None])
         near = ((gaps**2).sum(axis=0) <= 1) & ~np.eye(N, dtype=bool)
         listed = neighbours.build(x, box[:, 0], np.float64(1), N - 1)
-        counts = (np.asarray(listed.index)[:, :, None] == np.arange(N)).sum(axis=0)
+        counts = (np.asarray(listed.partners)[:, :, None] == np.arange(N)).sum(axis=0)
         np.testing.assert_array_equal(counts * ~np.eye(N, dtype=bool), near)
         assert listed.fullest == near.sum(axis=1).max()

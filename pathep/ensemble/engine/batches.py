@@ -16,7 +16,8 @@ import numpy as np
 from pathep._numerics import devices
 from pathep._numerics.arrays import replaced
 from pathep.ensemble.engine import kernel
-from pathep.ensemble.engine.kernel import Layout, Reading, Simulation, Walker
+from pathep.ensemble.engine.layout import Layout
+from pathep.ensemble.engine.walkers import Reading, Simulation, Walker, healthy, read, start
 from pathep.ensemble.plan import WHOLE, Plan
 from pathep.laws.stepper import Interval
 
@@ -80,11 +81,11 @@ def _kernels(tree: Any, types: Any, layout: Layout, here: tuple[Any, ...]) -> _K
 
 
 def _start(simulation: Simulation, layout: Layout, paths_and_starts: Any) -> Walker:
-    return kernel.start(simulation, *paths_and_starts)
+    return start(simulation, *paths_and_starts)
 
 
 def _read(simulation: Simulation, layout: Layout, walkers: Walker, mark: Any) -> Any:
-    return *kernel.read(simulation, walkers, mark), kernel.healthy(simulation, walkers, mark)
+    return *read(simulation, walkers, mark), healthy(simulation, walkers, mark)
 
 
 def _advance(

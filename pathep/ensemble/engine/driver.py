@@ -17,7 +17,9 @@ import numpy as np
 from pathep._numerics import devices
 from pathep.ensemble.engine import kernel
 from pathep.ensemble.engine.batches import Batch, Engine, Outgrown
+from pathep.ensemble.engine.layout import Layout
 from pathep.ensemble.engine.observers import Entropy
+from pathep.ensemble.engine.walkers import Simulation, start
 from pathep.ensemble.plan import WHOLE, Plan
 
 _BLOCKS_REPACKED_TOGETHER = 16
@@ -119,11 +121,9 @@ def _require_agreement(plan: Plan) -> None:
     digest = hashlib.sha256(repr((plan.n_paths, plan.schedule)).encode())
     paths, marks = jnp.zeros(1, np.uint32), jnp.asarray(plan.clock.marks(WHOLE))
 
-    def simulate(simulation: kernel.Simulation) -> Any:
-        walkers = kernel.start(simulation, paths, plan.starts(np.zeros(1, int)))
-        return kernel.sample(
-            simulation, kernel.Layout(1, False, 0, 2), walkers, 0 * marks[0], marks
-        )
+    def simulate(simulation: Simulation) -> Any:
+        walkers = start(simulation, paths, plan.starts(np.zeros(1, int)))
+        return kernel.sample(simulation, Layout(1, False, 0, 2), walkers, 0 * marks[0], marks)
 
     program = jax.make_jaxpr(simulate)(plan.simulation)
     digest.update(re.sub(r"0x[0-9a-f]+", "", str(program)).encode())

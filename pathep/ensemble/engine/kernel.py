@@ -14,16 +14,7 @@ from jax import Array, lax
 from pathep._cpu.whole import in_one_piece
 from pathep.ensemble.engine.block import Block
 from pathep.ensemble.engine.layout import Layout
-from pathep.ensemble.engine.walkers import (  # noqa: F401
-    Reading,
-    Simulation,
-    Starts,
-    Walker,
-    healthy,
-    read,
-    start,
-    take_step,
-)
+from pathep.ensemble.engine.walkers import Reading, Simulation, Walker, read, take_step
 from pathep.laws.stepper import Coasting, Interval
 
 STEPS_BETWEEN_REVIEWS = 2**16

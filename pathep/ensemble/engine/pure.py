@@ -12,7 +12,8 @@ from jax import Array, lax
 
 from pathep._checks import is_traced, nan_unless
 from pathep.ensemble.engine import kernel
-from pathep.ensemble.engine.kernel import Layout, Reading, Simulation, Starts, Walker
+from pathep.ensemble.engine.layout import Layout
+from pathep.ensemble.engine.walkers import Reading, Simulation, Starts, Walker, healthy, start
 from pathep.ensemble.plan import Plan
 
 Sampler = Callable[[Simulation, Walker, Array], tuple[Walker, Reading]]
@@ -80,12 +81,12 @@ def in_blocks(run: Run, shape: Shape, sample: Sampler, scored: bool = False) -> 
     def block(first: Array) -> Reading:
         paths = jnp.minimum(first + jnp.arange(width, dtype=np.uint32), n_paths - 1)
         starts = jax.tree.map(lambda a: a[paths.clip(0, len(a) - 1)], given)
-        walkers = kernel.start(simulation, paths, starts, scored=scored)
+        walkers = start(simulation, paths, starts, scored=scored)
         walkers, reading = sample(simulation, walkers, marks)
-        healthy = kernel.healthy(*lax.stop_gradient((simulation, walkers)), marks[-1])
+        sound = healthy(*lax.stop_gradient((simulation, walkers)), marks[-1])
         if not shape.states:
             reading = reading._replace(x=lax.stop_gradient(reading.x[:, -1:]), mode=None)
-        return jax.tree.map(lambda a: _spoiled_unless(healthy, a), reading)
+        return jax.tree.map(lambda a: _spoiled_unless(sound, a), reading)
 
     blocks = lax.map(block, jnp.arange(0, n_paths, width, dtype=np.uint32))
     return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:n_paths], blocks)

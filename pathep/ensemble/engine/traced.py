@@ -10,9 +10,9 @@ from jax import Array, lax
 
 from pathep._checks import is_traced, nan_unless, warn
 from pathep._numerics.derivatives import leaves_at, places_varied, varies
-from pathep.ensemble.engine.kernel import Reading, Simulation
 from pathep.ensemble.engine.observers import Entropy, Totals
 from pathep.ensemble.engine.pure import Run, Shape, sampled
+from pathep.ensemble.engine.walkers import Reading, Simulation
 from pathep.ensemble.gradients import blots, damping, transport, weights
 from pathep.ensemble.gradients.fixed_noise import Variation, differentiated
 from pathep.ensemble.plan import Plan

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from pathep.ensemble.engine.kernel import Reading
+from pathep.ensemble.engine.walkers import Reading
 from pathep.ensemble.estimators.bases import Basis, Indicators, Products, SiteSums, Term
 from pathep.ensemble.plan import WHOLE, Plan
 from pathep.ensemble.stored import states_at

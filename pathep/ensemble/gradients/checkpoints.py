@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pathep.ensemble.engine import kernel
-from pathep.ensemble.engine.kernel import Reading, Simulation, Walker
+from pathep.ensemble.engine.walkers import Reading, Simulation, Walker, read, take_step
 from pathep.laws.stepper import Interval
 
 
@@ -21,7 +20,7 @@ def sample(
         inner = math.isqrt(longest - 1) + 1
 
         def step(walkers: Walker, drawn: tuple[Array, Array]) -> tuple[Walker, None]:
-            one = lambda walker, normals: kernel.take_step(simulation, walker, drawn[0], normals)[0]
+            one = lambda walker, normals: take_step(simulation, walker, drawn[0], normals)[0]
             go = lambda walkers: jax.vmap(one)(walkers, drawn[1])
             return lax.cond(drawn[0] < interval.until, go, lambda walkers: walkers, walkers), None
 
@@ -37,11 +36,11 @@ def sample(
 
     @jax.checkpoint
     def to_next(walkers: Walker, interval: Interval) -> tuple[Walker, Reading]:
-        return kernel.read(simulation, cover(walkers, interval, widest), interval.until)
+        return read(simulation, cover(walkers, interval, widest), interval.until)
 
     if opening:
         walkers = cover(walkers, Interval(jnp.int32(0), marks[0]), opening)
-    walkers, first = kernel.read(simulation, walkers, marks[0])
+    walkers, first = read(simulation, walkers, marks[0])
     walkers, rest = lax.scan(to_next, walkers, Interval(marks[:-1], marks[1:]))
     join = lambda a, b: jnp.concatenate([a[:, None], jnp.swapaxes(b, 0, 1)], axis=1)
     return walkers, jax.tree.map(join, first, rest)

@@ -20,7 +20,8 @@ import numpy as np
 from jax import Array, lax
 
 from pathep._numerics.arrays import replaced
-from pathep.ensemble.engine.kernel import Layout, Simulation, Starts, Walker, start
+from pathep.ensemble.engine.layout import Layout
+from pathep.ensemble.engine.walkers import Simulation, Starts, Walker, start
 from pathep.ensemble.gradients.tangents import ride
 from pathep.laws.clock import Grid
 from pathep.laws.stepper import Interval, Move

@@ -22,8 +22,8 @@ from pathep._numerics.derivatives import (
 from pathep._tracing.programs import Program
 from pathep._tracing.walk import walk
 from pathep.ensemble.engine import pure
-from pathep.ensemble.engine.kernel import Reading
 from pathep.ensemble.engine.pure import Run, Shape
+from pathep.ensemble.engine.walkers import Reading
 from pathep.ensemble.gradients import blind_spots, checkpoints, damping, tangents, weights
 
 _FEW_PARAMETERS = 8

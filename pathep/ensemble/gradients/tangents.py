@@ -16,8 +16,9 @@ from jax import Array, lax
 
 from pathep._numerics.derivatives import jvp_where_varied
 from pathep.ensemble.engine import kernel
-from pathep.ensemble.engine.kernel import Layout, Reading, Simulation, Walker
+from pathep.ensemble.engine.layout import Layout
 from pathep.ensemble.engine.observers import Observer
+from pathep.ensemble.engine.walkers import Reading, Simulation, Walker, read, take_step
 from pathep.laws.base import Law
 from pathep.laws.clock import Continuum, Grid
 from pathep.laws.stepper import Interval, Lockstep, Move, State
@@ -67,7 +68,7 @@ def sample(
 
     def to_next(walkers: Walker, interval: Interval) -> tuple[Walker, Reading]:
         walkers = _advance(layout, simulation, walkers, interval)
-        return kernel.read(simulation, walkers, interval.until)
+        return read(simulation, walkers, interval.until)
 
     intervals = Interval(jnp.append(0 * marks[0], marks[:-1]), marks)
     walkers, readings = lax.scan(to_next, walkers, intervals)
@@ -93,7 +94,7 @@ def _advance_jvp(layout: Layout, primals: Any, tangents: Any) -> tuple[Walker, W
 
     def step(state: State, k: Array, drawn: Any) -> tuple[State, Move]:
         def onward(args: tuple[Simulation, Walker]) -> tuple[Walker, Any]:
-            walker, move = kernel.take_step(*args, k, drawn)
+            walker, move = take_step(*args, k, drawn)
             return walker, move.step
 
         (walker, made), (slope, _) = jvp_where_varied(

@@ -12,7 +12,7 @@ from jax import Array, lax
 from pathep._checks import warn
 from pathep._numerics.derivatives import each_way
 from pathep._tracing.continuity import has_moving_step
-from pathep.ensemble.engine.kernel import Simulation
+from pathep.ensemble.engine.walkers import Simulation
 
 
 def reweighted(totals: Any, action: Array) -> Any:

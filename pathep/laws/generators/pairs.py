@@ -125,7 +125,7 @@ def _sums(
     """A few slots of the list at a time, and only as many as any particle fills."""
     pairs, columns, listed, signs = args
     (d, n), box, cutoff, dim = columns.shape, pairs.box, pairs.cutoff, len(pairs.box)
-    width = n - 1 if listed is None else len(listed.index)
+    width = n - 1 if listed is None else len(listed.partners)
     group = max(min(_PAIRS_AT_ONCE // n, width), 1)
     of_pair = functools.partial(_of_pair, pairs.given_interaction, slopes, signs)
     zero = [False] * (d * (1 + slopes) * (1 if signs is None else 2))
@@ -141,7 +141,7 @@ def _sums(
             other = _around(me + slot + 1, n)
         else:
             other = lax.dynamic_slice_in_dim(
-                listed.index, first, group, allow_negative_indices=False
+                listed.partners, first, group, allow_negative_indices=False
             )
         counts = (other != me) & (width % group == 0 or slot >= k * group)
         if not fast:

@@ -1,10 +1,8 @@
-"""Families of features. Each is `g(x, mode) -> (k,)`, ordered from the simplest up.
+"""Families of features. Each is `g(x, mode) -> (k,)`, ordered from the simplest up."""
 
-`rungs` are the lengths at which a family may be cut. The first is always used.
-"""
-
+import abc
 import functools
-import math
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -20,12 +18,18 @@ _Whole = tuple[int, ...]
 
 class Basis(eqx.Module):
     rungs: _Whole = eqx.field(static=True)
+    """The lengths at which the fit may cut the family. The last is that of the whole."""
+    usual: int = eqx.field(static=True)
+    """How many features are of low degree. The rest need more evidence to be used."""
+
+    @abc.abstractmethod
+    def __call__(self, x: Array, mode: Array | None) -> Array: ...
 
 
 class Indicators(Basis):
     """Whether a chain is in each of its first states. With all but one, no noise is left."""
 
-    def __call__(self, x: Array, mode: None) -> Array:
+    def __call__(self, x: Array, mode: Array | None) -> Array:
         return x[0] == np.arange(self.rungs[-1], dtype=x.dtype)
 
 
@@ -46,14 +50,18 @@ class Products(Basis):
     def __call__(self, x: Array, mode: Array | None) -> Array:
         u = (x.astype(self.scale.dtype).ravel() - self.centre) * self.scale
         g = jnp.ones(len(self.terms), u.dtype)
-        for which, p in self._factors(False):
+        for which, p in self._factors(ring=False):
             g *= _powers(p, _picked(u, which))
-        for which, p in self._factors(True):
-            g *= jnp.where(np.array(p) < 0, *_harmonics(which, tuple(map(abs, p)), u)[::-1])
+        for which, p in self._factors(ring=True):
+            cos, sin = _harmonics(which, tuple(map(abs, p)), u)
+            g *= jnp.where(np.array(p) < 0, sin, cos)
         return g if mode is None else jnp.where(mode == np.array(self.modes, mode.dtype), g, 0)
 
     def _factors(self, ring: bool) -> list[tuple[_Whole, _Whole]]:
-        """For each factor of one kind, the coordinate and the p that it has in each product."""
+        """For each factor of one kind, the coordinate and the p that it has in each product.
+
+        With few coordinates a factor serves one of them. With many, it is every product's nth.
+        """
         terms = [{i: p for i, p in term if self.on_ring[i] == ring} for term in self.terms]
         used, most = sorted({i for term in terms for i in term}), max(map(len, terms))
         if len(used) <= most + 1:
@@ -73,11 +81,37 @@ class SiteSums(Basis):
     terms: tuple[Term, ...] = eqx.field(static=True)
     """Their coordinates run over the components at the first offset, then at the next."""
 
-    def __call__(self, x: Array, mode: None) -> Array:
+    def __call__(self, x: Array, mode: Array | None) -> Array:
         x = x.astype(self.scale.dtype).reshape(len(self.scale), -1)
         u = ((x - self.centre[:, None]) * self.scale[:, None]).reshape(-1, *self.grid)
         near = [jnp.roll(a, offset, range(a.ndim)) for offset in self.offsets for a in u]
-        return jnp.stack([math.prod(near[i] ** p for i, p in term).mean() for term in self.terms])  # type: ignore[attr-defined]
+        factors = ([near[i] ** p for i, p in term] for term in self.terms)
+        return jnp.stack([functools.reduce(jnp.multiply, some).mean() for some in factors])
+
+
+class WithFactorials(Basis):
+    """Σᵢ ln nᵢ!, and then a family of polynomials.
+
+    Under mass action a jump's log-ratio is ln(κ/κ_reverse) − Δ Σᵢ ln nᵢ!. So this one feature
+    takes the logarithms out of s, and leaves a polynomial in the counts.
+    """
+
+    polynomials: Products | SiteSums
+
+    @classmethod
+    def of(cls, polynomials: Products | SiteSums) -> Self:
+        return cls(tuple(n + 1 for n in polynomials.rungs), polynomials.usual + 1, polynomials)
+
+    def __call__(self, x: Array, mode: Array | None) -> Array:
+        g = self.polynomials(x, mode)
+        return jnp.append(_log_factorial(x.astype(g.dtype)).sum(), g)
+
+
+def _log_factorial(n: Array) -> Array:
+    """ln n! + constant, by Stirling's series for (n + 4)!, in two logarithms."""
+    z, r = n + 4, 1 / (n + 4)
+    series = r * (1 / 12 - r**2 * (1 / 360 - r**2 * (1 / 1260 - r**2 / 1680)))
+    return (z + 0.5) * jnp.log(z) - z + series - jnp.log((n + 1) * (n + 2) * (n + 3) * z)
 
 
 def _picked(u: Array, which: _Whole) -> Array:
@@ -115,7 +149,9 @@ def _harmonics(which: _Whole, p: _Whole, angles: Array) -> tuple[Array, Array]:
 
 
 @_harmonics.defjvp
-def _harmonics_jvp(which: _Whole, p: _Whole, primals: tuple[Array], tangents: tuple[Array]):  # type: ignore[no-untyped-def]
+def _harmonics_jvp(
+    which: _Whole, p: _Whole, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     cos, sin = _harmonics(which, p, *primals)
     turn = np.array(p, cos.dtype) * _picked(tangents[0], which)
     return (cos, sin), (-sin * turn, cos * turn)

@@ -21,21 +21,21 @@ from pathep._checks import real_result
 from pathep._tracing.programs import Program, function, trace
 from pathep.actions import step_log_ratio
 from pathep.ensemble.engine.observers import Entropy, Totals
-from pathep.ensemble.estimators import features
+from pathep.ensemble.estimators import features, regression
 from pathep.ensemble.estimators.averages import Average, PlainAverage, Window
-from pathep.ensemble.estimators.bases import Basis
-from pathep.ensemble.estimators.regression import DRIFTING, best_length, is_off_centre, regress
+from pathep.ensemble.estimators.bases import Basis, Indicators
 from pathep.ensemble.estimators.statistics import Moments
 from pathep.ensemble.plan import Plan
 from pathep.laws.clock import Grid
 from pathep.laws.stepper import State, Stepper
 from pathep.steps import Step
 
-_FOLDS = 4
 _PATHS_A_CONTROL = 4
 _SLACK_FOR_TIME_STEP = 0.5
 _LONGEST_STRIDE = 8
+"""In steps, between readings of s and Lg. A larger state may have a step for each entry."""
 _FEWEST_SAMPLES = 16
+_ROUNDINGS = 64
 
 
 class Controlled(Entropy):
@@ -46,13 +46,12 @@ class Controlled(Entropy):
     sparing: bool = eqx.field(static=True, default=False)
     """Whether to read s and Lg only every few steps. They cost many steps, and change slowly."""
 
-    folds = _FOLDS
+    folds = regression.FOLDS
 
     @property
-    def rungs(self) -> tuple[int, ...]:
-        """How many of the features the fit may use."""
+    def n_features(self) -> int:
         assert self.g is not None
-        return self.g.rungs if isinstance(self.g, Basis) else (self.g.output.size,)
+        return self.g.rungs[-1] if isinstance(self.g, Basis) else self.g.output.size
 
     def increment(self, stepper: Stepper, state: State | None, step: Step) -> Totals:
         g = functools.partial(self._features, stepper)
@@ -69,13 +68,14 @@ class Controlled(Entropy):
 
         plain = super().increment(stepper, state, step) | {"fall": None}
         if not self.sparing:
-            return plain | rates()
+            # This keeps the loop from being compiled in one piece, which could take minutes.
+            return plain | lax.optimization_barrier(rates())
         none = {name: self.zero(stepper)[name] for name in ("s", "Lg", "time")}
-        return plain | lax.cond(_is_sampled(cast(Grid, stepper.clock), step), rates, lambda: none)
+        return plain | lax.cond(_is_sampled(stepper, step), rates, lambda: none)
 
     def zero(self, stepper: Stepper) -> Totals:
         plain = Entropy(counting=self.counting).zero(stepper)
-        s, Lg = (jnp.zeros(n, stepper.law.generator.dtype) for n in (1, self.rungs[-1]))
+        s, Lg = (jnp.zeros(n, stepper.law.generator.dtype) for n in (1, self.n_features))
         return plain | {"s": s, "Lg": Lg, "fall": Lg, "time": s[0]}
 
     def level(self, stepper: Stepper, x: Array, mode: Array | None, t: Array) -> Totals:
@@ -87,10 +87,11 @@ class Controlled(Entropy):
         return self.g(x, mode).astype(stepper.law.generator.dtype)
 
 
-def _is_sampled(clock: Grid, step: Step) -> Array:
+def _is_sampled(stepper: Stepper, step: Step) -> Array:
     """Evenly through the window, and at the same times if the steps are halved."""
+    clock, longest = cast(Grid, stepper.clock), max(_LONGEST_STRIDE, step.x.size)
     k = jnp.round((step.t - clock.time_of(clock.opening)) / step.dt).astype(np.int32)
-    stride = jnp.clip((clock.n_steps >> clock.level) // _FEWEST_SAMPLES, 1, _LONGEST_STRIDE)
+    stride = jnp.clip((clock.n_steps >> clock.level) // _FEWEST_SAMPLES, 1, longest)
     return (k >= 0) & (k % (stride << clock.level) == 0)
 
 
@@ -113,7 +114,7 @@ def controlled(plan: Plan, controls: Any) -> Plan:
         g = trace("controls", function("controls", controls, *names), state[: len(names)], tidy)
     small_steps = plan.simulation.in_lockstep and not plan.simulation.stepper.is_exact
     observer = Controlled(g=g, counting=True, sparing=small_steps and isinstance(g, Basis))
-    n = observer.rungs[-1]
+    n = observer.n_features
     if n == 0 or plan.n_paths < _PATHS_A_CONTROL * (n + 1):
         raise ValueError(
             f"controls must give at least one feature, and n_paths must be at least "
@@ -135,6 +136,8 @@ class _Fit(NamedTuple):
     """Which features have a steady mean."""
     trusted: Any
     """If not, the weights are those that give back the plain log-ratio."""
+    hidden_error: Any
+    """What the spread of the corrected paths lacks of the error of their mean total."""
 
 
 class ControlledAverage(Average):
@@ -142,6 +145,7 @@ class ControlledAverage(Average):
 
     def __init__(self, plan: Plan, window: Window):
         super().__init__(plan, window)
+        self._observer = cast(Controlled, plan.simulation.observer)
         self._batches: list[Any] = []
         self._fit: _Fit | None = None
         rough = plan.rerun(1).generator.diagnostics.jumps_among(
@@ -156,7 +160,8 @@ class ControlledAverage(Average):
     def rate(self) -> Moments:
         rate = Moments().add(self.rows(self._all()))
         # With perfect controls all that is left is rounding, which the spread need not show.
-        rate.floor = 64 * np.finfo(self.plan.generator.dtype).eps * abs(rate.mean)
+        rate.floor = _ROUNDINGS * np.finfo(self.plan.generator.dtype).eps * abs(rate.mean)
+        rate.floor += self.window.rates(self._fitted().hidden_error.reshape(1, 1))[0]
         rate.floor += self.scatter(self._all())
         return rate
 
@@ -182,7 +187,18 @@ class ControlledAverage(Average):
                 "out, and the error bar is larger. Raise burn_in. On a ring, give the model its "
                 "period and use periodic features."
             )
+        elif self._rests_on_a_few_paths():
+            _checks.warn(
+                "The error bar may be too small: most of the variance is in a few paths, which met "
+                "a rare event such as the crossing of a barrier. Raise duration or n_paths."
+            )
         super().warn_of_doubts()
+
+    def _rests_on_a_few_paths(self) -> bool:
+        """Unless all that the controls have left is rounding."""
+        rows, plain = self.rows(self._all()), self.window.rates(self._all()["entropy"])
+        rounding = _ROUNDINGS * np.finfo(self.plan.generator.dtype).eps * abs(plain).max()
+        return bool(rows.std() > rounding and not regression.is_known(rows - rows.mean()))
 
     def _all(self) -> Any:
         if len(self._batches) > 1:
@@ -192,58 +208,61 @@ class ControlledAverage(Average):
     def _corrected(self, batch: Any) -> Any:
         """∫ (s − c·Lg) dt over each interval of each path."""
         target, controls = self._columns(batch)
-        weights = self._fitted().weights[np.arange(len(target)) % _FOLDS]
+        weights = self._fitted().weights[np.arange(len(target)) % regression.FOLDS]
         return target - (controls * weights[:, None]).sum(axis=-1)
 
     def _fitted(self) -> _Fit:
-        if self._fit is not None:
-            return self._fit
-        batch = self._all()
-        if not isinstance(batch["entropy"], np.ndarray):
-            batch = jax.lax.stop_gradient(batch)
+        if self._fit is None:
+            batch = self._all()
+            eager = isinstance(batch["entropy"], np.ndarray)
+            self._fit = self._fit_to(batch if eager else lax.stop_gradient(batch))
+        return self._fit
+
+    def _fit_to(self, batch: Any) -> _Fit:
         target, controls = (a.sum(axis=1) for a in self._columns(batch))
-        xp = target.__array_namespace__()
+        xp, index = target.__array_namespace__(), np.arange(controls.shape[1])
         target = xp.where(xp.isfinite(target), target, 0)
         # The change of g over the window, with none for the first control.
         falls = xp.concat([0 * controls[:, :1], batch["fall"].sum(axis=1)], axis=1)
         fall = Moments().add(falls)
-        steady = abs(fall.mean) <= DRIFTING * fall.stderr
-        controls, falls = (xp.where(steady[None], a, 0) for a in (controls, falls))
-
+        steady = abs(fall.mean) <= regression.DRIFTING * fall.stderr
         # By Dynkin's formula ∫ Lg dt − Δg has mean zero, steady state or not.
+        controls, dynkin = (xp.where(steady[None], a, 0) for a in (controls, controls + falls))
         slack = 0.0 if self.plan.simulation.stepper.is_exact else _SLACK_FOR_TIME_STEP
-        rungs = 1 + np.array(cast(Controlled, self.plan.simulation.observer).rungs)
 
-        def fit(fold: int) -> tuple[Any, Any, Any]:
-            rows = np.arange(self.n) % _FOLDS != fold
-            y, X, centred = target[rows], controls[rows], (controls + falls)[rows]
-            first = lambda n, a: xp.where(np.arange(a.shape[1])[None] < n, a, 0)
-            off = is_off_centre(centred[:, : rungs[0]], slack)
-            if len(rungs) == 1:
-                return regress(y, X), rungs[0], off
-            n = best_length(y, X, rungs)
-            n = xp.where(is_off_centre(first(n, centred), slack), rungs[0], n)
-            return regress(y, first(n, X)), n, off
+        g, used, usual = self._observer.g, len(index), len(index)
+        if isinstance(g, Basis) and not isinstance(g, Indicators):
+            lengths, usual = 1 + np.array([0, *g.rungs]), 1 + g.usual
+            longest = xp.maximum(regression.centred_length(dynkin, slack), usual)
+            used = regression.best_length(target, controls, lengths, usual, longest)
+        controls, dynkin = (xp.where((index < used)[None], a, 0) for a in (controls, dynkin))
 
-        weights, used, off = map(xp.stack, zip(*map(fit, range(_FOLDS)), strict=True))
-        steady |= np.arange(len(steady)) >= used.max()
+        folds = regression.training(self.n)
+        weights = xp.stack([regression.regress(target[rows], controls[rows]) for rows in folds])
+        off = xp.stack([regression.is_off_centre(dynkin[rows, :usual], slack) for rows in folds])
         trusted = ~(off.any() | self._rough)
-        plain = -np.eye(1, controls.shape[1], dtype=weights.dtype)
-        self._fit = _Fit(xp.where(trusted, weights, plain), steady[1:], trusted)
-        return self._fit
+        weights = xp.where(trusted, weights, -np.eye(1, len(index), dtype=weights.dtype))
+        steady |= index >= xp.maximum(used, usual)
+        hidden = regression.hidden_error(target, controls, weights)
+        return _Fit(weights, steady[1:], trusted, hidden)
 
     def _columns(self, batch: Any) -> tuple[Any, Any]:
         """∫ s dt, and the controls: what it lacks of the log-ratio, then each ∫ Lg dt."""
         xp, entropy = batch["s"].__array_namespace__(), batch["entropy"]
-        wide = lambda a: a.astype(np.float64) if xp is np else a
-        rates = wide(xp.concat([batch["s"], batch["Lg"]], axis=-1))
-        if cast(Controlled, self.plan.simulation.observer).sparing:
-            # The samples stand for the window. What an interval lacks of its share is the mean.
-            time, duration = wide(batch["time"])[..., None], self.plan.schedule.duration
-            share = time / time.sum(axis=1, keepdims=True)
-            rates = rates * (xp.asarray(duration, time.dtype) / time.sum(axis=1, keepdims=True))
-            lack = np.diff(self.window.fractions).astype(time.dtype)[None, :, None] - share
-            rates = rates + lack * xp.where(xp.isfinite(rates), rates, 0).sum(axis=1, keepdims=True)
+        rates = xp.concat([batch["s"], batch["Lg"]], axis=-1)
+        rates = rates.astype(np.float64) if xp is np else rates
+        if self._observer.sparing:
+            rates = self._filled_in(rates, batch["time"].astype(rates.dtype)[..., None])
         target = rates[..., 0] + xp.where(xp.isinf(entropy), entropy, 0)
         noise = xp.where(xp.isfinite(target), entropy, 0) - xp.nan_to_num(target, posinf=0)
         return target, xp.concat([noise[..., None], rates[..., 1:]], axis=-1)
+
+    def _filled_in(self, sums: Any, time: Any) -> Any:
+        """The integrals over each interval, from sums over steps that took up this much `time`.
+
+        An interval with less than its share of those steps makes up for it with the path's mean.
+        """
+        xp, sampled = sums.__array_namespace__(), time.sum(axis=1, keepdims=True)
+        sums = sums * (xp.asarray(self.plan.schedule.duration, time.dtype) / sampled)
+        lack = np.diff(self.window.fractions).astype(time.dtype)[None, :, None] - time / sampled
+        return sums + lack * xp.where(xp.isfinite(sums), sums, 0).sum(axis=1, keepdims=True)

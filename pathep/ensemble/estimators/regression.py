@@ -4,14 +4,24 @@ from typing import Any
 
 import numpy as np
 
+FOLDS = 4
 DRIFTING = 5.0
 """By how many standard errors a mean may differ from zero before it counts as not zero."""
 
 _RCOND = 1e-6
 _WORTH_GROWING = 0.7
 """More columns must bring the held-out variance below this fraction of what it was."""
+_EXACT = 1e-9
+"""A fit that leaves this fraction of the variance has left only rounding."""
+_MOST_LEVERAGE = 0.8, 0.5
+"""That any one path may have: within the usual columns, and beyond them."""
 _FEWEST_WITNESSES = 8
-"""So many paths must share a variance for it to be known."""
+"""So many paths must share a variance for it to be known, and twice as many beyond the usual."""
+
+
+def training(n: int) -> list[np.ndarray]:
+    """For each fold, the paths of the others. Path i is in fold i mod `FOLDS`."""
+    return [np.arange(n) % FOLDS != fold for fold in range(FOLDS)]
 
 
 def regress(target: Any, columns: Any) -> Any:
@@ -21,45 +31,87 @@ def regress(target: Any, columns: Any) -> Any:
     return xp.linalg.lstsq(centred, target - target.mean(), rcond=_RCOND)[0] * scale
 
 
-def best_length(target: Any, columns: Any, lengths: np.ndarray) -> Any:
-    """How many of the columns to fit, among these rising lengths.
+def hidden_error(target: Any, columns: Any, weights: Any) -> Any:
+    """What the standard error of the held-out residuals lacks, for `weights` with a row a fold.
+
+    Each fold's noise is in the others' weights, so the folds are correlated. That adds at most the
+    variance that the weights' errors cause, which is half of what holding a path out adds.
+    """
+    xp, n = target.__array_namespace__(), len(target)
+    held_out, held_in = (
+        (target - (columns * weights[(np.arange(n) + shift) % FOLDS]).sum(axis=1)).var() / n
+        for shift in (0, 1)
+    )
+    return (held_out + xp.maximum(held_out - held_in, 0) / 2) ** 0.5 - held_out**0.5
+
+
+def is_known(residuals: Any, margin: Any = 1) -> Any:
+    """Whether enough paths share the variance. They number (Σr²)²/Σr⁴, or n/3 for a Gaussian."""
+    xp, total = residuals.__array_namespace__(), (residuals**2).sum(axis=0, keepdims=True)
+    shares = residuals**2 / xp.where(total > 0, total, 1)
+    fewest = margin * min(_FEWEST_WITNESSES, len(residuals) / 16)
+    return (shares**2).sum(axis=0) * fewest < 1
+
+
+def best_length(target: Any, columns: Any, lengths: np.ndarray, usual: int, longest: Any) -> Any:
+    """How many of the columns to fit, among those of these rising lengths up to the `longest`.
 
     Each path is held out in turn: its residual is then r/(1 − h), with h its leverage, and one QR
-    gives both for every length. A variance that rests on a few paths does not count, since the
-    columns have then fitted the common states and left the error to states too rare to show it.
+    gives both for every length. A length is passed over if its variance or its fit rests on a few
+    paths. The columns have then fitted the common states, and left the error to states too rare to
+    show it, as on top of a barrier.
     """
-    xp, (n, k) = target.__array_namespace__(), columns.shape
-    centred = (columns - columns.mean(axis=0, keepdims=True)) * _standardiser(columns)[None]
-    ridge = _RCOND * n**0.5 * xp.eye(k, dtype=centred.dtype)
-    Q = xp.linalg.qr(xp.concat([centred, ridge]))[0][:n]
-    y = (target - target.mean())[:, None]
-    fitted, leverage = (
-        xp.cumsum(a, axis=1)[:, lengths - 1] for a in (Q * (Q * y).sum(0)[None], Q**2)
-    )
-    squares = ((y - fitted) / xp.maximum(1 - 1 / n - leverage, _RCOND)) ** 2
-    variance = squares.sum(axis=0)
-    shares = squares / xp.where(variance > 0, variance, 1)[None]
-    known = (shares**2).sum(axis=0) < 1 / _FEWEST_WITNESSES
+    xp, n = target.__array_namespace__(), len(target)
+    Q, y = _orthogonalised(columns)[0], (target - target.mean())[:, None]
+    fitted = xp.cumsum(Q * (Q * y).sum(axis=0, keepdims=True), axis=1)[:, lengths - 1]
+    leverage = xp.cumsum(Q**2, axis=1)[:, lengths - 1] + 1 / n
+    residuals = (y - fitted) / xp.maximum(1 - leverage, _RCOND)
+    variance = (residuals**2).sum(axis=0)
+
+    low, dtype = lengths <= usual, leverage.dtype
+    sound = is_known(residuals, np.where(low, 1, 2).astype(dtype))
+    sound &= leverage.max(axis=0) < np.where(low, *_MOST_LEVERAGE).astype(dtype)
+    sound |= low & (variance < _EXACT * variance[0])
+    sound &= lengths <= longest
     best, least = lengths[0], variance[0]
     for i in range(1, len(lengths)):
-        better = known[i] & (variance[i] < _WORTH_GROWING * least)
+        better = sound[i] & (variance[i] < _WORTH_GROWING * least)
         best, least = xp.where(better, lengths[i], best), xp.where(better, variance[i], least)
     return best
+
+
+def centred_length(columns: Any, slack: float) -> Any:
+    """How many columns come before the first that adds a combination with a mean other than 0."""
+    xp, mean = columns.__array_namespace__(), columns.mean(axis=0) * _standardiser(columns)
+    in_spreads = xp.linalg.solve(_orthogonalised(columns)[1].T, mean) * len(columns) ** 0.5
+    off = abs(in_spreads) > _largest_mean(*columns.shape, slack)
+    return xp.where(off.any(), off.argmax(), len(off))
 
 
 def is_off_centre(columns: Any, slack: float) -> Any:
     """Whether some combination of the columns has a mean that is not zero.
 
-    It must be significant, and exceed `slack` times the combination's spread over the paths. A fit
-    would put a large weight on such a combination if its variance were small.
+    A fit would put a large weight on such a combination if its variance were small.
     """
     xp, (n, k) = columns.__array_namespace__(), columns.shape
     columns = columns * _standardiser(columns)[None]
     mean = columns.mean(axis=0)
     _, spreads, directions = xp.linalg.svd((columns - mean[None]) / n**0.5, full_matrices=False)
-    limit = max(DRIFTING / (n**0.5 - k**0.5), slack)
-    fitted = spreads > _RCOND * spreads[0] / 10
-    return (fitted & (abs((directions * mean[None]).sum(axis=1)) > limit * spreads)).any()
+    fitted, means = spreads > _RCOND * spreads[0] / 10, (directions * mean[None]).sum(axis=1)
+    return (fitted & (abs(means) > _largest_mean(n, k, slack) * spreads)).any()
+
+
+def _largest_mean(n: int, k: int, slack: float) -> float:
+    """In spreads over the paths. A mean must be significant to count, and exceed `slack`."""
+    return max(DRIFTING / (n**0.5 - k**0.5), slack)
+
+
+def _orthogonalised(columns: Any) -> tuple[Any, Any]:
+    """Q and R of the standardised columns. A ridge gives one that adds nothing a Q of zero."""
+    xp, (n, k) = columns.__array_namespace__(), columns.shape
+    centred = (columns - columns.mean(axis=0, keepdims=True)) * _standardiser(columns)[None]
+    Q, R = xp.linalg.qr(xp.concat([centred, _RCOND * n**0.5 * xp.eye(k, dtype=centred.dtype)]))
+    return Q[:n], R
 
 
 def _standardiser(columns: Any) -> Any:

@@ -74,6 +74,10 @@ class Generator(Node):
         return None
 
     @property
+    def is_mass_action(self) -> bool:
+        return False
+
+    @property
     def has_modes(self) -> bool:
         return False
 

@@ -125,6 +125,10 @@ class Reactions(Increments):
     def grid(self) -> tuple[int, ...] | None:
         return (self.stoichiometry.sites,) if self.stoichiometry.sites > 1 else None
 
+    @property
+    def is_mass_action(self) -> bool:
+        return True
+
     def rates(self, x: Array, t: Array) -> Array:
         return _usable(self.given_rates.propensities(x, t))
 

@@ -5,11 +5,35 @@ time-step bias, which no number of paths would remove.
 """
 
 import jax
+import jax.numpy as jnp
+import numba
 import numpy as np
 from _systems import GYRATOR, RING, gyrator_loop, ring_loop
 from _timing import header, race, report
 
 import pathep as pp
+
+
+RUGGED = pp.Diffusion(lambda x, t: 1 + jnp.cos(x) + 0.7 * jnp.sin(3 * x), 0.6, period=2 * np.pi)
+
+
+@numba.njit(fastmath=True)
+def rugged_force(x):
+    return 1 + np.cos(x) + 0.7 * np.sin(3 * x)
+
+
+@numba.njit(parallel=True, fastmath=True)
+def rugged_loop(n_paths, n_steps, dt, skip):
+    entropy, kick = np.empty(n_paths), np.sqrt(2 * 0.6 * dt)
+    for path in numba.prange(n_paths):
+        x = total = 0.0
+        for step in range(skip + n_steps):
+            dx = rugged_force(x) * dt + kick * np.random.standard_normal()
+            if step >= skip:
+                total += rugged_force(x + dx / 2) * dx / 0.6
+            x += dx
+        entropy[path] = total
+    return entropy
 
 
 def compare(name, model, x0, loop, truth, accuracy, target, **options):
@@ -36,5 +60,9 @@ if __name__ == "__main__":
     header()
     ring = {"n_paths": 512, "duration": 4, "burn_in": 6, "dt": 0.05}
     compare("tilted ring", RING, 0.0, ring_loop, 3.603594, 1e-4, 1000, **ring)
+    exact = float(pp.exact.entropy_production(RUGGED))
+    compare(
+        "ring with sin 3x", RUGGED, 0.0, rugged_loop, exact, 1e-4, 1000, **ring | {"n_paths": 256}
+    )
     gyrator = {"n_paths": 4096, "duration": 16, "burn_in": 2, "dt": 0.01}
     compare("quartic gyrator", GYRATOR, [0.0, 0.0], gyrator_loop, 0.0602981, 1e-3, 100, **gyrator)

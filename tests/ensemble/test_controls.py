@@ -96,6 +96,13 @@ def test_the_interval_covers_the_truth_on_a_ring():
 
 
 @pytest.mark.thorough
+def test_the_error_bar_of_a_rate_of_zero_covers_its_rounding():
+    with jax.enable_x64(False):
+        z = errors_in_bars(0.0, ring(v=0.0, D=1.0), 0.0, 5, n_paths=512, **RUN)
+    assert abs(z).max() < 1
+
+
+@pytest.mark.thorough
 def test_the_fit_of_a_well_does_not_hide_its_barrier():
     """These paths cross it once in a hundred runs. Degree 4 would cover the truth in 2 of 3."""
     well = ring(v=0.3, a=0.0, D=0.1)

@@ -146,6 +146,7 @@ class ControlledAverage(Average):
     def __init__(self, plan: Plan, window: Window):
         super().__init__(plan, window)
         self._observer = cast(Controlled, plan.simulation.observer)
+        self._rounding = _ROUNDINGS * float(np.finfo(plan.generator.dtype).eps)
         self._batches: list[Any] = []
         self._fit: _Fit | None = None
         rough = plan.rerun(1).generator.diagnostics.jumps_among(
@@ -159,9 +160,7 @@ class ControlledAverage(Average):
 
     def rate(self) -> Moments:
         rate = Moments().add(self.rows(self._all()))
-        # With perfect controls all that is left is rounding, which the spread need not show.
-        rate.floor = _ROUNDINGS * np.finfo(self.plan.generator.dtype).eps * abs(rate.mean)
-        rate.floor += self.window.rates(self._fitted().hidden_error.reshape(1, 1))[0]
+        rate.floor = self.window.rates(self._fitted().hidden_error.reshape(1, 1))[0]
         rate.floor += self.scatter(self._all())
         return rate
 
@@ -197,8 +196,8 @@ class ControlledAverage(Average):
     def _rests_on_a_few_paths(self) -> bool:
         """Unless all that the controls have left is rounding."""
         rows, plain = self.rows(self._all()), self.window.rates(self._all()["entropy"])
-        rounding = _ROUNDINGS * np.finfo(self.plan.generator.dtype).eps * abs(plain).max()
-        return bool(rows.std() > rounding and not regression.is_known(rows - rows.mean()))
+        noisy = rows.std() > self._rounding * abs(plain).max()
+        return bool(noisy and not regression.is_known(rows - rows.mean()))
 
     def _all(self) -> Any:
         if len(self._batches) > 1:
@@ -243,7 +242,9 @@ class ControlledAverage(Average):
         trusted = ~(off.any() | self._rough)
         weights = xp.where(trusted, weights, -np.eye(1, len(index), dtype=weights.dtype))
         steady |= index >= xp.maximum(used, usual)
+        # With perfect controls all that is left is rounding, which the spread need not show.
         hidden = regression.hidden_error(target, controls, weights)
+        hidden += self._rounding * abs(target).mean()
         return _Fit(weights, steady[1:], trusted, hidden)
 
     def _columns(self, batch: Any) -> tuple[Any, Any]:

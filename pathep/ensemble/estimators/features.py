@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from pathep.ensemble.engine.kernel import Reading
+from pathep.ensemble.engine.observers import Observer
 from pathep.ensemble.estimators.bases import (
     Basis,
     Indicators,
@@ -39,7 +40,7 @@ _PILOT_PATHS = 64
 def pilot_states(plan: Plan) -> Reading:
     """Where a few of the paths end."""
     pilot = dataclasses.replace(plan.rerun(min(plan.n_paths, _PILOT_PATHS)), progress=False)
-    return jax.tree.map(lambda a: a[:, 0], states_at(pilot, WHOLE[1:]))
+    return jax.tree.map(lambda a: a[:, 0], states_at(pilot.observing(Observer()), WHOLE[1:]))
 
 
 def automatic(plan: Plan) -> Basis | None:

@@ -13,7 +13,6 @@ from _timing import header, race, report
 
 import pathep as pp
 
-
 RUGGED = pp.Diffusion(lambda x, t: 1 + jnp.cos(x) + 0.7 * jnp.sin(3 * x), 0.6, period=2 * np.pi)
 
 

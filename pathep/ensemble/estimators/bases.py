@@ -40,8 +40,8 @@ class Products(Basis):
     multiplications a feature, whatever its degree.
     """
 
-    centre: Array
-    scale: Array
+    centre: Array | np.ndarray
+    scale: Array | np.ndarray
     """u, or θ, is (x − centre) · scale."""
     on_ring: tuple[bool, ...] = eqx.field(static=True)
     terms: tuple[Term, ...] = eqx.field(static=True)

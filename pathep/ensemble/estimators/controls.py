@@ -18,6 +18,7 @@ from jax import Array, lax
 
 from pathep import _checks
 from pathep._checks import real_result
+from pathep._numerics.arrays import frozen
 from pathep._tracing.programs import Program, function, trace
 from pathep.actions import step_log_ratio
 from pathep.ensemble.engine.observers import Entropy, Totals
@@ -132,6 +133,8 @@ def average_for(plan: Plan, window: Window) -> Average:
 class _Fit(NamedTuple):
     weights: Any
     """A row a fold."""
+    used: Any
+    """How many of the features."""
     steady: Any
     """Which features have a steady mean."""
     trusted: Any
@@ -186,7 +189,7 @@ class ControlledAverage(Average):
                 "out, and the error bar is larger. Raise burn_in. On a ring, give the model its "
                 "period and use periodic features."
             )
-        elif self._rests_on_a_few_paths():
+        elif self._fitted().used == 0 and self._rests_on_a_few_paths():
             _checks.warn(
                 "The error bar may be too small: most of the variance is in a few paths, which met "
                 "a rare event such as the crossing of a barrier. Raise duration or n_paths."
@@ -245,7 +248,7 @@ class ControlledAverage(Average):
         # With perfect controls all that is left is rounding, which the spread need not show.
         hidden = regression.hidden_error(target, controls, weights)
         hidden += self._rounding * abs(target).mean()
-        return _Fit(weights, steady[1:], trusted, hidden)
+        return _Fit(weights, used - 1, steady[1:], trusted, hidden)
 
     def _columns(self, batch: Any) -> tuple[Any, Any]:
         """∫ s dt, and the controls: what it lacks of the log-ratio, then each ∫ Lg dt."""
@@ -263,7 +266,9 @@ class ControlledAverage(Average):
 
         An interval with less than its share of those steps makes up for it with the path's mean.
         """
+        # The samples' share of the window has no derivative, even if the duration has one.
+        time, duration = frozen(time), frozen(self.plan.schedule.duration)
         xp, sampled = sums.__array_namespace__(), time.sum(axis=1, keepdims=True)
-        sums = sums * (xp.asarray(self.plan.schedule.duration, time.dtype) / sampled)
+        sums = sums * (xp.asarray(duration, time.dtype) / sampled)
         lack = np.diff(self.window.fractions).astype(time.dtype)[None, :, None] - time / sampled
         return sums + lack * xp.where(xp.isfinite(sums), sums, 0).sum(axis=1, keepdims=True)

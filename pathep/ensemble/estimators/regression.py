@@ -84,7 +84,7 @@ def centred_length(columns: Any, slack: float) -> Any:
     """How many columns come before the first that adds a combination with a mean other than 0."""
     xp, mean = columns.__array_namespace__(), columns.mean(axis=0) * _standardiser(columns)
     in_spreads = xp.linalg.solve(_orthogonalised(columns)[1].T, mean) * len(columns) ** 0.5
-    off = abs(in_spreads) > _largest_mean(*columns.shape, slack)
+    off = abs(in_spreads) > _largest_mean(len(columns), len(mean), slack)
     return xp.where(off.any(), off.argmax(), len(off))
 
 

@@ -156,7 +156,7 @@ def summed(term: Callable[[Array], Array], n: int) -> Array:
     if n <= 4:
         return functools.reduce(jnp.add, [term(jnp.asarray(i)) for i in indices])
     if n <= _TERMS_AT_ONCE:
-        return jax.vmap(term)(indices).sum(axis=0)
+        return jax.vmap(term)(jnp.asarray(indices)).sum(axis=0)
     rows = np.arange(n + -n % _TERMS_AT_ONCE, dtype=np.int32).reshape(-1, _TERMS_AT_ONCE)
     padded = lambda i: jnp.where(i < n, term(jnp.minimum(i, n - 1)), 0)
     return jax.lax.map(lambda row: jax.vmap(padded)(row).sum(axis=0), rows).sum(axis=0)

@@ -95,9 +95,9 @@ class FokkerPlanck(Positions):
 
     @property
     def noise_shape(self) -> tuple[int, ...]:
-        given = self.given_diffusion
-        narrow = isinstance(given, covariance.Partial)
-        return (*self.shape[:-1], len(given.noisy)) if narrow else self.shape
+        if isinstance(self.given_diffusion, covariance.Partial):
+            return (*self.shape[:-1], len(self.given_diffusion.noisy))
+        return self.shape
 
     def noise_matrix(self, x: Array, t: Array) -> Array:
         """D over the flattened state, as ½ g gᵀ with g the map from dW to dx."""

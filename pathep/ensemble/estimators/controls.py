@@ -133,8 +133,6 @@ def average_for(plan: Plan, window: Window) -> Average:
 class _Fit(NamedTuple):
     weights: Any
     """A row a fold."""
-    used: Any
-    """How many of the features."""
     steady: Any
     """Which features have a steady mean."""
     trusted: Any
@@ -189,7 +187,7 @@ class ControlledAverage(Average):
                 "out, and the error bar is larger. Raise burn_in. On a ring, give the model its "
                 "period and use periodic features."
             )
-        elif self._fitted().used == 0 and self._rests_on_a_few_paths():
+        elif self._rests_on_a_few_paths():
             _checks.warn(
                 "The error bar may be too small: most of the variance is in a few paths, which met "
                 "a rare event such as the crossing of a barrier. Raise duration or n_paths."
@@ -197,10 +195,11 @@ class ControlledAverage(Average):
         super().warn_of_doubts()
 
     def _rests_on_a_few_paths(self) -> bool:
-        """Unless all that the controls have left is rounding."""
+        """With the controls and without: a path that only they make stand out is no rare event."""
         rows, plain = self.rows(self._all()), self.window.rates(self._all()["entropy"])
-        noisy = rows.std() > self._rounding * abs(plain).max()
-        return bool(noisy and not regression.is_known(rows - rows.mean()))
+        known = regression.is_known(rows - rows.mean())
+        known |= regression.is_known(plain - plain.mean(), margin=2)
+        return bool(not known and rows.std() > self._rounding * abs(plain).max())
 
     def _all(self) -> Any:
         if len(self._batches) > 1:
@@ -248,7 +247,7 @@ class ControlledAverage(Average):
         # With perfect controls all that is left is rounding, which the spread need not show.
         hidden = regression.hidden_error(target, controls, weights)
         hidden += self._rounding * abs(target).mean()
-        return _Fit(weights, used - 1, steady[1:], trusted, hidden)
+        return _Fit(weights, steady[1:], trusted, hidden)
 
     def _columns(self, batch: Any) -> tuple[Any, Any]:
         """∫ s dt, and the controls: what it lacks of the log-ratio, then each ∫ Lg dt."""

@@ -13,10 +13,9 @@ _WORTH_GROWING = 0.7
 """More columns must bring the held-out variance below this fraction of what it was."""
 _EXACT = 1e-9
 """A fit that leaves this fraction of the variance has left only rounding."""
-_MOST_LEVERAGE = 0.8, 0.5
-"""That any one path may have: within the usual columns, and beyond them."""
+_SAFE_LEVERAGE, _MOST_LEVERAGE = 0.5, 0.8
 _FEWEST_WITNESSES = 8
-"""So many paths must share a variance for it to be known, and twice as many beyond the usual."""
+"""So many paths must share a variance for it to be known."""
 
 
 def training(n: int) -> list[np.ndarray]:
@@ -45,7 +44,7 @@ def hidden_error(target: Any, columns: Any, weights: Any) -> Any:
     return (held_out + xp.maximum(held_out - held_in, 0) / 2) ** 0.5 - held_out**0.5
 
 
-def is_known(residuals: Any, margin: Any = 1) -> Any:
+def is_known(residuals: Any, margin: int = 1) -> Any:
     """Whether enough paths share the variance. They number (Σr²)²/Σr⁴, or n/3 for a Gaussian."""
     xp, total = residuals.__array_namespace__(), (residuals**2).sum(axis=0, keepdims=True)
     shares = residuals**2 / xp.where(total > 0, total, 1)
@@ -68,10 +67,11 @@ def best_length(target: Any, columns: Any, lengths: np.ndarray, usual: int, long
     residuals = (y - fitted) / xp.maximum(1 - leverage, _RCOND)
     variance = (residuals**2).sum(axis=0)
 
-    low, dtype = lengths <= usual, leverage.dtype
-    sound = is_known(residuals, np.where(low, 1, 2).astype(dtype))
-    sound &= leverage.max(axis=0) < np.where(low, *_MOST_LEVERAGE).astype(dtype)
-    sound |= low & (variance < _EXACT * variance[0])
+    # Beyond the usual columns both tests must pass with a margin, and within them one.
+    known, well_known = is_known(residuals), is_known(residuals, margin=2)
+    safe, bearable = (leverage.max(axis=0) < most for most in (_SAFE_LEVERAGE, _MOST_LEVERAGE))
+    passable = (known & safe) | (well_known & bearable) | (variance < _EXACT * variance[0])
+    sound = xp.where(lengths <= usual, passable, well_known & safe)
     sound &= lengths <= longest
     best, least = lengths[0], variance[0]
     for i in range(1, len(lengths)):

@@ -103,6 +103,14 @@ def test_a_thinned_path_bridges_no_gap():
     np.testing.assert_allclose(pp.log_ratio(pp.Diffusion(lambda x, t: 1.0, 1.0), path), 0.4)
 
 
+def test_a_pickled_compact_path_still_opens():
+    with open(pathlib.Path(__file__).with_name("compact.pickle"), "rb") as file:
+        path = pickle.load(file)
+    np.testing.assert_array_equal(path.x, np.eye(20)[[3, 4, 3]])
+    hop = {"hop": ({0: -1, 1: 1}, lambda n, site, t: 2.0 * n(0), lambda n, site, t: 1.0 * n(1))}
+    np.testing.assert_allclose(pp.action(pp.LatticeProcess(hop, shape=20), path), 3 - np.log(2))
+
+
 def test_what_the_first_release_pickled_still_opens():
     with open(pathlib.Path(__file__).with_name("released.pickle"), "rb") as file:
         old = pickle.load(file)

@@ -15,11 +15,10 @@ from pathep.laws import noise
 from pathep.laws.base import BothWays, minus_log
 from pathep.laws.clock import Continuum, Schedule
 from pathep.laws.generators.chain import Chain
-from pathep.laws.jump import Hold, JumpLaw
+from pathep.laws.jump import FromJumpToJump, Hold, JumpLaw
 from pathep.laws.noise import Streams
 from pathep.laws.stepper import (
     LAST_EVENT,
-    EventDriven,
     Interval,
     Move,
     Stepper,
@@ -61,7 +60,7 @@ class ChainLaw(JumpLaw):
         return TabulatedStepper(self, clock, noise.streams(key, (1,)), tables)
 
 
-class TabulatedStepper(EventDriven):
+class TabulatedStepper(FromJumpToJump):
     """Gillespie's method, with every number looked up."""
 
     law: ChainLaw
@@ -113,15 +112,6 @@ class TabulatedStepper(EventDriven):
 
         gain = with_derivative(tabulated, from_the_rates)((self.law, self.tables.log_ratio, step))
         return BothWays(jnp.zeros_like(gain), gain)
-
-    def resume(self, state: State) -> State:
-        return state._replace(paused=jnp.zeros_like(state.paused))
-
-    def arrived(self, state: State, interval: Interval) -> Array:
-        return state.paused
-
-    def now(self, state: State) -> Array:
-        return state.t.value
 
     def healthy(self, state: State, mark: Array) -> Array:
         next_jump = state.t.value + look_up(self.tables.mean_wait, state.x)

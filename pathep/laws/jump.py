@@ -1,7 +1,7 @@
 """The law of a state that waits and then jumps: its action, its reversal and its stepper."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -173,7 +173,20 @@ class Hold(NamedTuple):
         )
 
 
-class Gillespie(EventDriven):
+class FromJumpToJump(EventDriven):
+    """Its state has `t`, the time of the last jump, and is `paused` at the end of an interval."""
+
+    def resume(self, state: Any) -> Any:
+        return state._replace(paused=jnp.zeros_like(state.paused))
+
+    def arrived(self, state: Any, interval: Interval) -> Array:
+        return state.paused
+
+    def now(self, state: Any) -> Array:
+        return state.t.value
+
+
+class Gillespie(FromJumpToJump):
     """The direct method. Rates that follow a protocol are integrated over the wait."""
 
     law: JumpLaw
@@ -244,15 +257,6 @@ class Gillespie(EventDriven):
         generator: Jumps = lax.stop_gradient(self.law.generator)
         lost = generator.runs_away(state.x, state.t.value, state.jumps, self.clock.end)
         return state._replace(wait=jnp.where(lost, jnp.nan, state.wait))
-
-    def resume(self, state: State) -> State:
-        return state._replace(paused=jnp.zeros_like(state.paused))
-
-    def arrived(self, state: State, interval: Interval) -> Array:
-        return state.paused
-
-    def now(self, state: State) -> Array:
-        return state.t.value
 
     def healthy(self, state: State, mark: Array) -> Array:
         return ~jnp.isnan(state.wait)

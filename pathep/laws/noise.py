@@ -17,8 +17,8 @@ from jax import Array, lax
 from pathep._checks import namespace
 from pathep._cpu.fastmath import log_of_positive, polynomial, sine_series
 from pathep._cpu.sharing import side_by_side
+from pathep._numerics import devices
 from pathep._numerics.arrays import replaced
-from pathep._numerics.devices import on_cpu
 from pathep._numerics.node import Node
 
 FINEST_LEVEL = 2
@@ -48,7 +48,7 @@ threefry = jax.jit(_threefry)
 
 def _words(key: Array, path: Array, count: Array) -> tuple[Array, Array]:
     """`threefry`, in a pass of its own, so that each of its users does not compute it again."""
-    if not on_cpu():
+    if not devices.on_cpu():
         return threefry((key[0], key[1]), (path, count))
     first = key.ravel()[0]
     return side_by_side(lambda zero: threefry((key[0], key[1]), (path, count + zero)), first)

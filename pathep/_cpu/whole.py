@@ -22,6 +22,12 @@ _PLAIN = ELEMENTWISE | frozenset(
 )
 _LONGEST_REDUCTION = 1024
 """A longer one may be handed to a library."""
+_MOST_EQUATIONS = 5000
+"""A longer loop gains nothing, and as one function it can take minutes to compile."""
+
+
+def _length(jaxpr: core.Jaxpr) -> int:
+    return sum(1 + sum(map(_length, core.jaxprs_in_params(e.params))) for e in jaxpr.eqns)
 
 
 def is_plain(jaxpr: core.Jaxpr) -> bool:
@@ -37,10 +43,10 @@ def is_plain(jaxpr: core.Jaxpr) -> bool:
 
 
 def in_one_piece(function: Callable[[], Any]) -> Any | None:
-    """`function()`, or None if it is not plain. The result must not be transformed."""
+    """`function()`, or None if it is not plain and short. The result must not be transformed."""
     closed, output = jax.make_jaxpr(function, return_shape=True)()
     closed = written_in_loops(closed)
-    if not is_plain(closed.jaxpr):
+    if not is_plain(closed.jaxpr) or _length(closed.jaxpr) > _MOST_EQUATIONS:
         return None
     whole = jax.jit(lambda constants: jax.core.eval_jaxpr(closed.jaxpr, constants))
     results = set_xla_metadata(whole(closed.consts), xla_cpu_small_call="true", inlineable="false")

@@ -220,8 +220,19 @@ class CompactJumpPath(JumpPath):
     _entries: Array
     _amounts: Array
 
+    def __init__(self, x: Any, t: Any, *, channel: Any = None):
+        whole = JumpPath(x, t, channel=channel)
+        self._times, self._dt, self.channel = whole._times, whole._dt, whole.channel
+        self._first, self._entries, self._amounts = map(jnp.asarray, Changes.of(whole.x))
+        self._state_ndim = 1
+
     def _states(self) -> Array:
         """The states. They are kept for as long as the path is."""
+        if not hasattr(self._first, "shape"):
+            raise TypeError(
+                "path.x is not a leaf of a lattice path, which holds only what each jump changes. "
+                "pp.JumpPath(path.x, path.t, channel=path.channel) is the same path with that leaf."
+            )
         if is_traced(self):
             return self._changes.states()
         if id(self) not in _BUILT:

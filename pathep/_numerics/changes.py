@@ -19,6 +19,14 @@ class Changes(NamedTuple):
     amounts: Any
     """Both `(*batch, n − 1, few)`."""
 
+    @classmethod
+    def of(cls, x: Array) -> "Changes":
+        """Of the states `(*batch, n, dim)`. Under a trace, any entry may change."""
+        steps = jnp.diff(x, axis=-2)
+        few = x.shape[-1] if is_traced(steps) else int((steps != 0).sum(axis=-1).max(initial=1))
+        entries = jnp.argsort(steps == 0, axis=-1)[..., :few]
+        return cls(x[..., 0, :], entries.astype(np.uint32), jnp.take_along_axis(steps, entries, -1))
+
     def states(self) -> Any:
         """All n of them."""
         *batch, n, _ = self.entries.shape

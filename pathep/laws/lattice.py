@@ -39,8 +39,9 @@ class LatticeLaw(JumpLaw):
         return SumTree.of(direct.law, direct.clock, key)
 
     def _as_scored(self, path: JumpPath) -> tuple[JumpPath, Array]:
-        kept = changes(path)
-        return path, path.x if kept is None else kept.first
+        if path.channel is None or (kept := changes(path)) is None:
+            return super()._as_scored(path)
+        return path, kept.first
 
     def reverse(self, path: JumpPath) -> JumpPath:
         if (kept := changes(path)) is None:

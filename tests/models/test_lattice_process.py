@@ -2,6 +2,7 @@
 
 import pickle
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -121,6 +122,24 @@ def test_a_compact_path_serves_as_a_jump_path(paths):
         ours, theirs = paths[index], whole(paths)[index]
         for name in ("x", "t", "channel"):
             assert_array_equal(getattr(ours, name), getattr(theirs, name))
+
+
+def test_a_compact_path_can_be_rebuilt_with_other_states(paths):
+    again = type(paths)(paths.x + 1, paths.t, channel=paths.channel)
+    assert_allclose(pp.action(MIXTURE, again), pp.action(MIXTURE, whole(again)))
+    assert_array_equal(again.x, paths.x + 1)
+    with pytest.raises(TypeError, match="is the same path with that leaf"):
+        eqx.tree_at(lambda path: path.x, paths, again.x)
+
+
+@pytest.mark.parametrize("on_a_lattice", [True, False])
+def test_a_short_pulse_is_not_missed_behind_a_gate(on_a_lattice):
+    pulse = lambda t: 2000 * jnp.exp(-(((t - 3.137) / 0.001) ** 2))
+    model, x = pp.JumpProcess([1], lambda n, t: (n == 4321) * pulse(t)), [[4321]]
+    if on_a_lattice:
+        rate = lambda n, site, t: ((site == 2) & (n(0) == 4)) * pulse(t)
+        model, x = pp.LatticeProcess({"add": ({0: 1}, rate, None)}, shape=3), [[4, 0, 4]]
+    assert_allclose(pp.action(model, pp.JumpPath(x, [0.0, 10.0])), 2 * np.sqrt(np.pi))
 
 
 def test_states_that_cannot_fit_are_refused_and_are_not_needed_for_a_score(paths, monkeypatch):

@@ -110,6 +110,26 @@ def test_under_a_trace_an_overflow_is_nan_until_room_is_asked_for():
     assert_allclose(score(mixture(max_neighbours=N), CLUSTER), expected)
 
 
+@pytest.mark.thorough
+def test_a_traced_cutoff_or_box_that_is_invalid_gives_nan():
+    score = lambda cutoff, length: pp.log_ratio(mixture(cutoff=cutoff, box=[7.0, length]), PATH)
+    scores = jax.vmap(score)(jnp.array([1.0, 2.5, -1.0, 1.0]), jnp.array([4.0, 4.0, 4.0, 1.5]))
+    assert_allclose(scores[0], pp.log_ratio(mixture(), PATH))
+    assert np.isnan(scores[1:]).all()
+
+
+@pytest.mark.thorough
+def test_the_gradient_of_an_ensemble_with_lists_is_its_finite_difference():
+    def mean(k):
+        soft = lambda r, a, b: k * r * (1 - r @ r) ** 2
+        model = pp.Particles(
+            lambda z, t: 0.5 + 0 * z, 0.3, shape=(N, 2), box=BOX, interaction=soft, cutoff=1
+        )
+        return pp.medium_entropy(model, scattered()[:, :2], **RUN | {"duration": 0.05}).mean()
+
+    assert_allclose(jax.grad(mean)(1.0), (mean(1.0001) - mean(0.9999)) / 2e-4, rtol=1e-6)
+
+
 def inertial(drift, cutoff=1.0):
     """Rows (r, v) in three dimensions, with a friction between the particles."""
 

@@ -81,7 +81,8 @@ def _damping(run: Run, shape: Shape) -> tuple[Array, Array]:
         warn(
             "The gradient is NaN: paths part from their neighbours along directions that the noise "
             "does not reach, or are caught by a wall where it vanishes, so no sample can average "
-            "it. Shorten burn_in + duration."
+            "it. Shorten burn_in + duration. If the value is NaN too, the paths have failed, as "
+            "when a neighbour list needs a larger max_neighbours."
         )
     return rate, enough
 

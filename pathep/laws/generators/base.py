@@ -21,6 +21,7 @@ from pathep._checks import default_int, is_traced, one_number
 from pathep._numerics.adaptive import longest_panel
 from pathep._numerics.node import Node
 from pathep._tracing.programs import Program, function, shaped, trace
+from pathep._tracing.timing import parts_of_time
 from pathep.diagnostics.base import Diagnostics
 from pathep.steps import Step
 
@@ -132,9 +133,19 @@ def scan_protocol(generator: Generator, t: Array) -> tuple[Array, Array, Array]:
     """The first and last of the times, and the longest panel that resolves the protocol there."""
     generator, t = jax.lax.stop_gradient((generator, t))
     start, end = jnp.nanmin(t).astype(generator.dtype), jnp.nanmax(t).astype(generator.dtype)
-    protocol = lambda t: generator.protocol(t)
-    size = jax.eval_shape(protocol, start).size
-    return start, end, longest_panel(protocol, start, end - start, size)
+    is_program = lambda node: isinstance(node, Program)
+    programs = [node for node in jax.tree.leaves(generator, is_program) if is_program(node)]
+
+    def parts(t: Array) -> Array:
+        return jnp.hstack([0 * t, *(a for program in programs for a in parts_of_time(program, t))])
+
+    def panel(protocol: Callable[[Array], Array]) -> Array:
+        return longest_panel(protocol, start, end - start, jax.eval_shape(protocol, start).size)
+
+    longest = panel(lambda t: generator.protocol(t))
+    if jax.eval_shape(parts, start).size > 1:
+        longest = jnp.minimum(longest, panel(parts))
+    return start, end, longest
 
 
 def over_jumps(rates: Array, change: Callable[[Array], Array]) -> Array:

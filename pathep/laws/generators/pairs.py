@@ -75,7 +75,7 @@ class Pairs(Node):
         """A list that serves here: the old one while it does. Without one, it has no skin."""
         if self.width is None or self.cutoff is None:
             return None
-        x, box, cutoff = lax.stop_gradient((columns, self.box, self.cutoff))
+        x, box, cutoff, old = lax.stop_gradient((columns, self.box, self.cutoff, old))
         if old is None:
             build = functools.partial(neighbours.build, width=self.width)
             return one_by_one(lambda *args: build(*args))(x, box, 1.001 * cutoff)
@@ -92,11 +92,14 @@ class Pairs(Node):
         self, columns: Array, listed: Neighbours | None, slopes: bool = False, signs: Any = None
     ) -> list[Array]:
         """F and any `slopes`, and the same with the rows times any `signs`. They are NaN if the
-        list has overflowed."""
+        list has overflowed, or if a traced cutoff or box was invalid."""
         fast, smooth = (functools.partial(_sums, slopes, fast) for fast in (True, False))
         value = fast if listed is None else one_by_one(fast)
         sums = with_derivative(value, smooth)((self, columns, listed, signs))
-        return sums if listed is None else [nan_unless(listed.complete, a) for a in sums]
+        if self.cutoff is None:
+            return sums
+        sound = (self.cutoff > 0) & (listed is None or listed.complete)
+        return [nan_unless(sound, a) for a in sums]
 
 
 def _power_of_two(at_least: float) -> int:

@@ -1,0 +1,40 @@
+"""The parts of a function of a state and a time that depend on the time alone.
+
+Samples of the function cannot be trusted to show them: a factor may switch one off in all but a few
+states.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend import core
+
+from pathep._tracing.programs import Program
+from pathep._tracing.walk import apply, walk
+
+
+class _Known(NamedTuple):
+    value: Any
+    timed: bool
+
+
+def parts_of_time(program: Program, t: Array) -> list[Array]:
+    """Each number of the time alone that meets the state, if the last argument is a time."""
+    *state, last = program.code.inputs
+    if not state or last.shape != () or not jnp.issubdtype(last.dtype, jnp.floating):
+        return []
+    found: dict[int, Array] = {}
+
+    def rule(equation: core.JaxprEqn, operands: list[Any]) -> list[Any]:
+        timed = [a.value for a in operands if a is not None and a.timed]
+        if equation.effects or any(a is None for a in operands):
+            found.update({id(a): a for a in timed if isinstance(a.dtype, np.dtype)})
+            return [None] * len(equation.outvars)
+        return [_Known(a, bool(timed)) for a in apply(equation, [a.value for a in operands])]
+
+    constants = [_Known(a, False) for a in program.constants]
+    inputs = [*constants, *[None] * len(state), _Known(t.astype(last.dtype), True)]
+    walk(program.code.jaxpr, inputs, rule, lambda value, _: _Known(value, False))
+    return [jnp.real(a).astype(t.dtype).ravel() for a in found.values()]

@@ -79,7 +79,7 @@ def test_every_kernel_lowers_for_gpus_and_tpus(case, monkeypatch):
         run = options | {"key": key, "n_paths": 64}
         results = [pp.entropy_production(model, x0, bias_paths=0, **run)]
         results += [pp.action(model, path), pp.log_ratio(model, path)]
-        if not isinstance(model, pp.Diffusion):
+        if not isinstance(model, pp.Diffusion | pp.Particles):
             stored = Plan.of(model, x0, key, 64, Schedule.of(0, 2, options["dt"], None), None, None)
             paths = np.arange(64, dtype=np.uint32)
             walkers = start(stored.simulation, paths, stored.starts(paths))

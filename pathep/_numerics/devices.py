@@ -12,6 +12,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from pathep._checks import under_trace
+
 SPLIT = PartitionSpec("paths")
 COPIED = PartitionSpec()
 
@@ -98,6 +100,13 @@ def tuned_jit(function: Callable[..., Any], **options: Any) -> Any:
     """`jax.jit`, with the compiler's settings for tight loops if this is a CPU that takes them."""
     settings = _CPU_SETTINGS if on_cpu() and _takes_settings() else None
     return jax.jit(function, compiler_options=settings, **options)
+
+
+def hasty_jit(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`jax.jit` for a check, which takes far longer to compile than to run."""
+    plain = jax.jit(function)
+    hasty = jax.jit(function, compiler_options={"xla_backend_optimization_level": 0})
+    return lambda *args: (plain if under_trace(args) or not on_cpu() else hasty)(*args)
 
 
 _CPU_SETTINGS: dict[str, Any] = {

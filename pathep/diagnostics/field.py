@@ -10,6 +10,7 @@ from jax import Array
 
 from pathep._checks import tolerance
 from pathep._numerics import jacobians, stability
+from pathep._numerics.devices import hasty_jit
 from pathep.diagnostics.diffusion import Coefficients, DiffusionDiagnostics
 from pathep.steps import Step
 
@@ -62,13 +63,13 @@ class FieldDiagnostics(DiffusionDiagnostics):
             )
 
 
-@jax.jit
+@hasty_jit
 def _response(motion: FieldCoefficients, x: Array, t: Array, v: Array) -> Array:
     """The drift's Jacobian, applied to v."""
     return jax.jvp(lambda x: motion.written_drift(x, t), (x,), (v,))[1]
 
 
-@jax.jit
+@hasty_jit
 def _reach_of(motion: FieldCoefficients, x: Array, t: Array) -> tuple[Array, Array]:
     """The reach that one site is seen to have, and whether the declared one fails anywhere."""
     seen, wrong = jnp.zeros((), int), jnp.array(False)

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from pathep._numerics.adaptive import integral
@@ -68,7 +69,8 @@ class LatticeLaw(JumpLaw):
         back = jnp.where(made, back, move.astype(back.dtype))
         back_site = jnp.where(made, back_site, site)
 
-        change = [jnp.pad(a, ((0, 1), (0, 0))) for a in (kept.entries, kept.amounts)]
+        changed = kept.entries, kept.amounts.astype(np.int32)
+        change = [jnp.pad(a, ((0, 1), (0, 0))) for a in changed]
         later = jnp.hstack([stencil.window(back_site), change[0]])
         wanted, width = jnp.hstack([stencil.window(site), later]), len(stencil.reads)
         before, after = jnp.split(kept.read(wanted), [width], axis=1)

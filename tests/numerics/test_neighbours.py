@@ -22,4 +22,4 @@ def test_a_list_has_each_near_pair_once_whatever_the_box(dim):
         listed = neighbours.build(x, box[:, 0], np.float64(1), N - 1)
         counts = (np.asarray(listed.partners)[:, :, None] == np.arange(N)).sum(axis=0)
         np.testing.assert_array_equal(counts * ~np.eye(N, dtype=bool), near)
-        assert listed.fullest == near.sum(axis=1).max()
+        assert int(listed.fullest) == near.sum(axis=1).max()

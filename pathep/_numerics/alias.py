@@ -6,8 +6,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from pathep._numerics.arrays import look_up
 from pathep._numerics.node import Node
 
 _U32 = np.uint32
@@ -33,11 +34,6 @@ class Alias(Node):
         own, low = (word >> (32 - self.bits)).astype(np.int32), _U32(2**self.bits - 1)
         cell = look_up(self.cells, (row.astype(np.int32) << self.bits) + own)
         return jnp.where(word << self.bits < cell & ~low, own, (cell & low).astype(np.int32))
-
-
-def look_up(table: Array, index: Array) -> Array:
-    """`table[index]`, with no test for an index from the end."""
-    return lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)
 
 
 def _cells(weights: Array, bits: int) -> Array:

@@ -101,3 +101,8 @@ def on_host(function: Callable[..., Any], like: Any, *args: Any) -> Any:
         return jax.tree.map(lambda a, b: np.asarray(a, b.dtype), result, like)
 
     return jax.pure_callback(call, like, *lax.stop_gradient(args), vmap_method="sequential")
+
+
+def look_up(table: jax.Array, index: jax.Array) -> jax.Array:
+    """`table[index]`, with no test for an index from the end."""
+    return jax.lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)

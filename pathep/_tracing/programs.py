@@ -7,7 +7,7 @@ function holds or closes over become the program's leaves.
 """
 
 import inspect
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -114,6 +114,13 @@ class Program(Node):
         inputs = [False] * len(self.constants) + arguments
         rule = lambda equation, operands: [any(operands)] * len(equation.outvars)
         return any(walk(self.code.jaxpr, inputs, rule, lambda *_: False, any))
+
+
+def programs_in(tree: Any) -> Iterator[tuple[Any, Program]]:
+    """The programs in a pytree, each with the last key on the way to it."""
+    for keys, node in jax.tree.leaves_with_path(tree, lambda node: isinstance(node, Program)):
+        if isinstance(node, Program):
+            yield keys[-1], node
 
 
 def trace(

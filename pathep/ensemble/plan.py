@@ -123,9 +123,7 @@ class Plan:
         """One width for any number of paths, so that no other is compiled, unless a block would
         be nearly empty for a long time, or the model could tell that it was filled up."""
         size = self.simulation.size
-        is_program = lambda node: isinstance(node, Program)
-        nodes = jax.tree.leaves(self.simulation, is_program)
-        if any(is_program(node) and node.has_effects for node in nodes):
+        if any(program.has_effects for _, program in self.simulation.programs()):
             return Layout.blocked(size, 1)
         if not devices.on_cpu():
             zero = jax.eval_shape(lambda: self.simulation.observer.zero(self.simulation.stepper))

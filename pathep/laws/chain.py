@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pathep._numerics.alias import Alias, look_up
+from pathep._numerics.alias import Alias
+from pathep._numerics.arrays import look_up
 from pathep._numerics.derivatives import with_derivative
 from pathep._numerics.node import Node
 from pathep._numerics.summation import Sum

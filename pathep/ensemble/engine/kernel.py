@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from pathep._cpu.whole import in_one_piece
+from pathep._numerics.arrays import look_up
 from pathep.ensemble.engine.block import Block
 from pathep.ensemble.engine.layout import Layout
 from pathep.ensemble.engine.walkers import Reading, Simulation, Walker, read, take_step
@@ -155,10 +156,7 @@ def _in_lockstep(
         last = jnp.minimum(2 * pair + layout.chunk, interval.until)
 
         def one(k: Array, packed: Any) -> Any:
-            z = lax.dynamic_index_in_dim(
-                normals, (k >> 1) - pair, 0, False, allow_negative_indices=False
-            )
-            return step(packed, k, z)[0]
+            return step(packed, k, look_up(normals, (k >> 1) - pair))[0]
 
         if layout.tuned:
             return lax.fori_loop(first, last, one, packed), last

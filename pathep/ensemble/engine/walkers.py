@@ -10,7 +10,7 @@ from jax import Array
 
 from pathep._numerics.node import Node
 from pathep._numerics.summation import Sum
-from pathep._tracing.programs import Program
+from pathep._tracing.programs import Program, programs_in
 from pathep.ensemble.engine.observers import Observer, Totals, added
 from pathep.laws.stepper import EventDriven, Lockstep, Move, State, Stepper
 
@@ -51,9 +51,7 @@ class Simulation(Node):
 
     def programs(self) -> Iterator[tuple[str, Program]]:
         """The user's functions, each with the name of the field that holds it."""
-        for keys, node in jax.tree.leaves_with_path(self, lambda node: isinstance(node, Program)):
-            if isinstance(node, Program):
-                yield getattr(keys[-1], "name", "given_rates"), node
+        return ((getattr(key, "name", "given_rates"), p) for key, p in programs_in(self))
 
 
 class Walker(NamedTuple):

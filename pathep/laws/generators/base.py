@@ -19,8 +19,9 @@ from jax import Array
 
 from pathep._checks import default_int, is_traced, one_number
 from pathep._numerics.adaptive import longest_panel
+from pathep._numerics.arrays import look_up
 from pathep._numerics.node import Node
-from pathep._tracing.programs import Program, function, shaped, trace
+from pathep._tracing.programs import Program, function, programs_in, shaped, trace
 from pathep._tracing.timing import parts_of_time
 from pathep.diagnostics.base import Diagnostics
 from pathep.steps import Step
@@ -133,8 +134,7 @@ def scan_protocol(generator: Generator, t: Array) -> tuple[Array, Array, Array]:
     """The first and last of the times, and the longest panel that resolves the protocol there."""
     generator, t = jax.lax.stop_gradient((generator, t))
     start, end = jnp.nanmin(t).astype(generator.dtype), jnp.nanmax(t).astype(generator.dtype)
-    is_program = lambda node: isinstance(node, Program)
-    programs = [node for node in jax.tree.leaves(generator, is_program) if is_program(node)]
+    programs = [program for _, program in programs_in(generator)]
 
     def parts(t: Array) -> Array:
         return jnp.hstack([0 * t, *(a for program in programs for a in parts_of_time(program, t))])
@@ -152,7 +152,7 @@ def over_jumps(rates: Array, change: Callable[[Array], Array]) -> Array:
     """Σ_c w_c change(c)."""
 
     def term(c: Array) -> Array:
-        rate = jax.lax.dynamic_index_in_dim(rates, c, keepdims=False, allow_negative_indices=False)
+        rate = look_up(rates, c)
         return rate * jnp.where(rate == 0, 0, change(c))
 
     return summed(term, len(rates))

@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 from jax.typing import DTypeLike
 
 from pathep._checks import nan_unless
 from pathep._numerics.arrays import matmul
+from pathep._numerics.lapack import cholesky, in_turn, solve_lower
 
 _UNROLLED_UP_TO = 4
 
@@ -38,7 +38,7 @@ def spectrum(C: Any) -> tuple[Any, Any, Any]:
     """Widths w, rising strengths λ and axes U, with Cᵢⱼ = wᵢ wⱼ Σₖ λₖ Uᵢₖ Uⱼₖ. No derivatives."""
     xp, C = (jnp, lax.stop_gradient(C)) if isinstance(C, Array) else (np, C)
     width = xp.sqrt(xp.where(xp.diag(C) > 0, xp.diag(C), 1))
-    return width, *xp.linalg.eigh(C / xp.outer(width, width))
+    return width, *in_turn(xp.linalg.eigh)(C / xp.outer(width, width))
 
 
 def whitening(C: np.ndarray, dtype: DTypeLike) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -64,9 +64,9 @@ def factors(C: Array) -> Factors:
     width, strengths, axes = spectrum(jnp.asarray(C))
     flat = strengths < negligible(width.dtype)
     # The strengths ascend, so the first columns of Q span the null directions.
-    basis = jnp.linalg.qr(axes / width[:, None])[0]
+    basis = in_turn(jnp.linalg.qr)(axes / width[:, None])[0]
     null, filling = jnp.where(flat[None], basis, 0), matmul(width**2, basis**2)
-    lower = jnp.linalg.cholesky(C + matmul(null * filling[None], null.T))
+    lower = cholesky(C + matmul(null * filling[None], null.T))
     return Factors(lower, null, jnp.where(flat, filling, 1))
 
 
@@ -78,7 +78,7 @@ def log_normal(x: Array, mean: Array, covariance: Array) -> Array:
     outside = (abs(off) > negligible(covariance.dtype) ** 0.5 * matmul(size, abs(parts.null))).any()
     rank = (~parts.null.any(axis=0)).sum().astype(covariance.dtype)
     log_det = 2 * jnp.log(jnp.diag(parts.lower)).sum() - jnp.log(parts.filling).sum()
-    squares = (solve_triangular(parts.lower, deviation, lower=True) ** 2).sum()
+    squares = (solve_lower(parts.lower, deviation) ** 2).sum()
     return jnp.where(outside, -jnp.inf, -(squares + log_det + rank * math.log(2 * math.pi)) / 2)
 
 

@@ -19,6 +19,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from pathep._numerics.lapack import in_turn
+
 _DEGREE, _SURE_DEGREE = 20, 4
 """The highest degree that is tried, and the highest that is met at any cost in scatter."""
 _MOST_TOGETHER = 128
@@ -69,7 +71,7 @@ def _shift(S: Array, score: Array, twins: Array) -> Array:
     gap = lambda a: a[twins[0]] - a[twins[1]]
 
     lacking = u.T @ (u * weight[:, None]) - u.T @ given - given.T @ u
-    inverse = jnp.linalg.pinv(gap(u), rtol=tiny)
+    inverse = in_turn(lambda a: jnp.linalg.pinv(a, rtol=tiny))(gap(u))
     free = lambda a: a - gap(u) @ (inverse @ a)
 
     def polynomials(u: Array, given: Array, shift: Array) -> Array:

@@ -16,13 +16,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve
 
 from pathep import _checks
 from pathep._checks import known, nan_unless
 from pathep._numerics.adaptive import follow
 from pathep._numerics.arrays import matmul
 from pathep._numerics.derivatives import with_derivative
+from pathep._numerics.lapack import in_turn, solve_factored
 from pathep._numerics.semidefinite import factors, log_normal, negligible
 from pathep.exact.master.evolution import longest_panel
 from pathep.exact.results import Accuracy, Gaussian
@@ -127,7 +127,7 @@ def _rates(motion: FokkerPlanck, moments: Array, t: Array) -> tuple[Array, Array
     mean_square = lambda G: 2 * square(u) + (over_D(G) * matmul(G, C)).sum()
 
     parts = factors(C)
-    production = mean_square(A_even + cho_solve((parts.lower, True), D).T)
+    production = mean_square(A_even + solve_factored(parts.lower, D).T)
     spreads = _spreads(Coefficients(A, b, D), C, parts.null)
     heat, squeezing = mean_square(A_even), jnp.trace(A_even)
     return production + jnp.where(spreads, jnp.inf, 0), -heat - squeezing, heat + abs(squeezing)
@@ -159,6 +159,7 @@ class _Limit(NamedTuple):
     """Whether an eigenvalue is zero: some direction is conserved, or free."""
 
 
+@in_turn
 def _eigenvalues(A: Array) -> tuple[Array, Array]:
     """The eigenvalues, and how far rounding may have moved each.
 
@@ -172,8 +173,9 @@ def _eigenvalues(A: Array) -> tuple[Array, Array]:
     def from_inverse() -> Array:
         inverse = jnp.linalg.inv(A)
         inverse = jnp.where(jnp.isfinite(inverse).all(), inverse, 0)
-        both = jnp.linalg.eigvals(jnp.stack([inverse, matmul(abs(inverse), abs(A))]))
-        largest, condition = both[0, abs(both[0]).argmax()], abs(both[1]).max()
+        inverses = jnp.linalg.eigvals(inverse)
+        largest = inverses[abs(inverses).argmax()]
+        condition = abs(jnp.linalg.eigvals(matmul(abs(inverse), abs(A)))).max()
         return jnp.where((condition > 0) & (condition * eps < 1), 1 / largest, 0)
 
     slowest = lax.cond(lost.any(), from_inverse, lambda: jnp.zeros_like(values[0]))

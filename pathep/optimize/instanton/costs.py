@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from pathep._numerics.arrays import replaced
+from pathep._numerics.lapack import cholesky, solve_factored
 from pathep.doi_peliti.density import H
 from pathep.laws.generators.fokker_planck import FokkerPlanck
 from pathep.laws.generators.mass_action import MassAction, Reactions
@@ -178,7 +179,7 @@ class NetworkCost(Cost):
 
 
 def _solve_positive(matrix: Array, right: Array) -> Array:
-    return jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(matrix), True), right)
+    return solve_factored(cholesky(matrix), right)
 
 
 def cost_of(model: Model, shape: tuple[int, ...], dtype: Any, weak_noise: bool) -> Cost:

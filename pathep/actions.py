@@ -57,7 +57,7 @@ def action(model: Model, path: Path | JumpPath, *, scheme: str = "midpoint") -> 
     law, path = law_and_path(model, path)
     if scheme == "midpoint":
         law.generator.diagnostics.check_midpoints(path)
-    return _evaluate(_Score(scheme, None, devices.on_cpu()), law, None, path)
+    return _evaluate(_Score(scheme, None, devices.for_cpu()), law, None, path)
 
 
 def reverse(model: Model, path: Any) -> tuple[Any, Any]:
@@ -105,7 +105,7 @@ def log_ratio(
     law, path = law_and_path(model, path)
     density = checked_density(law, log_density, resolve, "time")
     law.generator.diagnostics.check_log_ratio(path)
-    return _evaluate(_Score(None, resolve, devices.on_cpu()), law, density, path)
+    return _evaluate(_Score(None, resolve, devices.for_cpu()), law, density, path)
 
 
 def step_log_ratio(actions: BothWays) -> Array:

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.extend import core
 
 from pathep._cpu.sharing import once
-from pathep._tracing.walk import apply, walk
+from pathep._tracing.walk import apply, equations, walk
 
 _IN_BOUNDS = lax.GatherScatterMode.PROMISE_IN_BOUNDS
 _ENTRIES = lax.ScatterDimensionNumbers((), (0,), (0,))
@@ -82,7 +82,8 @@ def written_in_loops(closed: core.ClosedJaxpr) -> core.ClosedJaxpr:
         return [lax.fori_loop(0, len(values), write, array, unroll=_WRITES_A_TURN)]
 
     replay = lambda *args: walk(closed, args, rule, lambda a, _: a, opaque=lambda *_: True)
-    return jax.make_jaxpr(replay)(*closed.in_avals) if _has_writes(closed.jaxpr) else closed
+    writes = any(map(_is_write, equations(closed.jaxpr)))
+    return jax.make_jaxpr(replay)(*closed.in_avals) if writes else closed
 
 
 def _is_write(equation: Any) -> bool:
@@ -92,8 +93,3 @@ def _is_write(equation: Any) -> bool:
         == (_ENTRIES, _IN_BOUNDS)
         and equation.invars[2].aval.ndim == 1
     )
-
-
-def _has_writes(jaxpr: core.Jaxpr) -> bool:
-    nested = lambda equation: any(map(_has_writes, core.jaxprs_in_params(equation.params)))
-    return any(_is_write(equation) or nested(equation) for equation in jaxpr.eqns)

@@ -64,12 +64,18 @@ def unrolled_for(state_shape: tuple[int, ...], function: Callable[..., Any]) -> 
     return unrolled(function, entries_unrolled(state_shape))
 
 
-def unrolled(function: Callable[..., Any], small: int = SMALL) -> Callable[..., Any]:
-    """The same function of pytrees of arrays, with arrays of up to `small` entries unrolled."""
+def unrolled(
+    function: Callable[..., Any], small: int = SMALL, cpu: bool = True
+) -> Callable[..., Any]:
+    """The same function of pytrees of arrays, with arrays of up to `small` entries unrolled.
+
+    That suits an accelerator too, which wants none of the other changes.
+    """
+    run = _apply if cpu else apply
 
     def replay(*args: Any) -> Any:
         taken_apart: dict[int, _Scalars] = {}
-        on_entries = _remembering(_apply)
+        on_entries = _remembering(run)
 
         def scalars(value: Any) -> _Scalars:
             if not isinstance(value, _Scalars) and id(value) not in taken_apart:
@@ -81,14 +87,14 @@ def unrolled(function: Callable[..., Any], small: int = SMALL) -> Callable[..., 
             results = None
             if all(_is_small(var.aval, small) for var in (*equation.invars, *equation.outvars)):
                 results = _on_scalars(equation, [*map(scalars, inputs)], on_entries)
-            return results or _apply(equation, [*map(_whole, inputs)])
+            return results or run(equation, [*map(_whole, inputs)])
 
         closed, output = jax.make_jaxpr(function, return_shape=True)(*args)
         results = walk(closed, jax.tree.leaves(args), rule, _constant, opaque=_needs_nothing)
         leaves = [jnp.asarray(_whole(result)) for result in results]
         return jax.tree.unflatten(jax.tree.structure(output), leaves)
 
-    return shared(replay)
+    return shared(replay) if cpu else replay
 
 
 def _constant(value: Any, aval: Any) -> Any:

@@ -13,7 +13,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
 from pathep._cpu.lookups import written_in_loops
-from pathep._tracing.walk import ELEMENTWISE
+from pathep._tracing.walk import ELEMENTWISE, equations
 
 _PLAIN = ELEMENTWISE | frozenset(
     """broadcast_in_dim concatenate cond dynamic_slice dynamic_update_slice gather iota jit pad
@@ -24,10 +24,6 @@ _LONGEST_REDUCTION = 1024
 """A longer one may be handed to a library."""
 _MOST_EQUATIONS = 5000
 """A longer loop gains nothing, and as one function it can take minutes to compile."""
-
-
-def _length(jaxpr: core.Jaxpr) -> int:
-    return sum(1 + sum(map(_length, core.jaxprs_in_params(e.params))) for e in jaxpr.eqns)
 
 
 def is_plain(jaxpr: core.Jaxpr) -> bool:
@@ -46,7 +42,7 @@ def in_one_piece(function: Callable[[], Any]) -> Any | None:
     """`function()`, or None if it is not plain and short. The result must not be transformed."""
     closed, output = jax.make_jaxpr(function, return_shape=True)()
     closed = written_in_loops(closed)
-    if not is_plain(closed.jaxpr) or _length(closed.jaxpr) > _MOST_EQUATIONS:
+    if not is_plain(closed.jaxpr) or len([*equations(closed.jaxpr)]) > _MOST_EQUATIONS:
         return None
     whole = jax.jit(lambda constants: jax.core.eval_jaxpr(closed.jaxpr, constants))
     results = set_xla_metadata(whole(closed.consts), xla_cpu_small_call="true", inlineable="false")

@@ -52,7 +52,7 @@ def map_batch(function: OfRow, shared: Any, rows: Any) -> Any:
     if n <= 1 or under_trace(shared, rows):
         return _whole(function, shared, rows)
     here = devices.local_devices()
-    worth_it = len(here) > 1 or (devices.on_cpu() and entries >= _ENTRIES_WORTH_A_THREAD)
+    worth_it = len(here) > 1 or (devices.for_cpu() and entries >= _ENTRIES_WORTH_A_THREAD)
     on_a_cluster = not all(getattr(leaf, "is_fully_addressable", True) for leaf in leaves)
     if on_a_cluster or not worth_it or _has_effects(function, shared, rows):
         return _whole(function, shared, rows)

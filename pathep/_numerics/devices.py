@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from pathep._checks import under_trace
+from pathep._checks import choice, under_trace
 
 SPLIT = PartitionSpec("paths")
 COPIED = PartitionSpec()
@@ -20,6 +20,13 @@ COPIED = PartitionSpec()
 
 def on_cpu() -> bool:
     return local_devices()[0].platform == "cpu"
+
+
+def for_cpu() -> bool:
+    """Whether to build a CPU's kernels, or else an accelerator's. Either kind runs anywhere."""
+    target = os.environ.get("PATHEP_TARGET") or None
+    choice("The environment variable PATHEP_TARGET", target, (None, "cpu", "gpu"))
+    return on_cpu() if target is None else target == "cpu"
 
 
 def local_devices() -> tuple[Any, ...]:
@@ -33,6 +40,30 @@ def local_devices() -> tuple[Any, ...]:
 @functools.cache
 def mesh_of(devices: tuple[Any, ...]) -> Mesh:
     return Mesh(np.array(devices), ("paths",))
+
+
+def free_devices(*trees: Any) -> tuple[Any, ...]:
+    """The devices over which a computation on these may spread from inside a trace.
+
+    JAX refuses one that lies on other devices than its arguments, and a tracer does not say where
+    its argument lies. So a program that has placed any array by hand keeps the choice to itself.
+    """
+    here = local_devices()
+    if len(here) == 1 or not jax.sharding.get_abstract_mesh().empty:
+        return here[:1]
+    ours = mesh_of(here)
+    meshes = [jax.typeof(a).sharding.mesh for a in jax.tree.leaves(trees)]
+    tied = [a for a in jax.live_arrays(here[0].platform) if a.committed]
+    on_ours = lambda a: a.devices() == set(here) and getattr(a.sharding, "mesh", ours) == ours
+    shards = {id(shard.data) for a in tied if on_ours(a) for shard in a.addressable_shards}
+    free = all(mesh.empty or mesh == ours.abstract_mesh for mesh in meshes)
+    return here if free and all(on_ours(a) or id(a) in shards for a in tied) else here[:1]
+
+
+def spread(function: Callable[..., Any], devices: tuple[Any, ...], specs: Any) -> Any:
+    """The function on each device's own part of the arguments. Its results are `SPLIT`."""
+    mesh = mesh_of(devices)
+    return jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=SPLIT, check_vma=False)
 
 
 def placed(tree: Any, devices: tuple[Any, ...], spec: PartitionSpec) -> Any:
@@ -52,7 +83,7 @@ def placed(tree: Any, devices: tuple[Any, ...], spec: PartitionSpec) -> Any:
 
 def n_threads() -> int:
     """How many compiled calls to keep going at once. XLA runs a tight loop on one core."""
-    if not on_cpu():
+    if not for_cpu():
         return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return max(1, (cores or 1) // len(local_devices()))
@@ -76,7 +107,16 @@ class Threads(ThreadPoolExecutor):
 
 
 def memory() -> float:
-    """The bytes that an array can have: the least of the host's, the container's, the device's."""
+    """The bytes that an array can have: `PATHEP_MEMORY`, or else the least of the host's, the
+    container's and the device's."""
+    if stated := os.environ.get("PATHEP_MEMORY"):
+        with contextlib.suppress(ValueError):
+            if 0 < float(stated) < np.inf:
+                return float(stated)
+        raise ValueError(
+            "The environment variable PATHEP_MEMORY must be a positive number of bytes, such as "
+            f"8e9; got {stated!r}."
+        )
     limits = [(local_devices()[0].memory_stats() or {}).get("bytes_limit", np.inf)]
     with contextlib.suppress(AttributeError, OSError, ValueError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))

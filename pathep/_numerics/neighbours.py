@@ -54,7 +54,7 @@ largest.def_vmap(lambda _size, _batched, values: (largest(values.max(axis=0)), F
 def one_by_one(function: Callable[..., Any]) -> Callable[..., Any]:
     """On a CPU, `vmap` of this is a loop, in which each member takes its own branches and gathers
     from its own arrays. It must be given every array that it uses, and has no derivative."""
-    return jax.custom_batching.sequential_vmap(function) if devices.on_cpu() else function
+    return jax.custom_batching.sequential_vmap(function) if devices.for_cpu() else function
 
 
 def take(values: Array, index: Array) -> Array:

@@ -1,6 +1,6 @@
 """The one walk over a jaxpr. An analysis says what it keeps for a variable, and gives a rule."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 from jax.extend import core
@@ -80,6 +80,14 @@ def walk(
                 return [*carry, *(join([a]) for a in results[len(carry) :])]
 
     return through(jaxpr, inputs)
+
+
+def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
+    """All of them, with those inside calls, branches and loops."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in core.jaxprs_in_params(equation.params):
+            yield from equations(inner)
 
 
 def apply(equation: core.JaxprEqn, operands: Sequence[Any]) -> list[Any]:

@@ -99,6 +99,10 @@ class Plan:
     def traced(self) -> bool:
         return _checks.under_trace(self.simulation, self.given)
 
+    @property
+    def has_effects(self) -> bool:
+        return any(program.has_effects for _, program in self.simulation.programs())
+
     def observing(self, observer: Observer) -> Self:
         return dataclasses.replace(self, simulation=replaced(self.simulation, observer=observer))
 
@@ -119,16 +123,15 @@ class Plan:
         """The given starts of these paths. Those past the last, which fill a block, repeat it."""
         return jax.tree.map(lambda a: a[paths.clip(0, len(a) - 1)], self.given)
 
-    def layout(self, n_devices: int = 1) -> Layout:
+    def layout(self, n_devices: int = 1, gap: int | None = None) -> Layout:
         """One width for any number of paths, so that no other is compiled, unless a block would
-        be nearly empty for a long time, or the model could tell that it was filled up."""
+        be nearly empty for a long time, or the model could tell that it was filled up. `gap` is
+        the most steps between two marks, if it is known."""
         size = self.simulation.size
-        if any(program.has_effects for _, program in self.simulation.programs()):
+        if self.has_effects:
             return Layout.blocked(size, 1)
-        if not devices.on_cpu():
-            zero = jax.eval_shape(lambda: self.simulation.observer.zero(self.simulation.stepper))
-            walker_bytes = sum(8 * leaf.size for leaf in jax.tree.leaves(zero))
-            return Layout.wide(size, -(-self.n_paths // n_devices), walker_bytes)
+        if not devices.for_cpu():
+            return Layout.wide(size, -(-self.n_paths // n_devices), gap)
         if (width := self.simulation.stepper.paths_in_block) is not None:
             return Layout.scattered(1 if self.n_paths == 1 else width)
         steps = known(self.clock.marks(WHOLE)[1]) if isinstance(self.clock, Grid) else None
@@ -137,6 +140,13 @@ class Plan:
             return Layout.blocked(size, 1)
         # A step of a small state is so quick that it takes more paths to pay for a call.
         return Layout.blocked(size, Layout.cache_width(size) * (2 if size <= 2 else 1))
+
+
+def spans_of(marks: Any) -> tuple[int, int] | None:
+    """The steps to the first mark and the most between two, if marks are known counts."""
+    if _checks.is_traced(marks) or marks.dtype.kind != "i":
+        return None
+    return int(marks[0]), int(np.diff(marks).max(initial=1))
 
 
 def _drawn_start(states: States, x0: Callable[[Array], Any]) -> Program:

@@ -114,7 +114,7 @@ def states_at(plan: Plan, fractions: np.ndarray) -> Reading:
         return traced.readings(plan, marks, states=True)
     work = functools.partial(_sample, marks=marks)
     whole, done = None, 0
-    for reading in driver.sweep(plan, work, repack=False):
+    for reading in driver.sweep(plan, work, marks, repack=False):
         if whole is None:
             whole = jax.tree.map(lambda a: np.empty((plan.n_paths, *a.shape[1:]), a.dtype), reading)
         for into, part in zip(jax.tree.leaves(whole), jax.tree.leaves(reading), strict=True):
@@ -170,7 +170,7 @@ def _events(plan: Plan, pick: Callable[[Any], Any]) -> Path | JumpPath:
             "save_every > 1 for modes), or use accumulate or medium_entropy."
         )
     _require_room(plan, plan.schedule.n_steps or 0, _event_bytes(plan))
-    parts = list(driver.sweep(plan, _record, repack=False, shared=False))
+    parts = list(driver.sweep(plan, _record, plan.clock.marks(WHOLE), repack=False, shared=False))
     counts = np.concatenate([part["live"].sum(axis=1) for part in parts])
     frames = np.arange(counts.max())
 

@@ -100,7 +100,7 @@ def totals(plan: Plan, fractions: np.ndarray) -> Iterator[Any]:
     if plan.traced:
         yield traced.readings(plan, marks).total
         return
-    for sums in driver.sweep(plan, lambda batch: batch.visit(marks).total):
+    for sums in driver.sweep(plan, lambda batch: batch.visit(marks).total, marks):
         if any(np.isnan(leaf).any() for leaf in jax.tree.leaves(sums)):
             raise ValueError(plan.simulation.observer.why_undefined)
         yield sums

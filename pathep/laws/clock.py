@@ -15,6 +15,7 @@ from jax import Array
 from pathep import _checks
 from pathep._checks import checked, is_traced, known, namespace
 from pathep._numerics.arrays import frozen
+from pathep._numerics.devices import for_cpu
 from pathep._numerics.node import Node
 
 _MOST_STEPS = 2**31 - 2**10
@@ -94,8 +95,10 @@ class Grid(Node):
     opening: Array
     """The mark at which the window opens."""
     n_steps: Array
-    level: Array
+    halvings: Array
     """How many times the steps have been halved, on the same Brownian path."""
+    fixed_halvings: int | None = eqx.field(static=True)
+    """The same for an accelerator, where a kernel for each is faster than a loop over them."""
 
     @classmethod
     def of(cls, schedule: Schedule, dtype: np.dtype, level: int = 0) -> Self:
@@ -121,7 +124,13 @@ class Grid(Node):
 
         whole = lambda n: namespace(n).asarray(n).astype(np.int32)
         counts = whole(opening * 2**level), whole(n_steps * 2**level), whole(level)
-        return cls(lengths(dt), None if even else lengths(early), *counts)
+        return cls(
+            lengths(dt), None if even else lengths(early), *counts, None if for_cpu() else level
+        )
+
+    @property
+    def level(self) -> Array | int:
+        return self.halvings if self.fixed_halvings is None else self.fixed_halvings
 
     @property
     def longest(self) -> Array:

@@ -48,7 +48,7 @@ threefry = jax.jit(_threefry)
 
 def _words(key: Array, path: Array, count: Array) -> tuple[Array, Array]:
     """`threefry`, in a pass of its own, so that each of its users does not compute it again."""
-    if not devices.on_cpu():
+    if not devices.for_cpu():
         return threefry((key[0], key[1]), (path, count))
     first = key.ravel()[0]
     return side_by_side(lambda zero: threefry((key[0], key[1]), (path, count + zero)), first)
@@ -109,7 +109,7 @@ class Streams(Node):
         return normals(threefry((self.bridge[0], self.bridge[1]), (path, event)), dtype)[0]
 
     def step_normals(
-        self, path: Array, pair: Array, level: Array, dtype: Any, axis: int = 0
+        self, path: Array, pair: Array, level: Array | int, dtype: Any, axis: int = 0
     ) -> Array:
         """The normals of the steps 2·pair and 2·pair + 1, as real and imaginary parts.
 
@@ -127,8 +127,10 @@ class Streams(Node):
         )
 
         def add(j: Array, total: Array) -> Array:
-            shift = jnp.where(j == 0, level, level - j + 1)
+            shift = level - namespace(j).maximum(j - 1, 0)
             even, odd = normals(_words(keys[j], path, (pair >> shift).astype(_U32)), dtype)
+            if isinstance(level, int) and level == 0:
+                return lax.complex(even, odd)
             weight = jnp.asarray(0.5 ** (np.arange(FINEST_LEVEL + 1) / 2), dtype)[shift]
 
             def term(step: Array) -> Array:
@@ -140,6 +142,8 @@ class Streams(Node):
             return total + lax.complex(term(2 * pair), term(2 * pair + 1))
 
         zero = jnp.zeros(np.broadcast_shapes(path.shape, pair.shape, keys.shape[2:]), dtype)
+        if isinstance(level, int):
+            return functools.reduce(lambda total, j: add(j, total), range(level + 1), 0)
         return lax.fori_loop(jnp.zeros_like(level), level + 1, add, lax.complex(zero, zero))
 
 

@@ -41,7 +41,7 @@ def test_a_path_is_the_same_in_any_batch_and_under_jit(case, monkeypatch):
 def test_the_wide_batch_of_an_accelerator_gives_the_same_paths(case, monkeypatch):
     model, x0, options = case
     entropy = pp.medium_entropy(model, x0, n_paths=1100, **options)
-    monkeypatch.setattr(devices, "on_cpu", lambda: False)
+    monkeypatch.setenv("PATHEP_TARGET", "gpu")
     same(pp.medium_entropy(model, x0, n_paths=1100, **options), entropy)
 
 

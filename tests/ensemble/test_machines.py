@@ -12,7 +12,6 @@ import numpy as np
 import pytest
 
 import pathep as pp
-from pathep._numerics import devices
 from pathep.ensemble.engine import kernel
 from pathep.ensemble.engine.walkers import start
 from pathep.ensemble.plan import WHOLE, Plan
@@ -73,7 +72,7 @@ def test_two_processes_give_the_one_process_estimate(tmp_path, on_one_device):
 def test_every_kernel_lowers_for_gpus_and_tpus(case, monkeypatch):
     model, x0, options = case
     path = pp.simulate(model, x0, n_paths=1100, **options)
-    monkeypatch.setattr(devices, "on_cpu", lambda: False)
+    monkeypatch.setenv("PATHEP_TARGET", "gpu")
 
     def everything(key, path):
         run = options | {"key": key, "n_paths": 64}

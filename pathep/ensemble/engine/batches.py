@@ -15,7 +15,7 @@ import numpy as np
 
 from pathep._numerics import devices
 from pathep._numerics.arrays import replaced
-from pathep.ensemble.engine import kernel
+from pathep.ensemble.engine import kernel, room
 from pathep.ensemble.engine.layout import Layout
 from pathep.ensemble.engine.walkers import Reading, Simulation, Walker, healthy, read, start
 from pathep.ensemble.plan import WHOLE, Plan
@@ -23,6 +23,8 @@ from pathep.laws.stepper import Interval
 
 _SECONDS_A_SLICE = 0.15
 _PATHS_LOOKED_AT = 32
+_SHARE_OF_MEMORY = 1 / 8
+"""For the kernel of one block. Several blocks are in flight, and neighbour lists may grow."""
 
 
 class Stopped(Exception):
@@ -43,23 +45,35 @@ class _Kernels:
     def __init__(self, tree: Any, layout: Layout, here: tuple[Any, ...]):
         self.tree, self.layout, self.here = tree, layout, here
         self.compiled: dict[Any, Any] = {}
+        self.bytes_needed: float | None = None
         self.steps_a_slice = 16
         """The last run's. Its blocks may have been emptier, so the next starts with less."""
         self.lock = threading.Lock()
+        self._jit = functools.cache(self._wrapped)
 
     def __call__(self, function: Any, static: tuple, leaves: Any, paths: Any, *shared: Any) -> Any:
         """`function(simulation, layout, paths, *shared, *static)`, compiled by one thread."""
         if (function, static) in self.compiled:
             return self.compiled[function, static](leaves, paths, *shared)
         with self.lock:
-            compiled = self.compiled.get((function, static)) or self._jit(
-                function, static, len(shared)
-            )
+            compiled = self._jit(function, static, len(shared))
             result = compiled(leaves, paths, *shared)
             self.compiled[function, static] = compiled
             return result
 
-    def _jit(self, function: Any, static: tuple, n_shared: int) -> Any:
+    def measure(self, plan: Plan, leaves: Any) -> float:
+        """The most bytes that a block needs in any kernel, which are compiled for the purpose."""
+        if self.bytes_needed is None:
+            lowered = lambda f, *args: self._jit(f, (), len(args) - 1).lower(leaves, *args)
+            paths, mark = np.zeros(self.layout.width * len(self.here), np.uint32), _origin(plan)
+            first = lowered(_start, (paths, plan.starts(paths)))
+            walkers, one = jax.tree.map(room.like, first.out_info), np.int32(1)
+            onward = lowered(_advance, (walkers, paths > 0), Interval(mark, mark), one, one)
+            kernels = first, onward, lowered(_read, walkers, mark)
+            self.bytes_needed = max(map(room.working_bytes, kernels))
+        return self.bytes_needed
+
+    def _wrapped(self, function: Any, static: tuple, n_shared: int) -> Any:
         def call(leaves: Any, paths: Any, *shared: Any) -> Any:
             return function(self.tree.unflatten(leaves), self.layout, paths, *shared, *static)
 
@@ -68,9 +82,7 @@ class _Kernels:
             return jit(call)  # Shardings would make each call several times slower to start.
         mesh = devices.mesh_of(self.here)
         specs = (devices.COPIED, devices.SPLIT, *[devices.COPIED] * n_shared)
-        spread = jax.shard_map(
-            call, mesh=mesh, in_specs=specs, out_specs=devices.SPLIT, check_vma=False
-        )
+        spread = devices.spread(call, self.here, specs)
         shardings = tuple(jax.sharding.NamedSharding(mesh, spec) for spec in specs)
         return jit(spread, in_shardings=shardings, out_shardings=shardings[1])
 
@@ -78,6 +90,10 @@ class _Kernels:
 @functools.lru_cache(maxsize=128)
 def _kernels(tree: Any, types: Any, layout: Layout, here: tuple[Any, ...]) -> _Kernels:
     return _Kernels(tree, layout, here)
+
+
+def _origin(plan: Plan) -> Any:
+    return 0 * plan.clock.marks(WHOLE)[0]
 
 
 def _start(simulation: Simulation, layout: Layout, paths_and_starts: Any) -> Walker:
@@ -109,18 +125,25 @@ def _advance(
 class Engine:
     """What the batches of one run share."""
 
-    def __init__(self, plan: Plan, stop: threading.Event | None = None):
+    def __init__(self, plan: Plan, gap: int | None = None, before: "Engine | None" = None):
+        """`gap` is as for `Plan.layout`. After an engine `before`, its layout is kept."""
         here = devices.local_devices()[: plan.n_paths]
-        self.plan, self.layout = plan, plan.layout(len(here))
-        self.width = self.layout.width * len(here)
         leaves, tree = jax.tree.flatten(plan.simulation)
-        self.leaves = devices.placed(leaves, here, devices.COPIED)
+        self.plan, self.leaves = plan, devices.placed(leaves, here, devices.COPIED)
         types = tuple(map(jax.typeof, self.leaves)), jax.dtypes.canonicalize_dtype(float)
+        needed = lambda layout: _kernels(tree, types, layout, here).measure(plan, self.leaves)
+        self.layout: Layout = (
+            before.layout
+            if before
+            else room.fitted(plan.layout(len(here), gap), needed, _SHARE_OF_MEMORY)
+        )
+        self.width = self.layout.width * len(here)
         self.kernels = _kernels(tree, types, self.layout, here)
-        self.in_lockstep, self.origin = plan.simulation.in_lockstep, 0 * plan.clock.marks(WHOLE)[0]
+        self.in_lockstep, self.origin = plan.simulation.in_lockstep, _origin(plan)
         self.time_of = functools.lru_cache(maxsize=64)(lambda mark: plan.clock.time_of(mark))
-        self.stop = stop or threading.Event()
-        self.steps_a_slice = max(self.kernels.steps_a_slice // 16, 16)
+        self.stop: threading.Event = before.stop if before else threading.Event()
+        self.fewest_steps = self.layout.patience if self.layout.fused else 2
+        self.steps_a_slice = max(self.kernels.steps_a_slice // 16, 16, self.fewest_steps)
 
     def call(self, function: Any, paths: Any, *shared: Any, static: tuple = ()) -> Any:
         return self.kernels(function, static, self.leaves, paths, *shared)
@@ -133,7 +156,7 @@ class Engine:
         simulation = self.plan.simulation
         if (stepper := simulation.stepper.roomier(walkers.state)) is not None:
             plan = dataclasses.replace(self.plan, simulation=replaced(simulation, stepper=stepper))
-            raise Outgrown(Engine(plan, self.stop))
+            raise Outgrown(Engine(plan, before=self))
 
     def slice(
         self, walkers: Walker, idle: np.ndarray, interval: Interval, most: int, quorum: int
@@ -146,7 +169,7 @@ class Engine:
         self.check_room(result[0])
         factor = _SECONDS_A_SLICE / (time.perf_counter() - began + 1e-6)
         ended_early = result[1] is not None and np.sum(~np.asarray(result[1][0])) <= quorum
-        fitting = int(np.clip(most * np.clip(factor, 0.25, 32), 2, 2**28))
+        fitting = int(np.clip(most * np.clip(factor, 0.25, 32), self.fewest_steps, 2**28))
         if factor < 1 or (fitting > self.steps_a_slice and not ended_early):
             self.steps_a_slice = self.kernels.steps_a_slice = fitting
         return result

@@ -18,7 +18,8 @@ class Block:
         leaves, self.tree = jax.tree.flatten(walkers)
         self.shapes = [leaf.shape[1:] for leaf in leaves]
         self.layout = layout
-        self.small = entries_unrolled(simulation.stepper.law.generator.shape) if layout.tuned else 0
+        self.rewritten = layout.tuned or layout.fused
+        self.small = entries_unrolled(simulation.stepper.law.generator.shape) * self.rewritten
         # A total that takes one entry at a time stays whole for each path.
         whole = simulation.observer.entry_shape(simulation.stepper)
         self.axes = [0 if shape == whole else layout.axis for shape in self.shapes]
@@ -34,7 +35,7 @@ class Block:
             walker, extra = function(self._unpack(packed), *args)
             return self._pack(walker), extra
 
-        fast = unrolled(one, self.small) if self.layout.tuned else one
+        fast = unrolled(one, self.small, self.layout.tuned) if self.rewritten else one
         return jax.vmap(fast, (self.axes, *axes), (self.axes, 0))
 
     def _pack(self, walker: Walker) -> list[Any]:

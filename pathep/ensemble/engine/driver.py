@@ -20,7 +20,7 @@ from pathep.ensemble.engine.batches import Batch, Engine, Outgrown
 from pathep.ensemble.engine.layout import Layout
 from pathep.ensemble.engine.observers import Entropy
 from pathep.ensemble.engine.walkers import Simulation, start
-from pathep.ensemble.plan import WHOLE, Plan
+from pathep.ensemble.plan import WHOLE, Plan, spans_of
 
 _BLOCKS_REPACKED_TOGETHER = 16
 _FEWEST_PATHS_A_THREAD = 128
@@ -38,19 +38,25 @@ class Interrupted(KeyboardInterrupt):
 
 
 def sweep(
-    plan: Plan, work: Callable[[Batch], Any], *, repack: bool = True, shared: bool = True
+    plan: Plan,
+    work: Callable[[Batch], Any],
+    marks: np.ndarray,
+    *,
+    repack: bool = True,
+    shared: bool = True,
 ) -> Iterator[Any]:
-    """`work(batch)` for each batch of paths, in order. An unhealthy path is an error.
+    """`work(batch)`, which stops at these marks, for each batch of paths in order.
 
-    If the work is `shared` among the processes of a cluster, each gets all the results, which must
-    be trees of arrays with the paths on their first axis.
+    An unhealthy path is an error. If the work is `shared` among the processes of a cluster, each
+    gets all the results, which must be trees of arrays with the paths on their first axis.
     """
-    engine = Engine(plan)
+    spans = spans_of(marks)
+    engine = Engine(plan, spans and spans[1])
     processes, me = (jax.process_count(), jax.process_index()) if shared else (1, 0)
     if processes > 1:
         _require_agreement(plan)
     threads, n_blocks = devices.n_threads(), 1
-    if repack and not plan.simulation.in_lockstep and engine.width > 1:
+    if repack and engine.layout.tuned and not plan.simulation.in_lockstep and engine.width > 1:
         side_by_side = engine.width * processes * threads
         rounds = -(-plan.n_paths // (side_by_side * _BLOCKS_REPACKED_TOGETHER))
         n_blocks = -(-plan.n_paths // (side_by_side * rounds))

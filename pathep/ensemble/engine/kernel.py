@@ -4,6 +4,7 @@ All functions here are pure. Between them, a block is a `Walker` whose arrays ha
 their first axis.
 """
 
+from collections.abc import Callable
 from typing import Any, cast
 
 import jax
@@ -13,13 +14,16 @@ from jax import Array, lax
 
 from pathep._cpu.whole import in_one_piece
 from pathep._numerics.arrays import look_up
+from pathep.ensemble.engine import fused
 from pathep.ensemble.engine.block import Block
 from pathep.ensemble.engine.layout import Layout
 from pathep.ensemble.engine.walkers import Reading, Simulation, Walker, read, take_step
 from pathep.laws.stepper import Coasting, Interval
 
 STEPS_BETWEEN_REVIEWS = 2**16
-_STEPS_BETWEEN_LOOKS = 4
+
+Cover = Callable[[Walker, Interval, Any], Walker]
+"""Takes a block through an interval, given the most steps that it has, or None."""
 
 
 def advance(
@@ -33,10 +37,13 @@ def advance(
 ) -> Walker:
     """Go on to the end of the interval, for about `most` steps, or until only `quorum` paths go on.
 
-    A block in lockstep starts from step `interval.since`, and ignores `most` and `quorum`. Nobody
-    waits for the `idle` paths.
+    A block in lockstep starts from step `interval.since`, and goes all the way. A plain integer
+    for `most` then says that the interval has no more steps. Nobody waits for the `idle` paths.
     """
     block = Block(simulation, layout, walkers)
+    if simulation.in_lockstep and layout.fused:
+        longest = most if isinstance(most, int) else None
+        return block.unpack(fused.in_lockstep(simulation, block, interval, longest))
     if simulation.in_lockstep:
         return block.unpack(_in_lockstep(simulation, layout, block, walkers.path, interval))
     step = block.each(
@@ -51,7 +58,9 @@ def advance(
                 simulation, block, walkers.path, interval, (packed, taken), most, n_going
             )
             return step(packed)[0], taken + 1
-        n = _STEPS_BETWEEN_LOOKS if layout.tuned else layout.chunk
+        n = layout.patience
+        if layout.fused:
+            return fused.between_looks(simulation, block, interval, packed), taken + n
         return lax.fori_loop(0, n, lambda _, packed: step(packed)[0], packed), taken + n
 
     def go_on(loop: tuple[Any, Array, Array, Array]) -> tuple[Any, Array, Array, Array]:
@@ -102,11 +111,16 @@ def review(simulation: Simulation, layout: Layout, walkers: Walker) -> Walker:
 
 
 def sample(
-    simulation: Simulation, layout: Layout, walkers: Walker, since: Array, marks: Array
+    simulation: Simulation,
+    layout: Layout,
+    walkers: Walker,
+    since: Array,
+    marks: Array,
+    spans: tuple[int, int] | None = None,
 ) -> tuple[Walker, Reading]:
-    """Go through the marks, reading at each. The readings are `(paths, marks, ...)`."""
+    """Go through the marks, reading at each. See `through`."""
 
-    def to_next(walkers: Walker, interval: Interval) -> tuple[Walker, Reading]:
+    def cover(walkers: Walker, interval: Interval, longest: int | None) -> Walker:
         def go_on(loop: tuple[Walker, Array]) -> tuple[Walker, Array]:
             walkers = advance(simulation, layout, loop[0], interval, STEPS_BETWEEN_REVIEWS)
             going = ~simulation.events.arrived(walkers.state, interval).all()
@@ -115,13 +129,41 @@ def sample(
             ), going
 
         if simulation.in_lockstep:
-            walkers = advance(simulation, layout, walkers, interval, None)
-        else:
-            walkers = lax.while_loop(lambda loop: loop[1], go_on, (walkers, jnp.array(True)))[0]
-        return read(simulation, walkers, interval.until)
+            return advance(simulation, layout, walkers, interval, longest)
+        return lax.while_loop(lambda loop: loop[1], go_on, (walkers, jnp.array(True)))[0]
 
-    walkers, readings = lax.scan(to_next, walkers, Interval(jnp.append(since, marks[:-1]), marks))
-    return walkers, jax.tree.map(lambda a: jnp.swapaxes(a, 0, 1), readings)
+    return through(cover, simulation, walkers, since, marks, spans)
+
+
+def through(
+    cover: Cover,
+    simulation: Simulation,
+    walkers: Walker,
+    since: Array,
+    marks: Array,
+    spans: tuple[int, int] | None,
+    wrap: Callable[..., Any] = lambda function: function,
+) -> tuple[Walker, Reading]:
+    """The readings at the marks, as `(paths, marks, ...)`.
+
+    `spans` has the steps to the first mark and the most between two, for loops of known length.
+    The first interval then gets a loop of its own. `wrap` is applied to the work of each other one.
+    """
+
+    @wrap
+    def to_next(walkers: Walker, interval: Interval) -> tuple[Walker, Reading]:
+        return read(simulation, cover(walkers, interval, spans and spans[1]), interval.until)
+
+    by_path = lambda readings: jax.tree.map(lambda a: jnp.swapaxes(a, 0, 1), readings)
+    if spans is None:
+        walkers, rest = lax.scan(to_next, walkers, Interval(jnp.append(since, marks[:-1]), marks))
+        return walkers, by_path(rest)
+    if spans[0]:
+        walkers = cover(walkers, Interval(since, marks[0]), spans[0])
+    walkers, first = read(simulation, walkers, marks[0])
+    walkers, rest = lax.scan(to_next, walkers, Interval(marks[:-1], marks[1:]))
+    join = lambda a, b: jnp.concatenate([a[:, None], b], axis=1)
+    return walkers, jax.tree.map(join, first, by_path(rest))
 
 
 def record(
@@ -158,16 +200,7 @@ def _in_lockstep(
         def one(k: Array, packed: Any) -> Any:
             return step(packed, k, look_up(normals, (k >> 1) - pair))[0]
 
-        if layout.tuned:
-            return lax.fori_loop(first, last, one, packed), last
-
-        # An accelerator asks the host about every turn of a loop whose length it does not know.
-        def maybe(packed: Any, k: Array) -> tuple[Any, None]:
-            return jax.tree.map(
-                lambda a, b: jnp.where(k < last, a, b), one(k, packed), packed
-            ), None
-
-        return lax.scan(maybe, packed, first + jnp.arange(layout.chunk, dtype=first.dtype))[0], last
+        return lax.fori_loop(first, last, one, packed), last
 
     return lax.while_loop(
         lambda loop: loop[1] < interval.until, chunk, (block.packed, interval.since)

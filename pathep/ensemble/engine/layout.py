@@ -8,6 +8,11 @@ _ENTRIES_IN_CACHE = 4096
 _PATHS_A_TILE = 64, 16
 """For a state of up to eight numbers, and for a larger one."""
 _STEPS_A_TILE = 16
+_STEPS_A_KERNEL = 12
+"""Compiling grows faster than this, and the arithmetic already outweighs the memory traffic."""
+_WIDEST = 2**22
+_STEPS_BETWEEN_ASKS = 64
+"""Of an accelerator, which waits for the host at each look."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,6 +27,10 @@ class Layout:
     """Where the paths lie inside the loop: last if a state is small, so that they vectorise."""
     chunk: int
     """The steps whose noise is drawn at once."""
+    fused: bool = False
+    """For an accelerator: small arrays unrolled, and up to a chunk of steps in one kernel."""
+    patience: int = 4
+    """The steps between two looks at whether the paths have arrived."""
 
     @classmethod
     def blocked(cls, size: int, width: int | None = None) -> "Layout":
@@ -36,15 +45,26 @@ class Layout:
         return cls(width, True, 0, 2)
 
     @classmethod
-    def wide(cls, size: int, n_paths: int, walker_bytes: int) -> "Layout":
-        """One wide batch for an accelerator: all the paths, or as many as leave it room."""
-        fitting = int(max(min(devices.memory() / (64 * (walker_bytes + 8 * size)), 2**22), 1))
+    def wide(cls, size: int, n_paths: int, gap: int | None) -> "Layout":
+        """All the paths on an accelerator, or as many as it could hold the states of.
+
+        It takes whole chunks and looks seldom, so steps beyond the end of an interval are wasted.
+        The most steps in one, `gap`, keeps that waste small where it is known.
+        """
+        fitting = int(max(min(devices.memory() / (16 * size), _WIDEST), 1))
         width = min(1 << (n_paths - 1).bit_length(), 1 << fitting.bit_length() - 1)
-        return cls(width, False, -1 if size <= 64 else 0, 16)
+        quarter = _STEPS_BETWEEN_ASKS if gap is None else 1 << max(gap // 4, 1).bit_length() - 1
+        patience, chunk = min(quarter, _STEPS_BETWEEN_ASKS), min(2 * quarter, _STEPS_A_KERNEL)
+        return cls(width, False, -1 if size <= 64 else 0, chunk, True, max(patience, chunk))
+
+    def plain(self) -> "Layout":
+        """For steps as they were written, which autodiff can go through."""
+        patience = self.patience if self.fused else 2
+        return dataclasses.replace(self, tuned=False, fused=False, chunk=2, patience=patience)
 
     def drawing_less(self) -> "Layout":
         """For intervals of a few steps, which would waste most of a chunk's noise."""
-        return dataclasses.replace(self, chunk=2)
+        return self if self.fused else dataclasses.replace(self, chunk=2)
 
     def of_tile(self, size: int) -> "Layout":
         """For a few of a block's paths, which stay in the nearest cache."""

@@ -76,7 +76,11 @@ def _variation(run: Run, direction: Run, shape: Shape) -> Variation:
 
 def _damping(run: Run, shape: Shape) -> tuple[Array, Array]:
     simulation, given, marks = run
-    rate, enough = damping.choose(simulation, given, shape.n_paths, shape.layout, marks[-1])
+    spans = shape.counted(simulation)
+    longest = spans and spans[0] + spans[1] * (len(marks) - 1)
+    rate, enough = damping.choose(
+        simulation, given, shape.n_paths, shape.layout, marks[-1], longest
+    )
     if not is_traced(enough) and not enough:
         warn(
             "The gradient is NaN: paths part from their neighbours along directions that the noise "

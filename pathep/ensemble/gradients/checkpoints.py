@@ -7,22 +7,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pathep.ensemble.engine.walkers import Reading, Simulation, Walker, read, take_step
-from pathep.laws.stepper import Interval
+from pathep.ensemble.engine import kernel
+from pathep.ensemble.engine.pure import Shape
+from pathep.ensemble.engine.walkers import Reading, Simulation, Walker, take_step
+from pathep.laws.stepper import Interval, either
 
 
 def sample(
-    opening: int, widest: int, simulation: Simulation, walkers: Walker, marks: Array
+    shape: Shape, simulation: Simulation, walkers: Walker, marks: Array
 ) -> tuple[Walker, Reading]:
-    """`kernel.sample`, given the steps to the first mark and the most between two."""
+    """`kernel.sample` from the start, in lockstep, where the spans are known."""
 
     def cover(walkers: Walker, interval: Interval, longest: int) -> Walker:
         inner = math.isqrt(longest - 1) + 1
 
         def step(walkers: Walker, drawn: tuple[Array, Array]) -> tuple[Walker, None]:
-            one = lambda walker, normals: take_step(simulation, walker, drawn[0], normals)[0]
+            due, k = drawn[0] < interval.until, jnp.minimum(drawn[0], interval.until - 1)
+            one = lambda walker, normals: take_step(simulation, walker, k, normals)[0]
             go = lambda walkers: jax.vmap(one)(walkers, drawn[1])
-            return lax.cond(drawn[0] < interval.until, go, lambda walkers: walkers, walkers), None
+            if shape.layout.fused:  # An accelerator would wait for the host at a branch.
+                return either(due, go(walkers), walkers), None
+            return lax.cond(due, go, lambda walkers: walkers, walkers), None
 
         @jax.checkpoint
         def stretch(walkers: Walker, first: Array) -> tuple[Walker, None]:
@@ -34,13 +39,5 @@ def sample(
         firsts = interval.since + jnp.arange(0, longest, inner, dtype=np.int32)
         return lax.scan(stretch, walkers, firsts)[0]
 
-    @jax.checkpoint
-    def to_next(walkers: Walker, interval: Interval) -> tuple[Walker, Reading]:
-        return read(simulation, cover(walkers, interval, widest), interval.until)
-
-    if opening:
-        walkers = cover(walkers, Interval(jnp.int32(0), marks[0]), opening)
-    walkers, first = read(simulation, walkers, marks[0])
-    walkers, rest = lax.scan(to_next, walkers, Interval(marks[:-1], marks[1:]))
-    join = lambda a, b: jnp.concatenate([a[:, None], jnp.swapaxes(b, 0, 1)], axis=1)
-    return walkers, jax.tree.map(join, first, rest)
+    origin = 0 * marks[0]
+    return kernel.through(cover, simulation, walkers, origin, marks, shape.spans, jax.checkpoint)

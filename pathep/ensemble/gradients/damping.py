@@ -56,11 +56,16 @@ def damped(simulation: Simulation, damping: Array | None) -> Simulation:
     return replaced(simulation, stepper=replaced(simulation.stepper, damping=damping))
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
+@functools.partial(jax.jit, static_argnums=(2, 3, 5))
 def choose(
-    simulation: Simulation, starts: Starts | None, n_paths: int, layout: Layout, n_steps: Array
+    simulation: Simulation,
+    starts: Starts | None,
+    n_paths: int,
+    layout: Layout,
+    n_steps: Array,
+    longest: int | None,
 ) -> tuple[Array, Array]:
-    """The damping, and whether it is enough.
+    """The damping, and whether it is enough. `longest` is `n_steps`, if a loop is to know it.
 
     The largest of n peaks grows as √n times the median if their tail just has a variance, and as n
     if it just has a mean. A peak above the first calls for damping, unless it is lost in the
@@ -75,7 +80,7 @@ def choose(
 
     def attempt(search: Any) -> Any:
         damping = search[0]
-        response = _follow(damped(simulation, damping), layout, n_steps, walkers)
+        response = _follow(damped(simulation, damping), layout, n_steps, longest, walkers)
         peak, median = response.peak.max(axis=0), jnp.median(response.peak, axis=0)
         plain_peak = response.plain_peak.max(axis=0)
         tame = (plain_peak <= _BEYOND_THE_STATE * response.extent.max(axis=0)).all()
@@ -90,7 +95,9 @@ def choose(
     return lax.while_loop(lambda search: search[3], attempt, (zero, zero, yes, yes))[1:3]
 
 
-def _follow(simulation: Simulation, layout: Layout, n_steps: Array, walkers: Walker) -> _Response:
+def _follow(
+    simulation: Simulation, layout: Layout, n_steps: Array, longest: int | None, walkers: Walker
+) -> _Response:
     stepper: Any = simulation.stepper
     interval, dt = Interval(0 * n_steps, n_steps), stepper.clock.longest
     span = n_steps.astype(dt.dtype) * dt
@@ -131,5 +138,5 @@ def _follow(simulation: Simulation, layout: Layout, n_steps: Array, walkers: Wal
 
     pilots = jax.vmap(begun)(walkers.state)
     if simulation.in_lockstep:
-        return ride(simulation, layout, step, walkers.path, pilots, interval)[2]
+        return ride(simulation, layout, step, walkers.path, pilots, interval, longest)[2]
     return jax.vmap(alone)(walkers.path, pilots)[2]

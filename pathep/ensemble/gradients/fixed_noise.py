@@ -30,6 +30,9 @@ _FEW_PARAMETERS = 8
 """Up to this many, one forward pass gives the whole gradient sooner than reverse mode."""
 
 
+_partial = functools.cache(functools.partial)
+
+
 class Variation(NamedTuple):
     """What a derivative moves."""
 
@@ -54,10 +57,12 @@ def differentiated(
     tangent is blind, if there can be any."""
     n_parameters = sum(a.size for a in along)
     if _goes_forward(run, shape, n_parameters):
-        value, slopes = _jacobian(run, rate, shape, variation)
+        shape = shape.fitted(_partial(_jacobian, variation), run, rate)
+        value, slopes = _jacobian(variation, run, rate, shape)
         slope = product(value.reading, slopes.reading, along)
         blind = None if slopes.unseen is None else slopes.unseen != 0
     else:
+        shape = shape.fitted(_partial(_pulled_back, variation), run, rate)
         whole = lambda run: _smooth(run, rate, shape, variation, False)
         smooth, at = of_leaves(whole, run, variation.places), leaves_at(run, variation.places)
         value, (slope, *_) = jax.jvp(smooth, (at,), (along,))
@@ -94,8 +99,18 @@ def _has_custom_vjp(program: Program) -> bool:
     return any(walk(program.code.jaxpr, inputs, rule, lambda *_: False, any, is_one))
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
-def _jacobian(run: Run, rate: Array | None, shape: Shape, variation: Variation) -> Any:
+def _pulled_back(variation: Variation, run: Run, rate: Array | None, shape: Shape) -> Leaves:
+    """A gradient in reverse mode, of which only the memory matters."""
+
+    def total(run: Run) -> Array:
+        leaves = jax.tree.leaves(_smooth(run, rate, shape, variation, False).reading)
+        return jnp.stack([a.real.sum() for a in leaves if a.dtype.kind in "fc"]).sum()
+
+    return jax.grad(of_leaves(total, run, variation.places))(leaves_at(run, variation.places))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 3))
+def _jacobian(variation: Variation, run: Run, rate: Array | None, shape: Shape) -> Any:
     def by(tuned: bool, args: tuple[Run, Array | None]) -> tuple[_Smooth, _Smooth]:
         (run, rate), places = args, variation.places
         whole = lambda run: _smooth(run, rate, shape, variation, tuned)
@@ -111,11 +126,9 @@ def _smooth(
 ) -> _Smooth:
     """The same paths, and totals with the likelihood ratio of any jumps and damping in their
     derivative. If `tuned`, it has one forward derivative only."""
-    sample = pure.sampler(dataclasses.replace(shape.layout, tuned=False, chunk=2))
-    if tuned:
-        sample = functools.partial(tangents.sample, shape.layout)
-    elif _can_reverse(run, shape):
-        sample = functools.partial(checkpoints.sample, *shape.spans or ())
+    sample = pure.sampler(dataclasses.replace(shape, layout=shape.layout.plain()))
+    if tuned or _can_reverse(run, shape):
+        sample = functools.partial((tangents if tuned else checkpoints).sample, shape)
     simulation = run.simulation
     seams = variation.positions and simulation.stepper.law.generator.inverse_period is not None
     watch = blind_spots.Watch(simulation.observer, variation.odds, seams)

@@ -12,13 +12,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from pathep._numerics.derivatives import jvp_where_varied
 from pathep.ensemble.engine import kernel
 from pathep.ensemble.engine.layout import Layout
 from pathep.ensemble.engine.observers import Observer
-from pathep.ensemble.engine.walkers import Reading, Simulation, Walker, read, take_step
+from pathep.ensemble.engine.pure import Shape
+from pathep.ensemble.engine.walkers import Reading, Simulation, Walker, take_step
 from pathep.laws.base import Law
 from pathep.laws.clock import Continuum, Grid
 from pathep.laws.stepper import Interval, Lockstep, Move, State
@@ -51,37 +52,40 @@ def ride(
     paths: Array,
     states: State,
     interval: Interval,
+    longest: int | None,
 ) -> State:
     """Take a block of any states through the interval by `step(state, k, drawn)`, in lockstep."""
     host = simulation.lockstep
     rider = _Rider(host.law, host.clock, host.streams, lambda *args: host.draw(*args), step)
     walkers = Walker(paths, states, None)
     return kernel.advance(
-        Simulation(rider, Observer(), None), layout, walkers, interval, None
+        Simulation(rider, Observer(), None), layout, walkers, interval, longest
     ).state
 
 
 def sample(
-    layout: Layout, simulation: Simulation, walkers: Walker, marks: Array
+    shape: Shape, simulation: Simulation, walkers: Walker, marks: Array
 ) -> tuple[Walker, Reading]:
     """`kernel.sample` from the start, in lockstep, for one derivative in forward mode."""
-
-    def to_next(walkers: Walker, interval: Interval) -> tuple[Walker, Reading]:
-        walkers = _advance(layout, simulation, walkers, interval)
-        return read(simulation, walkers, interval.until)
-
-    intervals = Interval(jnp.append(0 * marks[0], marks[:-1]), marks)
-    walkers, readings = lax.scan(to_next, walkers, intervals)
-    return walkers, jax.tree.map(lambda a: jnp.swapaxes(a, 0, 1), readings)
+    cover = lambda walkers, span, longest: _advance(
+        shape.layout, longest, simulation, walkers, span
+    )
+    return kernel.through(
+        cover, simulation, walkers, 0 * marks[0], marks, shape.counted(simulation)
+    )
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _advance(layout: Layout, simulation: Simulation, walkers: Walker, interval: Interval) -> Walker:
-    return kernel.advance(simulation, layout, walkers, interval, None)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _advance(
+    layout: Layout, longest: int | None, simulation: Simulation, walkers: Walker, interval: Interval
+) -> Walker:
+    return kernel.advance(simulation, layout, walkers, interval, longest)
 
 
 @functools.partial(_advance.defjvp, symbolic_zeros=True)
-def _advance_jvp(layout: Layout, primals: Any, tangents: Any) -> tuple[Walker, Walker]:
+def _advance_jvp(
+    layout: Layout, longest: int | None, primals: Any, tangents: Any
+) -> tuple[Walker, Walker]:
     (simulation, walkers, interval), (direction, slopes, _) = primals, tangents
     is_real = lambda a: jnp.issubdtype(a.dtype, jnp.inexact)
     still = lambda a: np.zeros(a.shape, jax.dtypes.float0)
@@ -104,5 +108,5 @@ def _advance_jvp(layout: Layout, primals: Any, tangents: Any) -> tuple[Walker, W
 
     filled = lambda a: a if isinstance(a, jax.Array) else jnp.zeros(a.shape, a.dtype)
     states = walkers, [filled(a) for a in carried(slopes)]
-    states = ride(simulation, layout, step, walkers.path, states, interval)
+    states = ride(simulation, layout, step, walkers.path, states, interval, longest)
     return states[0], restored(*states)

@@ -132,7 +132,7 @@ def _sums(
     group = max(min(_PAIRS_AT_ONCE // n, width), 1)
     of_pair = functools.partial(_of_pair, pairs.given_interaction, slopes, signs)
     zero = [False] * (d * (1 + slopes) * (1 if signs is None else 2))
-    if fast and devices.on_cpu():
+    if fast and devices.for_cpu():
         of_pair, row = unrolled(of_pair), [shaped((), columns.dtype)] * d  # type: ignore[assignment]
         zero = always_zero(of_pair, row[:dim], row, row)
 

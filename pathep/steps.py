@@ -28,11 +28,14 @@ class Step(NamedTuple):
     """The probabilities of the step and of its reverse, where a path's were found together."""
     found: Any = None
     """What the law has worked out already for scoring this step, with tables that it carries."""
+    dropped: Any = None
+    """What rounding has taken from `x`, without which a short step would have no midpoint."""
 
     @property
     def middle(self) -> tuple[Array, Array]:
         """The midpoint, in space and in time."""
-        return self.x + self.dx / 2, self.t + self.dt / 2
+        half = self.dx / 2 if self.dropped is None else self.dx / 2 + self.dropped
+        return self.x + half, self.t + self.dt / 2
 
 
 def between_frames(path: Path, dtype: Any) -> tuple[Step, Array | None]:

@@ -83,7 +83,7 @@ def placed(tree: Any, devices: tuple[Any, ...], spec: PartitionSpec) -> Any:
 
 def n_threads() -> int:
     """How many compiled calls to keep going at once. XLA runs a tight loop on one core."""
-    if not for_cpu():
+    if not on_cpu():
         return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return max(1, (cores or 1) // len(local_devices()))

@@ -7,13 +7,14 @@ import math
 import os
 import sys
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, as_completed
+from concurrent.futures import as_completed
 from typing import Any
 
 import jax
 from tqdm import tqdm
 
 from pathep import catalogue
+from pathep._numerics.devices import Threads
 from pathep.catalogue.report import Report, Row
 from pathep.cli import picture
 
@@ -32,12 +33,20 @@ def register(subparsers: Any) -> None:
     parser.add_argument("--seed", type=int, default=0, metavar="N", help="the seed (default: 0)")
     parser.add_argument("--json", action="store_true", help="print a JSON list, not a table")
     parser.add_argument(
+        "--float32", action="store_true", help="work in single precision, as on most GPUs"
+    )
+    parser.add_argument(
         "--plot", metavar="FILE", help="draw each system's entropy production in time to this file"
     )
     parser.set_defaults(run=run)
 
 
 def run(arguments: argparse.Namespace) -> int:
+    with jax.enable_x64(not arguments.float32):
+        return _check(arguments)
+
+
+def _check(arguments: argparse.Namespace) -> int:
     for name in arguments.systems:
         if name not in SYSTEMS:
             raise ValueError(f"SYSTEM must be one of {', '.join(SYSTEMS)}; got {name!r}.")
@@ -64,7 +73,7 @@ def _in_threads(task: Callable[..., Any], systems: list[Any], keys: list[Any]) -
     """`task(system, key)` for each system."""
     # Most of the time goes into compiling, which leaves other cores idle. The last systems
     # take the longest, so they start first.
-    with ThreadPoolExecutor(min(4, os.cpu_count() or 1) + 1) as pool:
+    with Threads(min(4, os.cpu_count() or 1) + 1) as pool:
         jobs = [pool.submit(task, *pair) for pair in zip(systems[::-1], keys[::-1], strict=True)]
         try:
             done = as_completed(jobs)

@@ -32,6 +32,10 @@ class Diagnostics:
         """Whether a coefficient whose derivative the generator needs jumps among these states."""
         return False
 
+    def pace(self) -> Callable[..., Array] | None:
+        """The drift or the rates as a function of `(x, mode, t)`, if rounding those can move it."""
+        return None
+
     def explain(self, step: Step) -> None:
         """Raise an error that names the cause, if one is found, of a NaN in this step."""
 

@@ -57,6 +57,9 @@ class DiffusionDiagnostics(Diagnostics):
     def jumps_among(self, states: Visited) -> Array | bool:
         return could_jump(self.motion) and jumps_between(self.motion, *states(), 0.0)
 
+    def pace(self) -> Callable[..., Array]:
+        return lambda x, mode, t: self.motion.in_mode(mode).drift(x, t)
+
     def explain(self, step: Step) -> None:
         for x, t in ((step.x, step.t), step.middle, (step.x_next, step.t + step.dt)):
             if np.isfinite(x).all():

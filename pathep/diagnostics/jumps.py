@@ -34,6 +34,10 @@ class JumpDiagnostics(Diagnostics):
     def __init__(self, channels: Channels):
         self.channels = channels
 
+    def pace(self) -> Callable[..., Array] | None:
+        rates = lambda x, mode, t: self.channels.rates(x, t)
+        return rates if self.channels.time_dependent else None
+
     def explain(self, step: Step) -> None:
         if np.isnan(step.dt):
             raise ValueError(

@@ -105,7 +105,8 @@ class Brownian(Stepper):
             dx = (f + drift(y, t + dt)) * (dt / 2) + kick
         if motion.walls is None:
             moved = place.x.plus(dx)
-            return Place(moved, None), Step(x, moved.value, dx, t, dt), action
+            step = Step(x, moved.value, dx, t, dt, dropped=place.x.dropped)
+            return Place(moved, None), step, action
         push, depth = walls.turned_back(motion, Step(x, x + dx, dx, t, dt), kick, place.depth)
         moved = place.x.plus(dx + push)
         moved = moved._replace(value=walls.settled(motion, moved.value, depth))

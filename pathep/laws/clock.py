@@ -19,6 +19,7 @@ from pathep._numerics.devices import for_cpu
 from pathep._numerics.node import Node
 
 _MOST_STEPS = 2**31 - 2**10
+_MOST_ROUNDING = 1e-3
 
 
 def steps_in(span: Any, dt: Any) -> Any:
@@ -160,6 +161,19 @@ class Grid(Node):
         )
 
 
+def warn_if_rounded(edges: Any, dtype: np.dtype, what: str) -> None:
+    """For times that a `Continuum` must stop at."""
+    if is_traced(edges) or not (np.diff(edges) > 0).all():
+        return
+    error = np.abs(np.diff(edges.astype(dtype).astype(float)) / np.diff(edges) - 1).max()
+    if error > _MOST_ROUNDING:
+        _checks.warn(
+            f"{np.dtype(dtype)} is too coarse here: by t = {edges[-1]:.3g} it changes the length "
+            f"of {what}, and so the result, by {error:.2%}. Take a shorter burn_in, times that are "
+            f"whole numbers, or use {_checks.X64_SWITCH}."
+        )
+
+
 class Continuum(Node):
     """For paths that go from jump to jump. A mark is a time.
 
@@ -174,6 +188,7 @@ class Continuum(Node):
 
     @classmethod
     def of(cls, schedule: Schedule, dtype: np.dtype) -> Self:
+        warn_if_rounded(schedule.times([0, 1]), dtype, "the window")
         return cls(schedule.times([0, 1]).astype(dtype), is_traced(schedule.duration))
 
     @property

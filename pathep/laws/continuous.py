@@ -47,7 +47,8 @@ class ContinuousLaw(Law):
     def mirrored(self, step: Step) -> Step:
         """The reverse of a move, from εx_next to εx, at the same midpoint in time."""
         mirror = self.generator.mirror
-        return step._replace(x=mirror(step.x_next), x_next=mirror(step.x), dx=-mirror(step.dx))
+        x, x_next = mirror(step.x_next), mirror(step.x)
+        return step._replace(x=x, x_next=x_next, dx=-mirror(step.dx), dropped=None)
 
 
 def over_time(dt: Array, dx: Array, cost: Callable[[Array], Array]) -> Array:

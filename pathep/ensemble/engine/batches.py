@@ -132,10 +132,9 @@ class Engine:
         self.plan, self.leaves = plan, devices.placed(leaves, here, devices.COPIED)
         types = tuple(map(jax.typeof, self.leaves)), jax.dtypes.canonicalize_dtype(float)
         needed = lambda layout: _kernels(tree, types, layout, here).measure(plan, self.leaves)
+        wanted = plan.layout(len(here), gap).reusable(plan.simulation.size)
         self.layout: Layout = (
-            before.layout
-            if before
-            else room.fitted(plan.layout(len(here), gap), needed, _SHARE_OF_MEMORY)
+            before.layout if before else room.fitted(wanted, needed, _SHARE_OF_MEMORY)
         )
         self.width = self.layout.width * len(here)
         self.kernels = _kernels(tree, types, self.layout, here)

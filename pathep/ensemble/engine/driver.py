@@ -14,12 +14,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from pathep._checks import X64_SWITCH, warn
 from pathep._numerics import devices
+from pathep.diagnostics.rounding import NOTICEABLE
 from pathep.ensemble.engine import kernel
 from pathep.ensemble.engine.batches import Batch, Engine, Outgrown
 from pathep.ensemble.engine.layout import Layout
 from pathep.ensemble.engine.observers import Entropy
-from pathep.ensemble.engine.walkers import Simulation, start
+from pathep.ensemble.engine.walkers import Simulation, can_be_coarse, coarseness, start
 from pathep.ensemble.plan import WHOLE, Plan, spans_of
 
 _BLOCKS_REPACKED_TOGETHER = 16
@@ -97,8 +99,7 @@ def sweep(
                     bar.update(max(failures.seen + begun * processes - bar.n, 0))
                 results = _from_all(batch, future.result(), processes)
                 if not (failures.seen or plan.repeats) and batch.healthy.all():
-                    scored = isinstance(plan.simulation.observer, Entropy)
-                    plan.generator.diagnostics.check_visited(batch.ends, end, scored)
+                    _look_at(batch, end)
                 flying.popleft()
                 launch(1)
                 for healthy, result in results:
@@ -111,6 +112,26 @@ def sweep(
             engine.stop.set()
             pool.shutdown(cancel_futures=True)
     failures.report()
+
+
+_coarseness = devices.hasty_jit(coarseness)
+
+
+def _look_at(batch: Batch, end: float) -> None:
+    """Warn of what may be wrong where the first paths went."""
+    plan = batch.engine.plan
+    simulation, generator = plan.simulation, plan.generator
+    generator.diagnostics.check_visited(batch.ends, end, isinstance(simulation.observer, Entropy))
+    if not can_be_coarse(simulation):
+        return
+    x, mode = jax.tree.map(lambda a: a.reshape(2, -1, *a.shape[1:]), batch.ends())
+    last = x[1], None if mode is None else mode[1]
+    if (c := _coarseness(simulation.stepper, x[0], *last, np.float32(end))) > NOTICEABLE:
+        warn(
+            f"float32 is too coarse here: at |x| up to {np.abs(x[1]).max():.3g} and t = {end:.3g}, "
+            f"the last digit changes the drift or the rates by {c:.0%}. Start nearer to the "
+            f"origin of x and t, take more paths and shorter ones, or use {X64_SWITCH}."
+        )
 
 
 def _from_all(batch: Batch, result: Any, processes: int) -> list[tuple[np.ndarray, Any]]:

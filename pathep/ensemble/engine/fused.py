@@ -19,7 +19,7 @@ from pathep.ensemble.engine.block import Block
 from pathep.ensemble.engine.walkers import Simulation, Walker, take_step
 from pathep.laws.stepper import Coasting, Interval, either
 
-_EQUATIONS_A_TURN = 3600
+_EQUATIONS_A_TURN = 3000
 """More would take long to compile, and save little."""
 _NEVER_FUSED = frozenset(["while", "scan", "cond", "dot_general", "conv_general_dilated", "fft"])
 _STEPS_COASTED = 8

@@ -10,7 +10,7 @@ _PATHS_A_TILE = 64, 16
 _STEPS_A_TILE = 16
 _STEPS_A_KERNEL = 12
 """Compiling grows faster than this, and the arithmetic already outweighs the memory traffic."""
-_WIDEST = 2**22
+_WIDEST, _ENTRIES_FILLING_A_CARD = 2**22, 2**16
 _STEPS_BETWEEN_ASKS = 64
 """Of an accelerator, which waits for the host at each look."""
 
@@ -48,14 +48,27 @@ class Layout:
     def wide(cls, size: int, n_paths: int, gap: int | None) -> "Layout":
         """All the paths on an accelerator, or as many as it could hold the states of.
 
-        It takes whole chunks and looks seldom, so steps beyond the end of an interval are wasted.
-        The most steps in one, `gap`, keeps that waste small where it is known.
+        Steps beyond the end of an interval are wasted, up to a chunk or to the next look. So both
+        are short if `gap`, the most steps in an interval, is known to be.
         """
         fitting = int(max(min(devices.memory() / (16 * size), _WIDEST), 1))
-        width = min(1 << (n_paths - 1).bit_length(), 1 << fitting.bit_length() - 1)
-        quarter = _STEPS_BETWEEN_ASKS if gap is None else 1 << max(gap // 4, 1).bit_length() - 1
-        patience, chunk = min(quarter, _STEPS_BETWEEN_ASKS), min(2 * quarter, _STEPS_A_KERNEL)
-        return cls(width, False, -1 if size <= 64 else 0, chunk, True, max(patience, chunk))
+        gap = _STEPS_BETWEEN_ASKS if gap is None else gap
+        chunk = _STEPS_A_KERNEL if gap >= _STEPS_A_KERNEL else 2
+        patience = _STEPS_BETWEEN_ASKS if gap >= _STEPS_BETWEEN_ASKS else chunk
+        return cls(min(n_paths, fitting), False, -1 if size <= 64 else 0, chunk, True, patience)
+
+    def reusable(self, size: int) -> "Layout":
+        """With a round width, which other numbers of paths share, for the eager engine.
+
+        Until a card is full, more paths take no longer. A CPU in its place keeps to its cache.
+        """
+        if not self.fused:
+            return self
+        bits = (self.width - 1).bit_length()
+        full = self.width * size > _ENTRIES_FILLING_A_CARD
+        unit = 1 << (max(bits - 3, 0) if full else bits + bits % 2)
+        widest = 4 * self.cache_width(size) if devices.on_cpu() else _WIDEST
+        return dataclasses.replace(self, width=min(-(-self.width // unit) * unit, widest))
 
     def plain(self) -> "Layout":
         """For steps as they were written, which autodiff can go through."""

@@ -12,9 +12,19 @@ from jax import Array, lax
 
 from pathep._checks import nan_unless
 from pathep._numerics import devices
+from pathep.diagnostics.rounding import RUINOUS
 from pathep.ensemble.engine import kernel, room
 from pathep.ensemble.engine.layout import Layout
-from pathep.ensemble.engine.walkers import Reading, Simulation, Starts, Walker, healthy, start
+from pathep.ensemble.engine.walkers import (
+    Reading,
+    Simulation,
+    Starts,
+    Walker,
+    can_be_coarse,
+    coarseness,
+    healthy,
+    start,
+)
 from pathep.ensemble.plan import Plan, spans_of
 
 Sampler = Callable[[Simulation, Walker, Array], tuple[Walker, Reading]]
@@ -130,9 +140,9 @@ def in_blocks(run: Run, shape: Shape, sample: Sampler, scored: bool = False) -> 
         simulation, given, marks = run
         paths = jnp.minimum(first + jnp.arange(width, dtype=np.uint32), n_paths - 1)
         starts = jax.tree.map(lambda a: a[paths.clip(0, len(a) - 1)], given)
-        walkers = start(simulation, paths, starts, scored=scored)
-        walkers, reading = sample(simulation, walkers, marks)
-        sound = healthy(*lax.stop_gradient((simulation, walkers)), marks[-1])
+        began = start(simulation, paths, starts, scored=scored)
+        walkers, reading = sample(simulation, began, marks)
+        sound = _sound(*lax.stop_gradient((simulation, began, walkers)), marks[-1])
         if not shape.states:
             reading = reading._replace(x=lax.stop_gradient(reading.x[:, -1:]), mode=None)
         return jax.tree.map(lambda a: _spoiled_unless(sound, a), reading)
@@ -144,6 +154,14 @@ def in_blocks(run: Run, shape: Shape, sample: Sampler, scored: bool = False) -> 
         in_turn = devices.spread(in_turn, shape.here, (devices.COPIED, devices.SPLIT))
     blocks = in_turn(run, width * jnp.arange(rounds * n_devices, dtype=np.uint32))
     return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:n_paths], blocks)
+
+
+def _sound(simulation: Simulation, began: Walker, walkers: Walker, mark: Array) -> Array:
+    sound, stepper = healthy(simulation, walkers, mark), simulation.stepper
+    if not can_be_coarse(simulation):
+        return sound
+    (first, _), last = (stepper.position(w.state) for w in (began, walkers))
+    return sound & ~(coarseness(stepper, first, *last, stepper.clock.time_of(mark)) > RUINOUS)
 
 
 def wanted(reading: Reading, shape: Shape) -> Reading:

@@ -11,7 +11,8 @@ from jax import Array
 from pathep._numerics.node import Node
 from pathep._numerics.summation import Sum
 from pathep._tracing.programs import Program, programs_in
-from pathep.ensemble.engine.observers import Observer, Totals, added
+from pathep.diagnostics import rounding
+from pathep.ensemble.engine.observers import Entropy, Observer, Totals, added
 from pathep.laws.stepper import EventDriven, Lockstep, Move, State, Stepper
 
 Starts = tuple[Any, Any]
@@ -104,6 +105,19 @@ def read(simulation: Simulation, walkers: Walker, mark: Array) -> tuple[Walker, 
 
 def healthy(simulation: Simulation, walkers: Walker, mark: Array) -> Array:
     return jax.vmap(lambda walker: simulation.stepper.healthy(walker.state, mark))(walkers)
+
+
+def can_be_coarse(simulation: Simulation) -> bool:
+    """Whether `coarseness` is worth a look: in float32, and for a log-ratio."""
+    generator = simulation.stepper.law.generator
+    scored = isinstance(simulation.observer, Entropy)
+    return scored and generator.dtype == jnp.float32 and generator.diagnostics.pace() is not None
+
+
+def coarseness(stepper: Stepper, began: Array, x: Array, mode: Array | None, t: Array) -> Array:
+    """That of `diagnostics.rounding`, from the first few of these paths."""
+    few = jax.tree.map(lambda a: a[: rounding.WITNESSES], (began, x, mode))
+    return rounding.coarseness(cast(Any, stepper.law.generator.diagnostics.pace()), *few, t)
 
 
 def take_step(

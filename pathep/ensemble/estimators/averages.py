@@ -11,7 +11,7 @@ from pathep.ensemble.estimators.statistics import Moments
 from pathep.ensemble.plan import WHOLE, Plan
 from pathep.ensemble.sums import entropy_in
 from pathep.estimate import with_error
-from pathep.laws.clock import Schedule, divides
+from pathep.laws.clock import Continuum, Schedule, divides, warn_if_rounded
 
 _EARLY_FRACTIONS = (1 / 8, 1 / 2)
 _FEWEST_JUMPS = 20
@@ -44,6 +44,8 @@ class Window:
         marks = _checks.known(plan.clock.marks(window.fractions))
         if not (np.diff(window.fractions if marks is None else marks) > 0).all():
             raise ValueError(f"bins must increase, by a step or more each; got {bins}.")
+        if isinstance(plan.clock, Continuum):
+            warn_if_rounded(window.edges, plan.generator.dtype, "a bin")
         return window
 
     @property

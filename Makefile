@@ -2,12 +2,15 @@
 PYTHON ?= python3
 VENV ?= .venv
 TESTS ?=
+# XLA's GPU compiler needs Python ≥ 3.12.
+GPU_VENV ?= .venv-gpu
+GPU_PYTHON ?= $(shell .ci/newer-python)
 BIN = $(VENV)/bin
 CORE = tests/test_paths.py tests/numerics tests/models tests/ensemble
 # Neighbouring tests share compiled code. Work stealing keeps them together, and no worker idle.
 PYTEST = $(BIN)/pytest -n auto --maxprocesses 8 --dist worksteal
 
-.PHONY: check test thorough strict lint examples notebooks docs bench figures
+.PHONY: check test thorough strict lint examples notebooks docs bench bench-gpu gpu-counts figures
 
 check: $(VENV)/.core
 	$(BIN)/pathep check
@@ -42,6 +45,18 @@ docs: $(VENV)/.docs
 bench: $(VENV)/.bench
 	for name in steps events published lattices particles accuracy gradients scaling; do \
 		$(BIN)/python benchmarks/$$name.py || exit 1; done
+
+bench-gpu: $(GPU_VENV)/.ready
+	$(GPU_VENV)/bin/python benchmarks/gpu.py
+
+gpu-counts: $(GPU_VENV)/.ready
+	$(GPU_VENV)/bin/python benchmarks/gpu.py --check
+
+$(GPU_VENV)/.ready: pyproject.toml
+	$(or $(GPU_PYTHON),$(error This needs Python 3.12 or later: set GPU_PYTHON)) -m venv $(GPU_VENV)
+	$(GPU_VENV)/bin/python -m pip install --quiet --editable ".[bench-gpu]" \
+		$(if $(shell command -v nvidia-smi),"jax[cuda13]")
+	touch $@
 
 figures: $(VENV)/.core
 	$(BIN)/python benchmarks/figures.py

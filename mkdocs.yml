@@ -17,6 +17,7 @@ nav:
       - Catalogue: catalogue.md
   - Computing:
       - Ensembles: ensembles.md
+      - GPUs and several devices: gpu.md
       - Exact solvers: exact.md
       - Gradients: gradients.md
       - Optimisation: optimize.md

@@ -73,6 +73,8 @@ def compile_all(jobs):
             label = f"{name}, {rival or 'pathep'}, float{bits}"
             show(label, *result, bits == 64)
             found[label] = figures(*result[:2])
+        pool.close()
+        pool.join()
     return found
 
 

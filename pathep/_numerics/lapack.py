@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from pathep._checks import under_trace
+from pathep._checks import is_traced
 from pathep._numerics.arrays import matmul
 
 
@@ -25,7 +25,7 @@ def in_turn(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(function)
     def call(*arrays: Any) -> Any:
-        if not under_trace(arrays):
+        if not is_traced(arrays):
             return function(*arrays)
         return lax.platform_dependent(*arrays, cpu=one_by_one, default=function)
 

@@ -125,7 +125,9 @@ def steady_state(system: Subject, key: Array) -> Row | None:
     burn_in, duration = 4 * scales.time, 64 * scales.time
     if math.isfinite(exact):
         # The entropy still to flow, beyond the steady rate, after each of the times.
-        excess = np.abs(np.asarray(system.entropy_flow(times))[:-2] + exact) * np.diff(times[:-1])
+        flow = np.asarray(system.entropy_flow(times))[:-2]
+        rounding = 32 * np.finfo(flow.dtype).eps * np.abs(flow).max()
+        excess = np.maximum(np.abs(flow + exact) - rounding, 0) * np.diff(times[:-1])
         to_come = np.cumsum(excess[::-1])[::-1]
         durations = np.maximum(duration, 4 * times[:-2])
         allowed = np.maximum(_STEADY_ERROR / 30 * exact * durations, 1e-4 * min(1, to_come[0]))

@@ -85,7 +85,8 @@ class Langevin(Model):
             varies, changes = diffusion.uses(0), diffusion.uses(-1)
         else:
             regular = covariance.is_regular(self.diffusion, elementwise)
-            diffusion = _constant(self.diffusion, shape, dtype, elementwise, regular)
+            # JAX remembers the precision in which it first met a NumPy array, so it gets a copy.
+            diffusion = _constant(self.diffusion.astype(dtype), shape, elementwise, regular)
             varies = changes = False
         if varies and self.convention is None:
             raise ValueError(_NEEDS_CONVENTION)
@@ -194,7 +195,7 @@ def checked_drift(value: Any, shape: tuple[int, ...], dtype: Any) -> Array:
     return f.reshape(shape)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2, 3, 4))
-def _constant(D: Array, shape: Any, dtype: Any, elementwise: bool, regular: bool) -> Covariance:
-    conformed = covariance.conform(D.astype(dtype), shape, elementwise)
+@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+def _constant(D: Array, shape: Any, elementwise: bool, regular: bool) -> Covariance:
+    conformed = covariance.conform(D, shape, elementwise)
     return covariance.factorise(conformed, shape, regular)

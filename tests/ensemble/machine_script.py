@@ -17,7 +17,27 @@ def results():
     rate = pp.entropy_production(ring, 0, dt=0.005, bins=1, **options)
     lattice = pp.ReactionNetwork({"0 <-> X": (0.4, 0.7)}).on_lattice(20, {"X": (1.0, 0.5)})
     modes = pp.SwitchingDiffusion(lambda x, m, t: 1.0 * m - x, 0.5, [[0, 1], [2, 0]])
-    return {
+    few = options | {"n_paths": 1001}
+
+    def swept(force):
+        model = pp.Diffusion(lambda x, t: force.sum() + jnp.sin(x), 1.0)
+        return pp.entropy_production(model, 0, dt=0.1, bias_paths=0, **few).value
+
+    def hopping(rate):
+        chain = pp.MarkovChain(jnp.array([[0, rate, 1], [1, 0, 2], [2, 1, 0]]))
+        return pp.medium_entropy(chain, 0, **few).mean()
+
+    traced = {
+        "sweep": jax.jit(jax.vmap(swept))(np.arange(3.0)),
+        "forward": jax.grad(swept)(jnp.array(2.0)),
+        "reverse": jax.jit(jax.grad(swept))(np.full(10, 0.2)),
+        "weighted": jax.jit(jax.grad(hopping))(2.0),
+    }
+    assert all(a.devices() == set(jax.local_devices()) for a in traced.values())
+    pinned = jax.device_put(np.float64(2), jax.local_devices()[-1])
+    traced["pinned"] = jax.jit(swept)(pinned)
+    assert traced["pinned"].devices() == pinned.devices()
+    return traced | {
         "lattice": pp.medium_entropy(lattice, np.ones(20), **options),
         "modes": pp.medium_entropy(modes, (0, 0), dt=0.05, **options | {"n_paths": 301}),
         "streamed": pp.medium_entropy(ring, 0, dt=0.05, **options),

@@ -1,4 +1,4 @@
-"""Several devices, several processes, and accelerators that this machine lacks."""
+"""Several devices, and several processes."""
 
 import ipaddress
 import pathlib
@@ -7,16 +7,8 @@ import socket
 import subprocess
 import sys
 
-import jax
 import numpy as np
 import pytest
-
-import pathep as pp
-from pathep.ensemble.engine import kernel
-from pathep.ensemble.engine.walkers import start
-from pathep.ensemble.plan import WHOLE, Plan
-from pathep.laws.clock import Schedule
-from pathep.laws.stepper import Interval
 
 SCRIPT = str(pathlib.Path(__file__).with_name("machine_script.py"))
 
@@ -67,29 +59,3 @@ def test_two_processes_give_the_one_process_estimate(tmp_path, on_one_device):
             process.kill()
     for i in (0, 1):
         assert "same model, key and sizes" in assert_same(tmp_path / f"{i}.npz", on_one_device, 2)
-
-
-def test_every_kernel_lowers_for_gpus_and_tpus(case, monkeypatch):
-    model, x0, options = case
-    path = pp.simulate(model, x0, n_paths=1100, **options)
-    monkeypatch.setenv("PATHEP_TARGET", "gpu")
-
-    def everything(key, path):
-        run = options | {"key": key, "n_paths": 64}
-        results = [pp.entropy_production(model, x0, bias_paths=0, **run)]
-        results += [pp.action(model, path), pp.log_ratio(model, path)]
-        if not isinstance(model, pp.Diffusion | pp.Particles):
-            stored = Plan.of(model, x0, key, 64, Schedule.of(0, 2, options["dt"], None), None, None)
-            paths = np.arange(64, dtype=np.uint32)
-            walkers = start(stored.simulation, paths, stored.starts(paths))
-            interval = Interval(*stored.clock.marks(WHOLE))
-            results.append(kernel.record(stored.simulation, stored.layout(), walkers, interval, 8))
-        return jax.tree.leaves(results)
-
-    arguments, tree = jax.tree.flatten((options["key"], path))
-    flat = jax.jit(lambda *leaves: everything(*tree.unflatten(leaves)))
-    text = jax.export.export(flat, platforms=("cuda", "tpu"))(*arguments).mlir_module()
-    assert "stablehlo.while" in text and "callback" not in text
-    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
-    assert all("HIGHEST" in line for line in products)
-    assert products or not isinstance(model, pp.Diffusion)

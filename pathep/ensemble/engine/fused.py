@@ -94,6 +94,15 @@ def _repeat(body: Callable[..., Any], packed: Any, n: int, together: int) -> Any
         call = lambda packed, i: body(packed, together * j, i)
         return functools.reduce(call, np.arange(together, dtype=np.int32), packed)
 
-    if n <= together:
-        return turn(np.int32(0), packed)
-    return lax.fori_loop(np.int32(0), np.int32(-(-n // together)), turn, packed)
+    def fused(packed: Any) -> Any:
+        if turns == 1:
+            return turn(np.int32(0), packed)
+        return lax.fori_loop(np.int32(0), np.int32(turns), turn, packed)
+
+    def rolled(packed: Any) -> Any:
+        """The same calls for a CPU, whose compiler would repeat each for every result."""
+        call = lambda k, packed: body(packed, k, np.int32(0))
+        return lax.fori_loop(np.int32(0), np.int32(turns * together), call, packed)
+
+    turns = -(-n // together)
+    return lax.platform_dependent(packed, cpu=rolled, default=fused)

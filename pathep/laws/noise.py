@@ -126,7 +126,7 @@ class Streams(Node):
             -1, 2, *[1] * axis, *noise_shape, *[1] * (rank - axis)
         )
 
-        def add(j: Array, total: Array) -> Array:
+        def add(j: Any, total: Any) -> Array:
             shift = level - namespace(j).maximum(j - 1, 0)
             even, odd = normals(_words(keys[j], path, (pair >> shift).astype(_U32)), dtype)
             if isinstance(level, int) and level == 0:
@@ -143,7 +143,7 @@ class Streams(Node):
 
         zero = jnp.zeros(np.broadcast_shapes(path.shape, pair.shape, keys.shape[2:]), dtype)
         if isinstance(level, int):
-            return functools.reduce(lambda total, j: add(j, total), range(level + 1), 0)
+            return functools.reduce(jnp.add, (add(j, 0) for j in range(level + 1)))
         return lax.fori_loop(jnp.zeros_like(level), level + 1, add, lax.complex(zero, zero))
 
 

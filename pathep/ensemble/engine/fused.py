@@ -52,7 +52,7 @@ def in_lockstep(
     if longest is not None:
         return pairs(block.packed, first, longest // 2 + 1)[0]
     going = lambda loop: 2 * loop[1] < interval.until
-    go_on = lambda loop: pairs(*loop, block.layout.patience // 2)
+    go_on = lambda loop: pairs(loop[0], loop[1], block.layout.patience // 2)
     return lax.while_loop(going, go_on, (block.packed, first))[0]
 
 

@@ -119,7 +119,7 @@ def _in_pieces(function: Callable[[Run, Shape], Any], run: Run, shape: Shape) ->
 @functools.lru_cache(maxsize=64)
 def _mapped(function: Callable[[Run, Shape], Any], batched: tuple[bool, ...]) -> Any:
     def mapped(run: Run, shape: Shape) -> Any:
-        axes = jax.tree.structure(run).unflatten([0 if has else None for has in batched])
+        axes = jax.tree.unflatten(jax.tree.structure(run), [0 if has else None for has in batched])
         return jax.vmap(lambda run: function(run, shape), (axes,))(run)
 
     return mapped

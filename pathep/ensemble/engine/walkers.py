@@ -116,8 +116,9 @@ def can_be_coarse(simulation: Simulation) -> bool:
 
 def coarseness(stepper: Stepper, began: Array, x: Array, mode: Array | None, t: Array) -> Array:
     """That of `diagnostics.rounding`, from the first few of these paths."""
-    few = jax.tree.map(lambda a: a[: rounding.WITNESSES], (began, x, mode))
-    return rounding.coarseness(cast(Any, stepper.law.generator.diagnostics.pace()), *few, t)
+    began, x, mode = jax.tree.map(lambda a: a[: rounding.WITNESSES], (began, x, mode))
+    pace = cast(Any, stepper.law.generator.diagnostics.pace())
+    return rounding.coarseness(pace, began, x, mode, t)
 
 
 def take_step(

@@ -91,7 +91,8 @@ def log_ratio(
             gains ln P(first) − ln P(last) and is the total entropy S_tot. Where frames are masked,
             each unbroken stretch has its own first and last.
         resolve: Split the result into shares that sum to it: by `"time"`, one a step; by
-            `"space"`, one a coordinate, particle or cell; or by `"channel"`, one a channel, which
+            `"space"`, one a coordinate, particle or cell; by `"wavevector"`, one a Fourier mode of
+            a field, in the order of the FFT; or by `"channel"`, one a channel, which
             for a chain is `[n, m]` for the jumps from n to m, or `[channel, n, m]`.
 
     Returns:
@@ -118,7 +119,7 @@ def checked_density(
     law: Law, log_density: Callable[..., Any] | None, resolve: str | None, *others: str
 ) -> Program | None:
     """`log_density`, traced, once `resolve` is found to be a share or one of the `others`."""
-    _checks.choice("resolve", resolve, (None, *others, "space", "channel"))
+    _checks.choice("resolve", resolve, (None, *others, "space", "wavevector", "channel"))
     if resolve not in (None, *others, *law.resolves):
         raise ValueError(f"resolve={resolve!r} has no meaning for this kind of model.")
     if log_density is not None and resolve not in (None, *others):
@@ -194,8 +195,8 @@ class _Score:
         index = None
         if self.scheme is not None:
             value = law.action(step, self.scheme)
-        elif self.resolve in ("space", "channel"):
-            actions, index = law.shares(step)
+        elif self.resolve in law.resolves:
+            actions, index = law.shares(step, str(self.resolve))
             value = step_log_ratio(actions)
         else:
             value = step_log_ratio(law.both_ways(step))

@@ -60,3 +60,10 @@ def solve_lower(lower: Array, right: Array, transposed: bool = False) -> Array:
 def solve_factored(lower: Array, right: Array) -> Array:
     """(L Lᵀ)⁻¹ right."""
     return solve_lower(lower, solve_lower(lower, right), transposed=True)
+
+
+def solve(matrix: Array, right: Array) -> Array:
+    """matrix⁻¹ right, for any square matrix."""
+    inverse = lambda a: lambda _, b: in_turn(jnp.linalg.solve)(lax.stop_gradient(a), b)
+    times = functools.partial(matmul, matrix)
+    return lax.custom_linear_solve(times, right, inverse(matrix), inverse(matrix.T))

@@ -1,7 +1,8 @@
 """The Doi–Peliti field theory of a reaction network, or of independent particles on a chain.
 
 Fields have a last axis of length `species`, which for a chain is its number of states. Everything
-here is derived from one Hamiltonian, by autodiff.
+here is derived from one Hamiltonian, by autodiff, but for `pair_expansion`, which is for particles
+in the continuum.
 
 >>> decay = pp.ReactionNetwork({"X -> 0": 2.0})
 >>> print(pp.doi_peliti.hamiltonian(decay, [0.5], [3.0]))  # 2 (1 − φ†) φ
@@ -17,8 +18,12 @@ from pathep.doi_peliti.density import (
 )
 from pathep.doi_peliti.entropy import entropy_flow, mean_hamiltonian
 from pathep.doi_peliti.gaussian import covariance, propagator, saddle_point
+from pathep.doi_peliti.loops.series import LoopExpansion
+from pathep.doi_peliti.loops.verb import loop_expansion
+from pathep.doi_peliti.pairs import pair_expansion
 
 __all__ = [
+    "LoopExpansion",
     "action",
     "covariance",
     "density_action",
@@ -26,8 +31,10 @@ __all__ = [
     "entropy_flow",
     "hamiltonian",
     "lagrangian",
+    "loop_expansion",
     "macroscopic_entropy_production",
     "mean_hamiltonian",
+    "pair_expansion",
     "propagator",
     "rate_equations",
     "reverse",

@@ -30,15 +30,22 @@ class ChainKinetics(MassAction):
 
 def kinetics_of(model: Model, dtype: Any) -> MassAction:
     """The model as reactions, in the precision of this real or complex type."""
-    dtype = jnp.finfo(dtype).dtype
+    return kinetics_from(jumps_of(model, jnp.finfo(dtype).dtype))
+
+
+def jumps_of(model: Model, dtype: Any) -> Reactions | Chain:
     counts = isinstance(model, Model) and states_of(model).are_counts
     jumps = law_of(model, states_of(model).shape or (), dtype).generator if counts else None
+    if isinstance(jumps, Reactions) or (isinstance(jumps, Chain) and not jumps.is_discrete):
+        return jumps
+    got = f"a {type(model).__name__}" if isinstance(model, Model) else describe(model)
+    raise TypeError(f"model must be a pp.ReactionNetwork or a pp.MarkovChain; got {got}.")
+
+
+def kinetics_from(jumps: Reactions | Chain) -> MassAction:
     if isinstance(jumps, Reactions):
         return jumps.given_rates
-    if not isinstance(jumps, Chain) or jumps.is_discrete:
-        got = f"a {type(model).__name__}" if isinstance(model, Model) else describe(model)
-        raise TypeError(f"model must be a pp.ReactionNetwork or a pp.MarkovChain; got {got}.")
-    scale: Any = np.ones((), dtype)
+    scale: Any = np.ones((), jumps.dtype)
     return ChainKinetics(
         _hops(jumps.share_shape), Partial(_entries, jumps), scale, jumps.time_dependent
     )

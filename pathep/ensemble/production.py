@@ -64,7 +64,7 @@ def entropy_production(
             `"auto"`. The generator's Lg has mean zero, and subtracting the best combination of
             them from the log-ratio's conditional mean removes most of the noise.
         rtol: Stop once the standard error is this fraction of the value. `n_paths` is the cap.
-        resolve: `"space"` or `"channel"`, as for `log_ratio`: one rate a share.
+        resolve: `"space"`, `"wavevector"` or `"channel"`, as for `log_ratio`: one rate a share.
         bias_paths: How many paths to rerun at dt/2 and dt/4, on the same noise, to measure the
             bias. By default up to a sixteenth, or more if it seems large. 0 leaves the bias NaN.
 

@@ -74,8 +74,8 @@ def medium_entropy(
     """S_m = ln p[x]/p[x^R] of each path, shape `(n_paths,)`, with no path stored.
 
     With the same key it is `log_ratio(model, simulate(...))`, to rounding. The arguments are those
-    of `simulate`, and `resolve` is `"space"` or `"channel"`, as for `log_ratio`. For
-    derivatives, see `accumulate`.
+    of `simulate`, and `resolve` is `"space"`, `"wavevector"` or `"channel"`, as for `log_ratio`.
+    For derivatives, see `accumulate`.
 
     >>> pushed = pp.Diffusion(lambda x, t: 2.0, 1.0)
     >>> S = pp.medium_entropy(pushed, 0.0, key=jax.random.key(0), duration=1, dt=0.1, n_paths=10**5)

@@ -3,13 +3,14 @@
 These solvers use neither paths nor closed forms, so they check both.
 """
 
-from pathep.exact.results import Accuracy, Density, Distribution, Gaussian
+from pathep.exact.results import Accuracy, Density, Distribution, Gaussian, Spectrum
 from pathep.exact.verbs import (
     entropy_flow,
     entropy_production,
     log_density,
     rate_function,
     scgf,
+    spectrum,
     stationary,
 )
 
@@ -18,10 +19,12 @@ __all__ = [
     "Density",
     "Distribution",
     "Gaussian",
+    "Spectrum",
     "entropy_flow",
     "entropy_production",
     "log_density",
     "rate_function",
     "scgf",
+    "spectrum",
     "stationary",
 ]

@@ -41,6 +41,28 @@ class Accuracy(eqx.Module):
         return f"Accuracy(method={self.method!r}, size={self.size}, {sizes})"
 
 
+class Spectrum(eqx.Module):
+    """A steady state by frequency, with x(ω) = ∫ e^(iωt) x dt. Each array has the shape of ω first.
+
+    Attributes:
+        power: Sᵢⱼ(ω) = ∫ e^(iωt) ⟨δxᵢ(t) δxⱼ(0)⟩ dt, over the flattened state.
+        response: Rᵢⱼ(ω), the change of xᵢ for a unit added to the drift of xⱼ.
+        entropy_production: The density σ(ω) of Harada and Sasa, to be integrated as ∫ dω/2π.
+
+    >>> trap = pp.exact.spectrum(pp.Diffusion(lambda x, t: -x, 1.0), 1.0)
+    >>> print(trap.power.real.round(6), trap.response.round(6))
+    [[1.]] [[0.5+0.5j]]
+    """
+
+    power: Array
+    response: Array
+    entropy_production: Array
+
+    def __repr__(self) -> str:
+        density = summarise("entropy_production", self.entropy_production)
+        return f"Spectrum(power and response of shape {self.power.shape}, {density})"
+
+
 class Distribution(eqx.Module):
     """Probabilities on a list of integer states, P(`states[i]`) = `p[i]`.
 

@@ -15,7 +15,7 @@ from pathep._numerics.arrays import sum_by
 from pathep.exact.master.evolution import longest_panel
 from pathep.exact.master.quantities import EntropyRate, Quantity, Tilted
 from pathep.exact.master.space import Space, compiled_history
-from pathep.exact.results import Accuracy
+from pathep.exact.results import Accuracy, Spectrum
 from pathep.laws.generators.base import Generator
 
 USE_PATHS = "pp.entropy_production estimates the rate from paths, for any model."
@@ -40,6 +40,10 @@ class Solver(eqx.Module):
 
     @abc.abstractmethod
     def stationary(self) -> Any: ...
+
+    def spectrum(self, omega: Any) -> Spectrum:
+        """With one row a frequency."""
+        raise TypeError("spectrum needs a pp.Diffusion or a pp.Field; got a model that jumps.")
 
     def steady_log_density(self) -> Any:
         return self.stationary().log_density

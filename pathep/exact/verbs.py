@@ -12,7 +12,7 @@ from jax import Array
 from pathep import _checks
 from pathep._checks import known, namespace
 from pathep.exact.choice import solver_for
-from pathep.exact.results import Accuracy
+from pathep.exact.results import Accuracy, Spectrum
 from pathep.exact.solver import USE_PATHS, Solver
 from pathep.models.base import Model
 
@@ -212,6 +212,40 @@ def rate_function(
     return _tilted(solver, "rate", rate, True, full_output)
 
 
+def spectrum(
+    model: Model,
+    omega: Any,
+    *,
+    x0: Any = None,
+    bounds: Any = None,
+    points: Any = None,
+    rtol: float | None = None,
+) -> Spectrum:
+    """The power S, the response R and the density σ of the entropy production, in the steady state.
+
+        σ(ω) = Σᵢ [ω² Sᵢᵢ − 2 Dᵢ ω Im Rᵢᵢ] / Dᵢ,    ∫ σ dω/2π = Ṡ_i − ⟨ẋ⟩·D⁻¹⟨ẋ⟩.
+
+    That is the relation of Harada and Sasa, for a constant diagonal D. In general σ is the
+    cross-spectrum of the force D⁻¹u with ẋ − r, where u and r are the irreversible and the
+    reversible drift, and the integral lacks the product of their means. It is zero in equilibrium.
+
+    Args:
+        model: A linear diffusion or field, or any diffusion in one or two dimensions.
+        omega: Angular frequencies: a number or an array. The other arguments are those of
+            `entropy_production`.
+
+    >>> A = jnp.array([[-1, 0.5], [0.5, -2]])
+    >>> beads = pp.Diffusion(lambda x, t: A @ x, [1.0, 3.0])
+    >>> print(f"{pp.exact.spectrum(beads, 1.0).entropy_production:.7f}")
+    0.0697168
+    """
+    omega = _finite("omega", omega)
+    found = _constant(solver_for(model, x0, None, None, bounds, points, rtol)).spectrum(
+        omega.ravel()
+    )
+    return jax.tree.map(lambda a: a.reshape(omega.shape + a.shape[1:]), found)
+
+
 def _constant(solver: Solver) -> Solver:
     if solver.generator.time_dependent:
         raise ValueError(
@@ -238,9 +272,7 @@ def _rate(solver: Solver, started: bool, t: Any, flow: bool, full_output: bool) 
 
 
 def _tilted(solver: Solver, name: str, points: Any, transformed: bool, full_output: bool) -> Any:
-    points = _numbers(name, points)
-    if (plain := known(points)) is not None and not np.isfinite(plain).all():
-        raise ValueError(f"{name} must be finite; got {plain}.")
+    points = _finite(name, points)
     part = _constant(solver).tilted(points.ravel(), transformed)
     return _result(solver, [part], np.arange(points.size).reshape(points.shape), full_output)
 
@@ -249,6 +281,13 @@ def _numbers(name: str, value: Any) -> Any:
     array = _checks.parameter(name, value)
     if array.size == 0:
         raise ValueError(f"{name} must hold at least one number; got shape {array.shape}.")
+    return array
+
+
+def _finite(name: str, value: Any) -> Any:
+    array = _numbers(name, value)
+    if (plain := known(array)) is not None and not np.isfinite(plain).all():
+        raise ValueError(f"{name} must be finite; got {plain}.")
     return array
 
 

@@ -61,7 +61,7 @@ class Law(Node):
         """The shape of the log-ratio, for each `resolve=` other than time that has a meaning."""
         return {}
 
-    def shares(self, step: Step) -> tuple[BothWays, Array | None]:
+    def shares(self, step: Step, resolve: str) -> tuple[BothWays, Array | None]:
         """`both_ways`, resolved: all the shares, or one share and its flat index."""
         raise NotImplementedError
 

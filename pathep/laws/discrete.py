@@ -128,7 +128,7 @@ class DiscreteLaw(SampledLaw, Dynamics):
     def resolves(self) -> dict[str, tuple[int, ...]]:
         return {"channel": self.generator.share_shape}
 
-    def shares(self, step: Step) -> tuple[BothWays, Array]:
+    def shares(self, step: Step, resolve: str) -> tuple[BothWays, Array]:
         return self.both_ways(step), self.generator.share_of(step)
 
     def stepper(self, key: Array, schedule: Schedule, method: str | None) -> Stepper:

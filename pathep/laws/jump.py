@@ -86,7 +86,7 @@ class JumpLaw(Dynamics):
     def resolves(self) -> dict[str, tuple[int, ...]]:
         return {"channel": self.generator.share_shape}
 
-    def shares(self, step: Step) -> tuple[BothWays, Array]:
+    def shares(self, step: Step, resolve: str) -> tuple[BothWays, Array]:
         return self.both_ways(step), self.generator.share_of(step)
 
     def prepare(self, path: Path | JumpPath) -> tuple[Law, Path | JumpPath]:

@@ -53,11 +53,17 @@ def odd_part(motion: FokkerPlanck, step: Step) -> Array:
     the Jacobian term it leaves ∇·r. That runs over the noiseless coordinates too: it is the volume
     by which their motion maps the first state, which p[x] is given, to the last.
     """
+    move, force, expansion = odd_factors(motion, step)
+    return move * force + expansion
+
+
+def odd_factors(motion: FokkerPlanck, step: Step) -> tuple[Array, Array, Array | float]:
+    """Δx − r Δt, ∂L/∂v at v = r, and ½ ∇·r Δt."""
     x, t = step.middle
     D, f = motion.covariance(x, t), motion.midpoint_drift(x, t)
     slope = jax.grad(lambda v: kinetic(D, v, f).sum())
     if motion.is_even:
-        return step.dx * slope(jnp.zeros_like(x))
+        return step.dx, slope(jnp.zeros_like(x)), 0.0
 
     # The conventions differ by terms in D alone, which have no reversible part.
     def drift_and_divergence(motion: FokkerPlanck, x: Array) -> tuple[Array, Array]:
@@ -67,7 +73,7 @@ def odd_part(motion: FokkerPlanck, step: Step) -> Array:
     forth, divergence = drift_and_divergence(motion, x)
     back, divergence_back = drift_and_divergence(motion.image, motion.mirror(x))
     r, expansion = (forth - motion.mirror(back)) / 2, (divergence - divergence_back) / 2
-    return (step.dx - r * step.dt) * slope(r) + expansion * step.dt / 2
+    return step.dx - r * step.dt, slope(r), expansion * step.dt / 2
 
 
 class OnsagerMachlup(ContinuousLaw, Dynamics):
@@ -121,7 +127,7 @@ class OnsagerMachlup(ContinuousLaw, Dynamics):
     def resolves(self) -> dict[str, tuple[int, ...]]:
         return {"space": self.generator.by_place(np.zeros(self.generator.shape)).shape}
 
-    def shares(self, step: Step) -> tuple[BothWays, None]:
+    def shares(self, step: Step, resolve: str) -> tuple[BothWays, None]:
         return BothWays(*map(self.generator.by_place, self._by_coordinate(step))), None
 
     def stepper(self, key: Array, schedule: Schedule, method: str | None) -> Stepper:

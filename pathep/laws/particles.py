@@ -42,8 +42,8 @@ class ParticleLaw(OnsagerMachlup):
     def both_ways(self, step: Step) -> BothWays:
         return OnsagerMachlup(self.generator.at_middle(step)).both_ways(step)
 
-    def shares(self, step: Step) -> tuple[BothWays, None]:
-        return OnsagerMachlup(self.generator.at_middle(step)).shares(step)
+    def shares(self, step: Step, resolve: str) -> tuple[BothWays, None]:
+        return OnsagerMachlup(self.generator.at_middle(step)).shares(step, resolve)
 
     def stepper(self, key: Array, schedule: Schedule, method: str | None) -> Stepper:
         return ParticleStepper.of(self, key, schedule, method)

@@ -14,8 +14,8 @@ from pathep._tracing.programs import Program
 from pathep.lattice import Lattice
 from pathep.laws import covariance
 from pathep.laws.base import Law
+from pathep.laws.field import FieldLaw
 from pathep.laws.generators.field import FieldFokkerPlanck
-from pathep.laws.onsager_machlup import OnsagerMachlup
 from pathep.models.base import summarise
 from pathep.models.diffusion import Langevin
 
@@ -122,9 +122,9 @@ class Field(Langevin):
             **vars(plain), lattice=self.lattice, conserved=self.conserved, reach=self.reach
         )
         if isinstance(field.given_diffusion, Program):
-            return OnsagerMachlup(field)
+            return FieldLaw(field)
         noise = replaced(field, given_drift=None).constant_noise()
-        return OnsagerMachlup(replaced(field, given_diffusion=noise))
+        return FieldLaw(replaced(field, given_diffusion=noise))
 
     def _summary(self) -> list[str]:
         options = [f"conserved={self.conserved}"] if any(self.conserved) else []

@@ -49,6 +49,10 @@ THINGS = {
     "Distribution": lambda: pp.exact.Distribution(np.arange(99)[:, None], np.ones(99) / 99, 0.0),
     "Gaussian": lambda: pp.exact.Gaussian(np.zeros(40), np.eye(40)),
     "Density": lambda: pp.exact.stationary(pp.Diffusion(lambda x, t: 1 + 0 * x, 1.0, period=1.0)),
+    "Spectrum": lambda: pp.exact.Spectrum(np.ones((99, 4, 4)), np.ones((99, 4, 4)), np.ones(99)),
+    "LoopExpansion": lambda: pp.doi_peliti.LoopExpansion(
+        np.ones((2, 40)), np.ones((2, 40, 40)), np.ones(2), tuple(f"X{i}" for i in range(40))
+    ),
     "Report": lambda: Report((Row(MARKUP, MARKUP, 1.0, 1.0, 0.1),)),
 }
 
@@ -65,7 +69,8 @@ def test_it_prints_briefly_and_its_html_is_escaped(name):
     text = repr(thing)
     assert str(thing) == text
     assert len(text) < 500
-    assert text.count("\n") <= (12 if name in ("Estimate", "Inference", "Report") else 0)
+    tables = "Estimate", "Inference", "LoopExpansion", "Report"
+    assert text.count("\n") <= (12 if name in tables else 0)
     assert " at 0x" not in text
     # Without `_repr_html_`, Jupyter shows the repr as plain text.
     assert "<img" not in getattr(thing, "_repr_html_", str)()

@@ -137,7 +137,8 @@ class Entropy(Observer):
     def _log_ratio(self, stepper: Stepper, state: State | None, step: Step) -> Array | Entry:
         if self.resolve is None:
             return step_log_ratio(stepper.both_ways(state, step))
-        (actions, index), shape = stepper.law.shares(step), stepper.law.resolves[self.resolve]
+        actions, index = stepper.law.shares(step, self.resolve)
+        shape = stepper.law.resolves[self.resolve]
         if index is None:
             return step_log_ratio(actions)
         if self.entry_shape(stepper):

@@ -22,8 +22,9 @@ from pathep.exact.grid.extrapolation import (
 )
 from pathep.exact.grid.links import GridSpace, Stencil, stencil_for
 from pathep.exact.grid.mesh import Mesh, box_for
-from pathep.exact.master.quantities import EntropyRate, Quantity, State, Tilted, evaluate
-from pathep.exact.results import Accuracy, Density
+from pathep.exact.grid.spectrum import Spectra, unpacked
+from pathep.exact.master.quantities import EntropyRate, Quantity, State, evaluate
+from pathep.exact.results import Accuracy, Density, Spectrum
 from pathep.exact.reversal import unreversed
 from pathep.exact.solver import USE_PATHS, Course, MasterSolver, refuse_nan
 from pathep.laws.generators.fokker_planck import FokkerPlanck
@@ -229,12 +230,24 @@ class GridSolver(MasterSolver):
         )
         value, error, edge, finest = self._solve(quantity, extrapolated)
         if is_traced(infinite):
-            flow = isinstance(quantity, EntropyRate) and quantity.flow
-            limit = np.nan if isinstance(quantity, Tilted) else -np.inf if flow else np.inf
+            limit = np.nan
+            if isinstance(quantity, EntropyRate):
+                limit = -np.inf if quantity.flow else np.inf
             value = jnp.where(infinite, limit, value)
         xp = namespace(value, edge)
         error = error + _ERROR_PER_EDGE * edge * xp.where(xp.isinf(value), 0, abs(value))
         return value, Accuracy("grid", finest.mesh.size * finest.n_modes, error, edge)
+
+    def spectrum(self, omega: Any) -> Spectrum:
+        motion = self.generator
+        if motion.has_modes:
+            raise TypeError(
+                "spectrum needs a model without modes, since their switches produce entropy at "
+                "all frequencies alike."
+            )
+        if motion.walls is not None and motion.correlated and any(self.mesh.periodic):
+            raise ValueError("spectrum needs a diagonal D on a ring with walls; got a matrix.")
+        return unpacked(self.measure(Spectra(omega))[0], len(self.mesh.points), motion.dtype)
 
     def stationary(self) -> Density:
         table, error, edge, finest = self._solve(State(), extrapolated_density)

@@ -24,8 +24,9 @@ from pathep._numerics.arrays import matmul
 from pathep._numerics.derivatives import with_derivative
 from pathep._numerics.lapack import in_turn, solve_factored
 from pathep._numerics.semidefinite import factors, log_normal, negligible
+from pathep.exact.linear.spectrum import spectra, with_poles_at_zero
 from pathep.exact.master.evolution import longest_panel
-from pathep.exact.results import Accuracy, Gaussian
+from pathep.exact.results import Accuracy, Gaussian, Spectrum
 from pathep.exact.reversal import unreversed
 from pathep.exact.solver import USE_PATHS, Solver
 from pathep.laws.generators.fokker_planck import FokkerPlanck
@@ -112,16 +113,30 @@ def _history(motion: FokkerPlanck, first: Array, times: Array) -> Array:
     return lax.scan(to_next, (first, jnp.zeros_like(times[0])), times)[1]
 
 
+def _irreversible(motion: FokkerPlanck, A: Array, b: Array, t: Array) -> tuple[Array, Array, Any]:
+    """The A and b of the irreversible drift, and the function ½ uᵀD⁻¹u."""
+    origin = jnp.zeros(motion.shape, motion.dtype)
+    parity = motion.mirror(origin + 1).ravel()
+    square = lambda u: motion.covariance(origin, t).squares(u.reshape(motion.shape)).sum() / 2
+    return jnp.where(jnp.outer(parity, parity) > 0, A, 0), jnp.where(parity > 0, b, 0), square
+
+
+@jax.jit
+def _matrices(motion: FokkerPlanck) -> tuple[Array, ...]:
+    """Those that `spectra` takes."""
+    origin, t = jnp.zeros(motion.shape, motion.dtype), jnp.zeros((), motion.dtype)
+    A, b, _ = Coefficients.of(motion, t)
+    A_even, _, square = _irreversible(motion, A, b, t)
+    return A, A_even, jax.vmap(jax.grad(square), 1, 1)(A_even), motion.noise_map(origin, t)
+
+
 def _rates(motion: FokkerPlanck, moments: Array, t: Array) -> tuple[Array, Array, Array]:
     """Ṡ_i = ⟨νᵀD⁻¹ν⟩ and Ṡ_e = −⟨uᵀD⁻¹u⟩ − ∇·u, and the size of the terms of the latter.
 
     u = ½ [f(x) + εf(εx)] is the irreversible drift, and ν = u − D∇ln P.
     """
     (A, b, D), m, C = Coefficients.of(motion, t), moments[0], moments[1:]
-    origin = jnp.zeros(motion.shape, motion.dtype)
-    parity = motion.mirror(origin + 1).ravel()
-    A_even, b_even = jnp.where(jnp.outer(parity, parity) > 0, A, 0), jnp.where(parity > 0, b, 0)
-    square = lambda u: motion.covariance(origin, t).squares(u.reshape(motion.shape)).sum() / 2
+    A_even, b_even, square = _irreversible(motion, A, b, t)
     over_D = jax.vmap(jax.grad(square), 1, 1)
     u = matmul(A_even, m) + b_even
     mean_square = lambda G: 2 * square(u) + (over_D(G) * matmul(G, C)).sum()
@@ -306,6 +321,19 @@ class LinearSolver(Solver):
             "The generating function of a diffusion needs a grid: a ring, or bounds=, in one or "
             "two dimensions. Otherwise take the cumulants of pp.medium_entropy."
         )
+
+    def spectrum(self, omega: Any) -> Spectrum:
+        rate, limit = self.rate(None, False)[0][0], self._steady()[0]
+        of, omega = (
+            functools.partial(spectra, *_matrices(self.generator)),
+            jnp.asarray(omega, rate.dtype),
+        )
+        if (marginal := known(limit.marginal)) is not None and not marginal:
+            found = of(omega)
+        else:
+            slow = jnp.finfo(rate.dtype).eps ** 0.4 * _DECAY_TIMES / lax.stop_gradient(limit.span)
+            found = with_poles_at_zero(of, omega, slow)
+        return jax.tree.map(lambda a: jnp.where(jnp.isfinite(rate), a, jnp.nan), found)
 
     def stationary(self) -> Gaussian:
         limit, still, _ = self._steady()

@@ -99,10 +99,14 @@ class FokkerPlanck(Positions):
             return (*self.shape[:-1], len(self.given_diffusion.noisy))
         return self.shape
 
-    def noise_matrix(self, x: Array, t: Array) -> Array:
-        """D over the flattened state, as ½ g gᵀ with g the map from dW to dx."""
+    def noise_map(self, x: Array, t: Array) -> Array:
+        """The matrix g that takes the flattened dW to the flattened dx."""
         dW = jnp.zeros(self.noise_shape, self.dtype)
-        g = jax.jacfwd(self.covariance(x, t).kick)(dW).reshape(x.size, -1)
+        return jax.jacfwd(self.covariance(x, t).kick)(dW).reshape(x.size, -1)
+
+    def noise_matrix(self, x: Array, t: Array) -> Array:
+        """D over the flattened state, as ½ g gᵀ."""
+        g = self.noise_map(x, t)
         return jnp.matmul(g, g.T, precision="highest") / 2
 
     def divergence_terms(self, field: Callable[[Array], Array], x: Array) -> Array:

@@ -1,0 +1,1 @@
+"""The steady state of a network in powers of 1/V."""

@@ -1,0 +1,94 @@
+"""Interacting particles in powers of the coupling, against grids and paths."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import pathep as pp
+from pathep.doi_peliti import pair_expansion
+
+BOX = 2 * np.pi
+
+
+def two_kinds(force, n=2, dim=1, D=(0.5, 0.5), **options):
+    """The model and a state. `force(r, kind of a, kind of b)`; kind 0 drifts at 1, and 1 at −0.5."""
+    along = np.eye(dim + 1)[0]
+    model = pp.Particles(
+        lambda z, t: (1 - 1.5 * z[:, dim:]) * along,
+        lambda z, t: jnp.where(z[:, dim:] == 0, *D) * (np.arange(dim + 1) < dim),
+        shape=(n, dim + 1),
+        interaction=lambda r, a, b: jnp.append(force(r, a[dim], b[dim]), 0),
+        **{"box": [BOX] * dim, "convention": "ito"} | options,
+    )
+    return model, np.column_stack([np.linspace(0, 6, n)[:, None] + np.zeros(dim), np.arange(n) % 2])
+
+
+def test_the_reference_and_its_derivative():
+    terms = lambda g, n=2: pair_expansion(*two_kinds(lambda r, a, b: g * jnp.sin(r), n))
+    np.testing.assert_allclose(terms(1.0), [2.5, 0, -18 / 13], atol=1e-12)
+    np.testing.assert_allclose(terms(1.0, 2000), [2500, 0, -18e6 / 13], rtol=1e-10, atol=1e-6)
+    np.testing.assert_allclose(jax.jit(jax.grad(lambda g: terms(g)[2]))(1.0), -36 / 13)
+
+
+def lopsided(r, a, b):
+    """Not reciprocal, not odd, and with a mean."""
+    return (1 + a) * jnp.sin(r) + (0.7 - b) * jnp.cos(2 * r + a) + 0.3 * (1 - 2 * a)
+
+
+def test_the_remainder_for_two_particles_is_of_third_order():
+    terms = pair_expansion(*two_kinds(lopsided, D=(0.5, 0.8)))
+
+    def remainder(g):
+        pull = lambda x: jnp.array([lopsided(x[0] - x[1], 0, 1), lopsided(x[1] - x[0], 1, 0)])
+        dense = pp.Diffusion(
+            lambda x, t: jnp.array([1, -0.5]) + g * pull(x), [0.5, 0.8], period=BOX
+        )
+        return pp.exact.entropy_production(dense, points=64) - terms @ g ** np.arange(3)
+
+    assert abs(terms[1]) > 1
+    np.testing.assert_allclose(remainder(0.004) / remainder(0.002), 8, rtol=0.05)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("dim", [2, 3])
+def test_a_transverse_force_and_equilibrium_in_a_plane_and_in_space(dim):
+    """A force with no divergence leaves the density uniform, so only its square counts."""
+    shear = lambda r, a, b: jnp.sin(r[0]) * np.eye(dim)[1]
+    np.testing.assert_allclose(pair_expansion(*two_kinds(shear, dim=dim)), [2.5, 0, 2], atol=1e-9)
+    soft = lambda r, a, b: r * (1 - r @ r / 4) ** 4
+    still = pp.Particles(
+        lambda z, t: 0 * z, 0.3, shape=(9, dim), box=[5] * dim, interaction=soft, cutoff=2
+    )
+    np.testing.assert_allclose(pair_expansion(still, 0.0), 0, atol=1e-6)
+
+
+@pytest.mark.thorough
+def test_twenty_particles_against_paths():
+    """The mean of the rates at ±g has no term of third order."""
+    chase = lambda g: two_kinds(lambda r, a, b: g * (1 + 2 * a) * jnp.sin(r), 20)
+    run = {"key": jax.random.key(0), "burn_in": 5, "duration": 20, "dt": 0.05, "n_paths": 512}
+    rate = lambda g: np.asarray(pp.medium_entropy(*chase(g), **run)) / 20
+    change = (rate(0.02) + rate(-0.02)) / 2 - rate(0.0)
+    second, stderr = pair_expansion(*chase(0.02))[2], change.std() / 512**0.5
+    assert abs(change.mean() - second) < 4 * stderr < abs(second) / 4
+
+
+def plain(drift=lambda z, t: 1 + 0 * z, D=1.0, force=lambda r, a, b: jnp.sin(r) + 0 * a, d=1):
+    return pp.Particles(drift, D, shape=(3, d), box=[BOX], interaction=force)
+
+
+REFUSED = {
+    "drift that does not depend on the positions": lambda: plain(lambda z, t: jnp.sin(z)),
+    "depends on t": lambda: plain(lambda z, t: t + 0 * z),
+    "positive D": lambda: plain(D=0.0),
+    "label": lambda: plain(d=2),
+    "only through r": lambda: plain(force=lambda r, a, b: jnp.sin(r) * jnp.cos(a)),
+    "has not settled": lambda: plain(force=lambda r, a, b: (1 + (r > 0)) / r**3),
+}
+
+
+@pytest.mark.parametrize("message", REFUSED)
+def test_any_other_model_is_refused(message):
+    with pytest.raises(ValueError, match=message):
+        pair_expansion(REFUSED[message](), 0.0, points=256)

@@ -1,7 +1,7 @@
 """Ṡ_i of particles that drift and diffuse in a box, in powers of their interaction.
 
-With Fᵢ = vᵢ + Σⱼ fᵢⱼ(xᵢ − xⱼ), the steady rate is Σᵢ ⟨Fᵢ·Dᵢ⁻¹Fᵢ + ∇ᵢ·Fᵢ⟩. Free particles are uniform,
-and to first order a pair has the density 1 + pᵢⱼ, where one bare propagator gives
+With Fᵢ = vᵢ + Σⱼ fᵢⱼ(xᵢ − xⱼ), the steady rate is Σᵢ ⟨Fᵢ·Dᵢ⁻¹Fᵢ + ∇ᵢ·Fᵢ⟩. Free particles are
+uniform, and to first order a pair has the density 1 + pᵢⱼ, where one bare propagator gives
 
     pᵢⱼ(k) = −i k·[fᵢⱼ(r) − fⱼᵢ(−r)](k) / (k·(Dᵢ + Dⱼ) k + i k·(vᵢ − vⱼ)).
 
@@ -38,7 +38,7 @@ _AIM, _USELESS = 1e-9, 0.05
 class _Species(NamedTuple):
     """Each field has a row a species."""
 
-    count: Array
+    number: Any
     row: Array
     """That of one of its particles."""
     v: Array
@@ -78,15 +78,15 @@ def pair_expansion(particles: Model, x0: Any, *, points: Any = None, rtol: float
     plain = known((pairs, species))
     if plain is None:
         grid = _given_grid(points, pairs) or _scaled(_coarsest(pairs), _TRACED_POINTS)
-        terms, error = _with_error(pairs, species, grid)
-        return nan_unless(error <= rtol, terms)
+        terms, doubt = _with_error(pairs, species, grid)
+        return nan_unless(doubt <= rtol, terms)
     with eagerly():
-        grid, error = _refined(*plain, _given_grid(points, pairs))
+        grid, error = _refined(plain[0], plain[1], _given_grid(points, pairs))
     if not error <= max(_USELESS, rtol):
         raise ValueError(
             f"The interaction's Fourier series has not settled on a grid of {grid} points. The "
-            "force must be finite and have a finite mean square, which a hard core has not, and its "
-            "range must be resolved: take a smaller box, or raise points=."
+            "force must have a finite mean square, which a hard core has not, and its range must "
+            "be resolved: take a smaller box, or raise points=."
         )
     if error > rtol:
         _checks.warn(

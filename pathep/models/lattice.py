@@ -57,22 +57,36 @@ def hop_rates(hopping: Any, species: tuple[str, ...], ndim: int) -> dict[Hop, An
 def on_lattice(local: Stoichiometry, shape: tuple[int, ...], hops: list[Hop]) -> Stoichiometry:
     """Species and channels are ordered as in `local`, each over all sites; the hops come last."""
     labels = [f"[{','.join(map(str, site))}]" for site in np.ndindex(shape)]
-    sites = np.arange(len(labels))
-    channels: list[Reaction] = []
-    reverse: list[int] = []
+    n, sites = len(local.species), np.arange(len(labels))
+    width = local.taken.shape[1], local.made.shape[1]
+    names: list[str] = []
+    rows: list[tuple[np.ndarray, ...]] = []
+
+    def placed(side: Any, at: np.ndarray) -> np.ndarray:
+        side = np.asarray(side, int)[None]
+        return np.where(side < n, side * len(sites) + at[:, None], n * len(sites))
+
     for taken, made, partner in zip(local.taken, local.made, local.reverse, strict=True):
-        sides = [[local.species[i] for i in row if i < len(local.species)] for row in (taken, made)]
-        channels += [Reaction(*(tuple(x + at for x in side) for side in sides)) for at in labels]
-        reverse.extend(partner * len(sites) + sites if partner >= 0 else [-1] * len(sites))
+        sides = (tuple(local.species[i] + "{0}" for i in row if i < n) for row in (taken, made))
+        names += map(Reaction(*sides).name.format, labels)
+        reverse = partner * len(sites) + sites if partner >= 0 else np.full(len(sites), -1)
+        rows.append((placed(taken, sites), placed(made, sites), reverse))
     for name, axis, direction in hops:
         targets = np.roll(sites.reshape(shape), -direction, axis).ravel()
-        reverse.extend(len(channels) + direction * len(sites) + targets)
-        channels += [
-            Reaction((name + at,), (name + labels[to],))
-            for at, to in zip(labels, targets, strict=True)
+        taken, made = ([local.species.index(name), *[n] * (w - 1)] for w in width)
+        reverse = len(names) + direction * len(sites) + targets
+        rows.append((placed(taken, sites), placed(made, targets), reverse))
+        names += [
+            f"{name}{at} -> {name}{labels[to]}"
+            for at, to in zip(labels, targets.tolist(), strict=True)
         ]
     species = [name + at for name in local.species for at in labels]
-    return Stoichiometry.of(species, [*local.reactions, *map(hop_name, hops)], channels, reverse)
+    tables = (
+        map(np.concatenate, zip(*rows, strict=True))
+        if rows
+        else (local.taken, local.made, local.reverse)
+    )
+    return Stoichiometry(species, [*local.reactions, *map(hop_name, hops)], names, *tables)
 
 
 def at_one_site(

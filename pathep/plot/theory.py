@@ -46,6 +46,7 @@ def loop_expansion(
     V = np.atleast_1d(canvas.values("volumes", volumes))
     if V.ndim != 1 or not (V.size and (V > 0).all()):
         raise ValueError(f"volumes must be a list of positive numbers; got {volumes}.")
+    terms: Any
     if species is None:
         terms, name = series.entropy_production, rf"$\dot S_\mathrm{{i}} / V$ ({canvas.RATE_UNIT})"
     elif species in series.species:

@@ -12,7 +12,7 @@ BOX = 2 * np.pi
 
 
 def two_kinds(force, n=2, dim=1, D=(0.5, 0.5), **options):
-    """The model and a state. `force(r, kind of a, kind of b)`; kind 0 drifts at 1, and 1 at −0.5."""
+    """The model and a state. `force` gets r and two kinds, which drift at 1 and at −0.5."""
     along = np.eye(dim + 1)[0]
     model = pp.Particles(
         lambda z, t: (1 - 1.5 * z[:, dim:]) * along,
@@ -65,12 +65,12 @@ def test_a_transverse_force_and_equilibrium_in_a_plane_and_in_space(dim):
 
 @pytest.mark.thorough
 def test_twenty_particles_against_paths():
-    """The mean of the rates at ±g has no term of third order."""
+    """The mean of the rates at ±g has no term of third order, and g leaves little of the fourth."""
     chase = lambda g: two_kinds(lambda r, a, b: g * (1 + 2 * a) * jnp.sin(r), 20)
-    run = {"key": jax.random.key(0), "burn_in": 5, "duration": 20, "dt": 0.05, "n_paths": 512}
+    run = {"key": jax.random.key(0), "burn_in": 5, "duration": 20, "dt": 0.05, "n_paths": 1536}
     rate = lambda g: np.asarray(pp.medium_entropy(*chase(g), **run)) / 20
-    change = (rate(0.02) + rate(-0.02)) / 2 - rate(0.0)
-    second, stderr = pair_expansion(*chase(0.02))[2], change.std() / 512**0.5
+    change = (rate(0.004) + rate(-0.004)) / 2 - rate(0.0)
+    second, stderr = pair_expansion(*chase(0.004))[2], change.std() / 1536**0.5
     assert abs(change.mean() - second) < 4 * stderr < abs(second) / 4
 
 

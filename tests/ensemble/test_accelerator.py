@@ -191,3 +191,25 @@ def test_float32_says_where_it_is_too_coarse(monkeypatch):
         assert np.isnan(jax.jit(wound)(3e7)).all() and np.isfinite(jax.jit(wound)(1e5)).all()
         with pytest.warns(pp.AccuracyWarning, match="float32 is too coarse.*length of the window"):
             pp.medium_entropy(CYCLE, 0, key=KEY, duration=0.001, burn_in=3e3, n_paths=2)
+
+
+def test_a_zero_or_a_step_of_a_protocol_is_not_taken_for_coarseness():
+    shaken = pp.Diffusion(lambda x, t: jnp.sin(2 * np.pi * t) * (t % 1 > 0.5) * jnp.cos(x), 1.0)
+    entropy = lambda key: pp.medium_entropy(shaken, 0, key=key, duration=1250, dt=0.05, n_paths=4)
+    with jax.enable_x64(False):
+        assert np.isfinite(jax.jit(entropy)(KEY)).all()
+
+
+@pytest.mark.thorough
+def test_a_last_state_outside_the_drifts_domain_spoils_no_gradient(monkeypatch):
+    def travelled(pull):
+        model = pp.Diffusion(lambda x, t: jnp.sqrt(x) - pull.sum(), 1e-12)
+        run = {"key": KEY, "duration": 0.5, "dt": 0.1, "n_paths": 2, "method": "euler"}
+        return pp.accumulate(model, 1.0, lambda x, x_next, t, dt: x_next - x, **run).mean()
+
+    def gradient():
+        value, slope = jax.value_and_grad(travelled)(jnp.full(10, 0.28))
+        assert value < -1 and np.isfinite(slope).all()
+        return slope
+
+    assert_as_on_a_cpu(gradient, monkeypatch)

@@ -5,12 +5,12 @@ The moments M_d = ⟨ξ ⋯ ξ⟩ of degree d then obey
 
     0 = Σ_legs J·M_d + Σ_(a, b) ε^(a + b − 2) C(d, a)/b! [vertex_ab · M_(d − a + b)], symmetrised.
 
-Each order of ε is a linear equation whose source has only lower orders and degrees, and iterating it
-draws every diagram. A moment is held as `(wavevectors, n, …, n)`, with one wavevector for each leg but
-the last, which takes minus their sum.
+Each order of ε is a linear equation whose source has only lower orders and degrees, and iterating
+it draws every diagram. A moment is held as `(wavevectors, n, …, n)`, with one wavevector for each
+leg but the last, which takes minus their sum.
 
-A conserved total ℓ·n is sharp. Since ℓ·(φ†φ − n₀) annihilates the state, H may have it as a factor of
-one more term, which makes the total decay and changes nothing else.
+A conserved total ℓ·n is sharp. Since ℓ·(φ†φ − n₀) annihilates the state, H may have it as a factor
+of one more term, which makes the total decay and changes nothing else.
 """
 
 import functools
@@ -143,7 +143,7 @@ def _relaxed(J: Array, legs: np.ndarray, source: Array) -> Array:
             )
             return 2 * F + times(F, F), M + later, count + 1
 
-        ks = np.arange(_TAYLOR_TERMS, 0, -1).astype(J.dtype)
+        ks = jnp.arange(_TAYLOR_TERMS, 0, -1).astype(J.dtype)
         first = lax.scan(horner, (0 * J, 0 * source), ks)[0]
         left = lambda loop: abs(one + loop[0]).max() > 64 * jnp.finfo(J.dtype).eps
         going = lambda loop: left(loop) & (loop[2] < _MOST_DOUBLINGS)

@@ -43,7 +43,7 @@ class LoopExpansion(eqx.Module):
     species: tuple[str, ...] = eqx.field(static=True)
 
     def at(self, volume: Any) -> AtVolume:
-        """The sums `.mean`, `.covariance` and `.entropy_production`, with the shape of `volume` first.
+        """The sums `.mean`, `.covariance` and `.entropy_production`, for each `volume`.
 
         It warns if the last term of a mean, a variance or Ṡ_i is over a tenth of the sum.
 
@@ -94,6 +94,7 @@ class LoopExpansion(eqx.Module):
 def _written(series: np.ndarray) -> str:
     if np.isinf(series).any():
         return "inf"
+    series = np.where(abs(series) < 64 * np.finfo(series.dtype).eps * abs(series).max(), 0, series)
     power = lambda k: (" V", "", "/V")[k] if k < 3 else f"/V^{k - 1}"
     terms = [f"{'−' if a < 0 else '+'} {abs(a):.6g}{power(k)}" for k, a in enumerate(series)]
     return " ".join([*terms, "+ …"]).removeprefix("+ ")

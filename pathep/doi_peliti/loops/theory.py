@@ -89,8 +89,8 @@ class Theory(Node):
         mixes = np.zeros((self.sites, n), bool)
         for channel, species, step in self.hops:
             mixes[:, species] |= runs[channel] & (self._phase(step) != 0)
-        patterns, which = np.unique(mixes, axis=0, return_inverse=True)
-        totals = [null_space(np.vstack([steps, np.diag(row * 1.0)])) for row in patterns]
+        _, first, which = np.unique(np.packbits(mixes, axis=1).view(f"V{-(-n // 8)}"), True, True)
+        totals = [null_space(np.vstack([steps, np.diag(row * 1.0)])) for row in mixes[first]]
         projectors = np.stack([basis @ basis.T for basis in totals])
         return projectors[which.ravel()].astype(dtype) if projectors.any() else None
 

@@ -18,7 +18,7 @@ _ITERATIONS = 300
 class Tree(NamedTuple):
     c: Array
     pull: Array
-    """The rate at which a conserved total is made to return to its value. No result depends on it."""
+    """The rate at which a conserved total is made to decay. No result depends on it."""
     found: Array
     growth: Array
     """At each wavevector, the largest real part of an eigenvalue of J."""

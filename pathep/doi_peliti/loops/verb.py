@@ -96,7 +96,7 @@ def _series(theory: Theory, tree: Tree, order: int, spreads: int) -> LoopExpansi
 
 
 def _production(theory: Theory, fluxes: Array) -> Array:
-    """Σ ⟨w⟩ ln(k/k_back). The rest of a jump's log-ratio is the change of a function of the state."""
+    """Σ ⟨w⟩ ln(k/k_back). The rest of a jump's log-ratio is the change of a state function."""
     k = theory.rates(fluxes.dtype)
     back = of_reverse(k, theory.table.reverse)
     both = (k > 0) & (back > 0)

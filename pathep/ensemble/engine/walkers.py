@@ -118,7 +118,8 @@ def coarseness(stepper: Stepper, began: Array, x: Array, mode: Array | None, t: 
     """That of `diagnostics.rounding`, from the first few of these paths."""
     began, x, mode = jax.tree.map(lambda a: a[: rounding.WITNESSES], (began, x, mode))
     pace = cast(Any, stepper.law.generator.diagnostics.pace())
-    return rounding.coarseness(pace, began, x, mode, t)
+    times = t * rounding.LATE[: None if stepper.law.generator.time_dependent else 1]
+    return rounding.coarseness(pace, began, x, mode, times)
 
 
 def take_step(

@@ -21,13 +21,20 @@ def sample(
     def cover(walkers: Walker, interval: Interval, longest: int) -> Walker:
         inner = math.isqrt(longest - 1) + 1
 
-        def step(walkers: Walker, drawn: tuple[Array, Array]) -> tuple[Walker, None]:
-            due, k = drawn[0] < interval.until, jnp.minimum(drawn[0], interval.until - 1)
-            one = lambda walker, normals: take_step(simulation, walker, k, normals)[0]
-            go = lambda walkers: jax.vmap(one)(walkers, drawn[1])
-            if shape.layout.fused:  # An accelerator would wait for the host at a branch.
-                return either(due, go(walkers), walkers), None
-            return lax.cond(due, go, lambda walkers: walkers, walkers), None
+        def go(walkers: Walker, k: Array, normals: Array) -> Walker:
+            return jax.vmap(lambda walker, z: take_step(simulation, walker, k, z)[0])(
+                walkers, normals
+            )
+
+        def step(now: Walker, drawn: tuple[Array, Array]) -> tuple[Walker, None]:
+            k, normals = drawn
+            due = k < interval.until
+            if not shape.layout.fused:
+                return lax.cond(due, lambda now: go(now, k, normals), lambda now: now, now), None
+            # An accelerator would wait for the host at a branch. So a step that is not due is
+            # taken and dropped, from a state where its derivative is known to be finite.
+            source, k = either(due, (now, k), (lax.stop_gradient(walkers), interval.since))
+            return either(due, go(source, k, normals), now), None
 
         @jax.checkpoint
         def stretch(walkers: Walker, first: Array) -> tuple[Walker, None]:

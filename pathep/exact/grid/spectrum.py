@@ -58,7 +58,7 @@ class Spectra(Quantity):
         signals = signals - matmul(p, signals)[None]
         noises = [_inflow(mesh, 2 * D[:, j] * p[:, None]) for j in range(dim)]
         pushes = [_inflow(mesh, p[:, None] * unit[None]) for unit in identity]
-        # A sink at the likeliest node makes ω = 0 regular. The last source gives back what it takes.
+        # A sink at the likeliest node makes ω = 0 regular. The last source refills it.
         sink = (xp.arange(len(p)) == p.argmax()).astype(p.dtype)
         sources = xp.concatenate([signals * p[:, None], xp.stack([*noises, *pushes, sink], 1)], 1)
         kind, L = np.result_type(p.dtype, np.complex64), master.generator().T

@@ -101,5 +101,6 @@ def matching_changes(entries: Array, amounts: Array, x: Array) -> Array:
 
 
 def twins_among(steps: np.ndarray) -> tuple[int, ...]:
-    _, group, size = np.unique(steps, axis=0, return_inverse=True, return_counts=True)
+    rows = np.ascontiguousarray(steps).view(f"V{steps.itemsize * steps.shape[1]}")
+    _, group, size = np.unique(rows, return_inverse=True, return_counts=True)
     return tuple(np.flatnonzero((size[group.ravel()] > 1) | ~steps.any(axis=1)).tolist())

@@ -116,6 +116,7 @@ def test_no_modules_import_each_other_in_a_circle():
 def test_the_engine_knows_no_concrete_law_or_model():
     known = {m for m in imported_by("ensemble") if m.startswith(("laws", "models", "diagnostics"))}
     assert known == {
+        "diagnostics.rounding",
         "models.base",
         "laws.base",
         "laws.generators.base",

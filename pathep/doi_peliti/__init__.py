@@ -20,7 +20,7 @@ from pathep.doi_peliti.entropy import entropy_flow, mean_hamiltonian
 from pathep.doi_peliti.gaussian import covariance, propagator, saddle_point
 from pathep.doi_peliti.loops.series import LoopExpansion
 from pathep.doi_peliti.loops.verb import loop_expansion
-from pathep.doi_peliti.pairs import pair_expansion
+from pathep.doi_peliti.pairs.verb import pair_expansion
 
 __all__ = [
     "LoopExpansion",

@@ -228,6 +228,7 @@ def spectrum(
     That is the relation of Harada and Sasa, for a constant diagonal D. In general σ is the
     cross-spectrum of the force D⁻¹u with ẋ − r, where u and r are the irreversible and the
     reversible drift, and the integral lacks the product of their means. It is zero in equilibrium.
+    A wall does no work and is left out of u, so with walls σ has that integral but not that form.
 
     Args:
         model: A linear diffusion or field, or any diffusion in one or two dimensions.

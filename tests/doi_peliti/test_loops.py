@@ -170,3 +170,12 @@ def test_refusals(message):
 def test_a_turing_instability_names_its_wavevector():
     with pytest.raises(ValueError, match=r"unstable.*wavevector q = \(-?0.785"):
         loop_expansion(TURING.on_lattice(16, {"X": 1.0, "Y": 10.0}), start=[2, 2], order=0)
+
+
+@pytest.mark.thorough
+def test_float32_keeps_a_weak_drive_and_names_what_it_cannot_hold():
+    with jax.enable_x64(False):
+        weak = pp.ReactionNetwork({"0 <-> X": (2.02, 1), "2 X <-> 3 X": (1, 0.5)})
+        close(loop_expansion(weak, start=2.0).entropy_production, [1.33e-4, -5.835e-5], 5e-7)
+        with pytest.raises(ValueError, match="too far apart for float32"):
+            loop_expansion(pp.ReactionNetwork({"A + B <-> C": (1, 1)}), start=[1e-3, 1e3, 0])

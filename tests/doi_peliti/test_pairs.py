@@ -92,3 +92,24 @@ REFUSED = {
 def test_any_other_model_is_refused(message):
     with pytest.raises(ValueError, match=message):
         pair_expansion(REFUSED[message](), 0.0, points=256)
+
+
+@pytest.mark.thorough
+def test_a_short_force_is_found_without_a_cutoff():
+    short = lambda r, a, b: r * jnp.maximum(1 - r @ r, 0) ** 2
+    terms = [
+        pair_expansion(*two_kinds(short, dim=2, box=[100, 100], cutoff=cutoff), rtol=0.01)[2]
+        for cutoff in (None, 1.0)
+    ]
+    assert terms[0] != 0
+    np.testing.assert_allclose(*terms, rtol=1e-3)
+
+
+@pytest.mark.thorough
+def test_a_jump_that_moves_has_no_derivative():
+    def second(g, cutoff):
+        model = two_kinds(lambda r, a, b: g * r * jnp.exp(-(r**2) / 2), cutoff=cutoff)
+        return pair_expansion(*model, points=4096, rtol=0.01)[2]
+
+    assert np.isnan(jax.grad(second, 1)(1.0, 1.5))
+    np.testing.assert_allclose(jax.jit(jax.grad(second))(1.0, 1.5), 2 * second(1.0, 1.5))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from pathep._checks import X64_SWITCH
 from pathep._numerics import lapack
 from pathep._numerics.arrays import matmul
 from pathep.doi_peliti.loops.theory import Theory
@@ -24,10 +25,12 @@ class Tree(NamedTuple):
     """At each wavevector, the largest real part of an eigenvalue of J."""
     doubt: Array
     """How far the rounding of c and J may have moved that."""
+    resolved: Array
+    """Whether the rounding of a conserved total is small beside every concentration."""
 
     @property
     def sound(self) -> Array:
-        return self.found & (self.growth < -self.doubt).all()
+        return self.found & self.resolved & (self.growth < -self.doubt).all()
 
 
 @jax.jit
@@ -64,7 +67,9 @@ def tree_level(theory: Theory, start: Array) -> Tree:
     both = jnp.nan_to_num(jnp.stack([fixed.jacobians(a, pull) for a in (at, at + shift)]))
     growth = lapack.in_turn(jnp.linalg.eigvals)(both).real.max(axis=-1)
     doubt = 8 * abs(growth[1] - growth[0]) + 64 * eps * abs(both[0]).max(axis=(1, 2))
-    return Tree(c, pull, found, growth[0], doubt)
+    shared = (jnp.diag(totals) > eps) & (at > 0)
+    resolved = eps * jnp.where(shared, at, 0).max() < 1e-3 * jnp.where(shared, at, jnp.inf).min()
+    return Tree(c, pull, found, growth[0], doubt, resolved)
 
 
 def explain(theory: Theory, tree: Tree, start: Array) -> str:
@@ -78,6 +83,12 @@ def explain(theory: Theory, tree: Tree, start: Array) -> str:
             f"The rate equations have no steady state near start ({named(start)}): the search "
             f"ended at {named(tree.c)}. Give concentrations near a stable one."
         )
+    wider = "" if start.dtype == np.float64 else f" If rounding is to blame, use {X64_SWITCH}."
+    if not tree.resolved:
+        return (
+            f"The concentrations {named(tree.c)} are too far apart for {start.dtype}: the rounding "
+            f"of a conserved total would swamp the fluctuations of the smallest.{wider}"
+        )
     mode = int(np.argmax(np.where(tree.growth < -tree.doubt, -np.inf, tree.growth)))
     values, vectors = np.linalg.eig(theory.jacobians(tree.c, tree.pull)[mode])
     worst = values.real.argmax()
@@ -89,5 +100,5 @@ def explain(theory: Theory, tree: Tree, start: Array) -> str:
     return (
         f"The state {named(tree.c)} is {kind}, so it has no expansion in 1/V: the mode{where} "
         f"along ({named(np.real_if_close(direction.round(4)))}) has the eigenvalue "
-        f"{np.real_if_close(values[worst]):.4g}. If there is a stable state, start near it."
+        f"{np.real_if_close(values[worst]):.4g}. If there is a stable state, start near it.{wider}"
     )

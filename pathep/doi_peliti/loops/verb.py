@@ -89,19 +89,23 @@ def _series(theory: Theory, tree: Tree, order: int, spreads: int) -> LoopExpansi
         terms = [theory.flux_response(c, b, M(b, 2 * k - b)) / math.factorial(b) for b in degrees]
         return sum(terms[1:], terms[0]) if k else theory.fluxes(c)
 
-    production = _production(theory, jnp.stack([*map(fluxes, range(order + 1))]))
+    production = _production(theory, c, jnp.stack([*map(fluxes, range(order + 1))]))
     series = jnp.stack(mean), jnp.stack([*map(covariance, range(spreads))]), production
     mean_, covariance_, production = (_checks.nan_unless(tree.sound, a) for a in series)
     return LoopExpansion(mean_, covariance_, production, theory.species)
 
 
-def _production(theory: Theory, fluxes: Array) -> Array:
-    """Σ ⟨w⟩ ln(k/k_back). The rest of a jump's log-ratio is the change of a state function."""
-    k = theory.rates(fluxes.dtype)
-    back = of_reverse(k, theory.table.reverse)
-    both = (k > 0) & (back > 0)
-    terms = fluxes * (jnp.log(jnp.where(both, k, 1)) - jnp.log(jnp.where(both, back, 1)))[None]
-    total, gross = terms.sum(axis=1), abs(terms).sum(axis=1)
-    rounding = abs(total) < 64 * jnp.finfo(total.dtype).eps * (gross + gross[0])
-    total -= jnp.where(rounding, lax.stop_gradient(total), 0)
+def _production(theory: Theory, c: Array, fluxes: Array) -> Array:
+    """Σ ⟨w⟩ ln(k/k_back), since the rest of a jump's log-ratio is the change of a state function.
+
+    So is (ν − ν′)·ln c. With it the sum is of net currents times affinities, and nothing cancels.
+    """
+    table, k = theory.table, theory.rates(c.dtype)
+    back, log = of_reverse(k, table.reverse), lambda a: jnp.log(jnp.where(a > 0, a, 1))
+    steps = (table.reactants - table.products).astype(c.dtype)
+    parts = jnp.column_stack([log(k), -log(back), steps * log(c)[None]])
+    affinity = parts.sum(axis=1)
+    rounding = abs(affinity) < 8 * jnp.finfo(c.dtype).eps * (1 + abs(parts).sum(axis=1))
+    affinity -= jnp.where(rounding, lax.stop_gradient(affinity), 0)
+    total = ((fluxes - of_reverse(fluxes, table.reverse)) * affinity[None]).sum(axis=1) / 2
     return jnp.where(((fluxes[0] > 0) & (back == 0)).any(), jnp.inf, total)

@@ -82,7 +82,7 @@ class Spectra(Quantity):
             power = between(position, position)
             response = matmul(position, xp.concatenate([pushed, identity]))
             density = xp.trace(between(force, velocity - r)).real
-            size = abs(between(force, f - r)).max()
+            size = 1 + abs(between(force, f - r)).max()
             poles = (on_ring & on_ring.T, on_ring)
             values, sizes = [density[None]], [size[None] / 100]
             for matrix, pole in zip((power, response), poles, strict=True):

@@ -1,0 +1,1 @@
+"""The steady state of particles in powers of their interaction."""

@@ -1,0 +1,66 @@
+"""Ṡ_i of particles that drift and diffuse in a box, in powers of their interaction.
+
+With Fᵢ = vᵢ + Σⱼ fᵢⱼ(xᵢ − xⱼ), the steady rate is Σᵢ ⟨Fᵢ·Dᵢ⁻¹Fᵢ + ∇ᵢ·Fᵢ⟩. Free particles are
+uniform, and to first order a pair has the density 1 + pᵢⱼ, where one bare propagator gives
+
+    pᵢⱼ(k) = −i k·[fᵢⱼ(r) − fⱼᵢ(−r)](k) / (k·(Dᵢ + Dⱼ) k + i k·(vᵢ − vⱼ)).
+
+With mᵢ the sum of the mean forces on particle i, the three terms are Σᵢ vᵢ·Dᵢ⁻¹vᵢ, then
+2 Σᵢ vᵢ·Dᵢ⁻¹mᵢ, and
+
+    Σᵢ mᵢ·Dᵢ⁻¹mᵢ + Σ_(i≠j) Σ_(k≠0) [fᵢⱼ*·Dᵢ⁻¹fᵢⱼ + ((2 Dᵢ⁻¹vᵢ + i k)·fᵢⱼ)* pᵢⱼ].
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from pathep.doi_peliti.pairs.species import Species
+from pathep.laws.generators.pairs import Pairs
+
+
+def force(pairs: Pairs, r: Array, a: Array, b: Array) -> Array:
+    """On a particle like the row a, from one like b at −r from it."""
+    dim, inside = len(r), True if pairs.cutoff is None else (r * r).sum() < pairs.cutoff**2
+    # Beyond the cutoff the force need not be finite, so it is read within it.
+    r = jnp.where(inside, r, 0 * r + (1 if pairs.cutoff is None else pairs.cutoff / 2))
+    rows = a.at[:dim].set(r % pairs.box), b.at[:dim].set(0)
+    return jnp.where(inside, pairs.given_interaction(r, *rows)[:dim], 0)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def terms_on(pairs: Pairs, species: Species, grid: tuple[int, ...]) -> tuple[Array, Array]:
+    """The three terms, and the sum over pairs of the mean square force over D."""
+    box, dim, dtype = pairs.box, len(grid), species.v.dtype
+    mesh = lambda axes: jnp.stack(jnp.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, dim)
+    r = mesh([(jnp.arange(n, dtype=dtype) + 0.5) / n - 0.5 for n in grid]) * box[None]
+    k = mesh([jnp.fft.fftfreq(n, 1 / n, dtype=dtype) for n in grid]) * (2 * np.pi / box)[None]
+    kind, moves = jnp.promote_types(dtype, np.complex64), (k != 0).any(axis=1)
+    dot = lambda a, b: (a.astype(kind) * jnp.broadcast_to(b, a.shape).astype(kind)).sum(axis=1)
+
+    def modes(r: Array, a: Array, b: Array) -> Array:
+        table = jax.vmap(lambda r: force(pairs, r, a, b))(r).reshape(*grid, dim)
+        return jnp.fft.fftn(table, axes=range(dim), norm="forward").reshape(-1, dim)
+
+    @jax.checkpoint
+    def of_pair(indices: Array) -> tuple[Array, Array, Array]:
+        i, j = (jax.tree.map(lambda a, n=n: jnp.asarray(a)[n], species) for n in indices)
+        f, reaction = modes(r, i.row, j.row), modes(-r, j.row, i.row)
+        decay = dot(k * k, i.D + j.D) + 1j * dot(k, i.v - j.v)
+        p = jnp.where(moves, -1j * dot(f - reaction, k) / jnp.where(moves, decay, 1), 0)
+        squares = dot(f * f.conj(), 1 / i.D).real
+        response = ((dot(f, 2 * i.v / i.D) + 1j * dot(f, k)).conj() * p).real
+        return f[0].real, jnp.where(moves, squares + response, 0).sum(), squares.sum()
+
+    count, _, v, D = species
+    n = len(count)
+    mean, second, squares = lax.map(of_pair, np.indices((n, n), np.int32).reshape(2, -1).T)
+    partners = count[None] - jnp.eye(n, dtype=dtype)
+    m = (partners[:, :, None] * mean.reshape(n, n, dim)).sum(axis=1)
+    total = lambda a, b: (count[:, None] * a * b / D).sum()
+    over_pairs = lambda a: (count[:, None] * partners * a.reshape(n, n)).sum()
+    terms = jnp.stack([total(v, v), 2 * total(v, m), total(m, m) + over_pairs(second)])
+    return terms, over_pairs(squares)

@@ -127,7 +127,7 @@ class Streams(Node):
         )
 
         def add(j: Any, total: Any) -> Array:
-            shift = level - namespace(j).maximum(j - 1, 0)
+            shift = level - (max(j - 1, 0) if isinstance(j, int) else jnp.maximum(j - 1, 0))
             even, odd = normals(_words(keys[j], path, (pair >> shift).astype(_U32)), dtype)
             if isinstance(level, int) and level == 0:
                 return lax.complex(even, odd)

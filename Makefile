@@ -43,7 +43,7 @@ docs: $(VENV)/.docs
 	$(BIN)/mkdocs build --strict
 
 bench: $(VENV)/.bench
-	for name in steps events published lattices particles accuracy gradients scaling loops; do \
+	for name in steps events published lattices particles accuracy gradients scaling loops rare; do \
 		$(BIN)/python benchmarks/$$name.py || exit 1; done
 
 bench-gpu: $(GPU_VENV)/.ready

@@ -190,3 +190,24 @@ def model_b_loop(start, n_paths, n_steps, dt):
                     total -= mu[i, j] * change[i, j] / NOISE
         entropy[path] = total
     return entropy
+
+
+DOUBLE_WELL = pp.Diffusion(lambda x, t: x - x**3, 0.1)
+
+
+@loop
+def escape_loop(n_paths, dt):
+    """Euler steps from one well to the other, with S_m and the test of the Brownian bridge."""
+    times, entropy, kick = np.empty(n_paths), np.empty(n_paths), np.sqrt(0.2 * dt)
+    for path in numba.prange(n_paths):
+        x, steps, total = -1.0, 0, 0.0
+        while True:
+            dx = (x - x**3) * dt + kick * np.random.standard_normal()
+            middle = x + dx / 2
+            total += (middle - middle**3) * dx / 0.1
+            exponent = (1 - x) * (1 - x - dx) / (0.1 * dt)
+            x, steps = x + dx, steps + 1
+            if exponent < 23 and (exponent <= 0 or np.random.standard_exponential() > exponent):
+                break
+        times[path], entropy[path] = (steps - 0.5) * dt, total
+    return times, entropy

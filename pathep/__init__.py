@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 from pathep._checks import AccuracyWarning
 from pathep.actions import action, log_ratio, reverse
+from pathep.ensemble.cloning import scgf
+from pathep.ensemble.passage import FirstPassage, first_passage
 from pathep.ensemble.production import entropy_production
 from pathep.ensemble.stored import simulate
 from pathep.ensemble.sums import accumulate, medium_entropy
@@ -22,7 +24,7 @@ from pathep.models.switching import SwitchingDiffusion
 from pathep.paths import JumpPath, Path
 
 if TYPE_CHECKING:
-    from pathep import catalogue, doi_peliti, exact, infer, optimize, plot
+    from pathep import catalogue, doi_peliti, exact, infer, optimize, plot, thermo
     from pathep.tables import read_paths
 
 __version__ = "0.1.0"
@@ -33,6 +35,7 @@ __all__ = [
     "DiscreteChain",
     "Estimate",
     "Field",
+    "FirstPassage",
     "JumpPath",
     "JumpProcess",
     "Lagrangian",
@@ -49,6 +52,7 @@ __all__ = [
     "doi_peliti",
     "entropy_production",
     "exact",
+    "first_passage",
     "infer",
     "log_ratio",
     "medium_entropy",
@@ -56,7 +60,9 @@ __all__ = [
     "plot",
     "read_paths",
     "reverse",
+    "scgf",
     "simulate",
+    "thermo",
 ]
 
 

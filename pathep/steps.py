@@ -1,10 +1,17 @@
-"""One step of a path: the unit that a law draws, scores and reverses."""
+"""One step of a path, which a law draws, scores and reverses, and users' functions of it."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from pathep._checks import default_int, float_for, one_number, real_result
+from pathep._numerics.node import Node
+from pathep._tracing.programs import Program, function, shaped, trace
 from pathep.paths import Path, durations
 
 
@@ -30,6 +37,8 @@ class Step(NamedTuple):
     """What the law has worked out already for scoring this step, with tables that it carries."""
     dropped: Any = None
     """What rounding has taken from `x`, without which a short step would have no midpoint."""
+    t_next: Any = None
+    """The time at which the next step begins, where `t + dt` may round to another number."""
 
     @property
     def middle(self) -> tuple[Array, Array]:
@@ -53,3 +62,57 @@ def between_frames(path: Path, dtype: Any) -> tuple[Step, Array | None]:
     else:
         x_next = x[1:]
     return Step(x[:-1], x_next, x_next - x[:-1], t[:-1], dt), valid
+
+
+class Increment(Node):
+    """The user's `increment(x, x_next, t, dt)`, as a function of a `Step`."""
+
+    given_increment: Program
+    dtype: np.dtype = eqx.field(static=True)
+    reads_time: bool = eqx.field(static=True)
+
+    why_undefined: ClassVar[str] = "increment must return numbers; got NaN, or inf − inf."
+
+    @classmethod
+    def of(cls, increment: Callable[..., Any], state: Any, dtype: Any, discrete: bool) -> Self:
+        """`state` has stand-ins for `(x, mode)`. In `discrete` time dt is a whole number."""
+
+        def tidy(value: Any) -> Any:
+            value = jax.tree.map(jnp.asarray, value, is_leaf=lambda node: isinstance(node, list))
+            return jax.tree.map(lambda a: a if jnp.iscomplexobj(a) else a.astype(dtype), value)
+
+        user = function("increment", increment, "x", "x_next", "t", "dt")
+        times = shaped((), dtype), shaped((), default_int() if discrete else dtype)
+        name = "increment" if state[1] is None else "increment, whose states are pairs (x, mode),"
+        state = state[0] if state[1] is None else state
+        program = trace(name, user, (state, state, *times), tidy)
+        return cls(program, np.dtype(dtype), program.uses(len(program.code.inputs) - 2))
+
+    def __call__(self, step: Step) -> Any:
+        """t + dt is the next step's t to the last digit, so no sudden change falls between two."""
+        dt = step.t_next - step.t if self.reads_time and step.t_next is not None else step.dt
+        return self.given_increment((step.x, step.mode), (step.x_next, step.mode_next), step.t, dt)
+
+
+def current_increment(weight: Callable[..., Any]) -> Callable[..., Array]:
+    """The increment of a current that is given by `weight(x, x_next)`, or by `F(x)`."""
+    try:
+        function("weight", weight, "x")
+        is_field = True
+    except TypeError:
+        function("weight", weight, "x", "x_next")
+        is_field = False
+
+    def increment(before: Any, after: Any, t: Any, dt: Any) -> Array:
+        x, x_next = (jnp.asarray(s[0] if isinstance(s, tuple) else s) for s in (before, after))
+        dtype = float_for(jnp.asarray(t))
+        if not is_field:
+            value = one_number("weight", weight(before, after), dtype)
+            return value if x.dtype.kind == "f" else jnp.where((x != x_next).any(), value, 0)
+        dx = (x_next - x).astype(dtype)
+        F = real_result("weight", weight(x.astype(dtype) + dx / 2), dtype)
+        if F.shape not in ((), x.shape):
+            raise ValueError(f"weight must return F(x) with the shape {x.shape}; got {F.shape}.")
+        return jnp.sum(F * dx)
+
+    return increment

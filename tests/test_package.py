@@ -20,7 +20,7 @@ LAYERS = [
     {"cli"},
     {"plot", "tables"},
     {"catalogue", "optimize", "infer"},
-    {"ensemble", "exact", "doi_peliti"},
+    {"ensemble", "exact", "doi_peliti", "thermo"},
     {"actions"},
     {"models"},
     {"laws"},
@@ -120,7 +120,9 @@ def test_the_engine_knows_no_concrete_law_or_model():
         "models.base",
         "laws.base",
         "laws.generators.base",
+        "laws.generators.stop",
         "laws.stepper",
+        "laws.stopped",
         "laws.clock",
     }
 

@@ -113,6 +113,21 @@ def parameter(name: str, value: Any) -> Any:
     return array.astype(float_for(array) if is_traced(array) else np.float64)
 
 
+def numbers(name: str, value: Any) -> Any:
+    """A `parameter` that holds one number or more."""
+    array = parameter(name, value)
+    if array.size == 0:
+        raise ValueError(f"{name} must hold at least one number; got shape {array.shape}.")
+    return array
+
+
+def finite_numbers(name: str, value: Any) -> Any:
+    array = numbers(name, value)
+    if (plain := known(array)) is not None and not np.isfinite(plain).all():
+        raise ValueError(f"{name} must be finite; got {plain}.")
+    return array
+
+
 def whole_numbers(name: str, value: Any) -> Any:
     """`value` as an integer array. Traced fractions are returned as they are."""
     array = real_array(name, value)

@@ -42,6 +42,8 @@ class Plan:
     progress: bool | None
     repeats: bool = False
     """Whether these are paths of a run that has been looked at already."""
+    fixed: Layout | None = None
+    """The layout, if paths are not independent, so that each batch must be one block of it."""
 
     @classmethod
     def of(

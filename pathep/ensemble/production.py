@@ -7,22 +7,21 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from pathep import _checks
 from pathep._checks import warn
-from pathep._numerics.arrays import frozen
 from pathep.actions import checked_density
 from pathep.ensemble.engine import driver
 from pathep.ensemble.engine.layout import Layout
 from pathep.ensemble.engine.observers import Entropy
+from pathep.ensemble.estimators import time_step
 from pathep.ensemble.estimators.averages import Average, PlainAverage, Window
 from pathep.ensemble.estimators.controls import average_for, controlled
-from pathep.ensemble.estimators.statistics import Moments
+from pathep.ensemble.estimators.statistics import Moments, estimate_of
 from pathep.ensemble.plan import Plan
 from pathep.ensemble.sums import totals, warn_of_infinity
-from pathep.estimate import Estimate, with_error
+from pathep.estimate import Estimate
 from pathep.laws.clock import Schedule
 from pathep.models.base import Model
 
@@ -80,8 +79,7 @@ def entropy_production(
     plan = Plan.of(model, x0, key, n_paths, schedule, method, progress)
     _checks.count("n_paths, for an error bar,", plan.n_paths, minimum=2)
     density = checked_density(plan.law, log_density, resolve)
-    if bias_paths is not None and _checks.count("bias_paths", bias_paths, minimum=0) == 1:
-        raise ValueError("bias_paths must be 0, or at least 2 for an error bar; got 1.")
+    time_step.check_count(bias_paths)
     window = Window.of(plan, bins)
     average: Average
     if controls is None:
@@ -109,7 +107,7 @@ def entropy_production(
         bias = _bias(dataclasses.replace(plan, n_paths=rate.n), window, average, bias_paths)
     except KeyboardInterrupt as interrupt:
         return _so_far(plan, window, average, interrupt)
-    estimate = _estimate(plan, window.edges, rate, bias)
+    estimate = estimate_of(plan, window.edges, rate, bias)
     if not plan.traced:
         _warn_of_doubts(plan, average, bias, rtol)
     return estimate
@@ -140,54 +138,13 @@ def _precise(rate: Moments, rtol: float) -> bool:
 
 
 def _bias(plan: Plan, window: Window, average: Average, bias_paths: int | None) -> Moments | None:
-    """Value minus truth. With rate(h) = truth + a hᵖ + b h²ᵖ, runs at h, h/2, h/4 give it."""
-    if plan.simulation.stepper.is_exact or bias_paths == 0:
-        return None
-
-    def measure(n: int) -> Moments:
-        def rates(level: int) -> Any:
-            batches = list(totals(plan.rerun(n, level), window.fractions))
-            join = lambda *parts: parts[0] if plan.traced else np.concatenate(parts)
-            return frozen(average.rows(jax.tree.map(join, *batches)))
-
-        with np.errstate(invalid="ignore"):
-            full, half, quarter = map(rates, range(3))
-            r = 0.5**plan.simulation.stepper.order
-            gain = (1 - r - r**2) * (full - half) + (half - quarter)
-            return Moments().add(gain / ((1 - r) * (1 - r**2)))
+    def rates(rerun: Plan) -> Any:
+        join = lambda *parts: parts[0] if plan.traced else np.concatenate(parts)
+        return average.rows(jax.tree.map(join, *totals(rerun, window.fractions)))
 
     fewest = max(Layout.cache_width(plan.simulation.size), 8)
-    n = min(plan.n_paths, int(bias_paths or max(plan.n_paths // 16, fewest)))
-    if plan.traced or bias_paths is not None or np.ndim(average.rate().mean):
-        return measure(n)
-    # A quarter of those paths will do if they leave the bias far better known than the rate.
-    stderr, hint = average.rate().stderr, 0.0
-    if n >= 2 * fewest and (bias := measure(n // 4)).stderr < stderr / 4:
-        n //= 4
-    else:
-        bias = measure(n)
-    # A bias that exceeds the error bar but could be noise is measured again on four times the
-    # paths, and after that for as long as it looks real.
-    while n < plan.n_paths and abs(bias.value) > max(stderr, hint * bias.stderr):
-        if bias.stands_out(_FALSE_BIAS):
-            break
-        n, hint = min(4 * n, plan.n_paths), 1.5
-        bias = measure(n)
-    return bias
-
-
-_FALSE_BIAS = 3e-3
-"""The chance of warning of a bias that is only noise."""
-
-
-def _estimate(plan: Plan, edges: np.ndarray, rate: Moments, bias: Moments | None) -> Estimate:
-    unmeasured = np.full(np.shape(rate.mean), 0.0 if plan.simulation.stepper.is_exact else np.nan)
-    numbers = (unmeasured, unmeasured) if bias is None else (bias.value, bias.stderr)
-    dtype = plan.generator.dtype
-    put = lambda a: (
-        a.astype(dtype) if isinstance(a, jax.Array) else jnp.asarray(np.asarray(a, dtype))
-    )
-    return Estimate(put(rate.value), put(rate.stderr), put(numbers[0]), put(edges), put(numbers[1]))
+    default = max(plan.n_paths // 16, fewest)
+    return time_step.bias(plan, rates, average.rate(), bias_paths, default, fewest)
 
 
 def _warn_of_doubts(plan: Plan, average: Average, bias: Moments | None, rtol: float | None) -> None:
@@ -207,21 +164,7 @@ def _warn_of_doubts(plan: Plan, average: Average, bias: Moments | None, rtol: fl
             f"The error bar is {reached:.2g} of the value, not rtol = {rtol:g}, at the cap of "
             f"n_paths = {plan.n_paths}. Raise n_paths or duration."
         )
-    if bias is None:
-        return None
-    rounding = 100 * np.finfo(plan.generator.dtype).eps * np.abs(rate.value)
-    large = (np.abs(bias.value) > np.maximum(rate.stderr, rounding)) & bias.stands_out(_FALSE_BIAS)
-    if large.any():
-        at = _checks.first_index(large)
-        where = f" at index {list(at)}" if at else ""
-        value, error, stderr = (
-            float(np.asarray(a)[at]) for a in (bias.value, bias.stderr, rate.stderr)
-        )
-        warn(
-            f"The time-step bias{where}, {with_error(value, error)}, "
-            f"exceeds the error bar, {stderr:.2g}. Use a smaller dt than {plan.schedule.dt:g}."
-        )
-    return None
+    return time_step.warn_if_large(plan, rate, bias)
 
 
 def _so_far(plan: Plan, window: Window, average: Average, interrupt: KeyboardInterrupt) -> Estimate:
@@ -240,4 +183,4 @@ def _so_far(plan: Plan, window: Window, average: Average, interrupt: KeyboardInt
         lasted = np.concatenate([elapsed for _, elapsed in parts]).mean()
         edges, basis = edges[0] + np.array([0, lasted]), f"{rate.n} paths, of duration {lasted:.3g}"
     warn(f"Interrupted: this is the estimate so far, from {basis}, and its bias is not measured.")
-    return dataclasses.replace(_estimate(plan, edges, rate, None), interrupted=True)
+    return dataclasses.replace(estimate_of(plan, edges, rate, None), interrupted=True)

@@ -10,7 +10,7 @@ from jax import Array
 from pathep._checks import warn
 from pathep.actions import checked_density
 from pathep.ensemble.engine import driver, traced
-from pathep.ensemble.engine.observers import Entropy, Increment
+from pathep.ensemble.engine.observers import Accumulated, Entropy
 from pathep.ensemble.plan import WHOLE, Plan
 from pathep.laws.clock import Schedule
 from pathep.models.base import Model
@@ -41,7 +41,8 @@ def accumulate(
     Args:
         increment: Gets one step, which starts at `t`, and returns an array or a pytree of arrays.
             With modes, `x` and `x_next` are pairs `(x, mode)`. Positions on a ring are unwrapped.
-            For a jump model `dt` is the holding time, and a last call has `x_next = x`.
+            For a jump model `dt` is the holding time, and a last call has `x_next = x`. In
+            discrete time it is the whole number 1.
 
     Returns:
         What `increment` returns, with a first axis of length `n_paths`.
@@ -54,7 +55,7 @@ def accumulate(
     """
     schedule = Schedule.of(burn_in, duration, dt, n_steps)
     plan = Plan.of(model, x0, key, n_paths, schedule, method, progress)
-    return _over_window(plan.observing(Increment.of(plan.generator, increment)))
+    return over_window(plan.observing(Accumulated.of(plan.generator, increment)))
 
 
 def medium_entropy(
@@ -85,7 +86,7 @@ def medium_entropy(
     schedule = Schedule.of(burn_in, duration, dt, n_steps)
     plan = Plan.of(model, x0, key, n_paths, schedule, method, progress)
     checked_density(plan.law, None, resolve)
-    entropy = _over_window(plan.observing(Entropy(None, resolve)), entropy_in)
+    entropy = over_window(plan.observing(Entropy(None, resolve)), entropy_in)
     if not plan.traced and np.isinf(entropy).any():
         warn_of_infinity(plan)
     return entropy
@@ -117,7 +118,8 @@ def warn_of_infinity(plan: Plan) -> None:
     warn(f"The entropy production is infinite: {plan.generator.diagnostics.why_infinite()}.")
 
 
-def _over_window(plan: Plan, pick: Callable[[Plan, Any], Any] = lambda run, batch: batch) -> Any:
+def over_window(plan: Plan, pick: Callable[[Plan, Any], Any] = lambda run, batch: batch) -> Any:
+    """What is picked from the totals of the whole window, with one row a path."""
     batches = [jax.tree.map(lambda a: a[:, 0], pick(plan, b)) for b in totals(plan, WHOLE)]
     if plan.traced:
         return batches[0]

@@ -3,10 +3,13 @@
 These solvers use neither paths nor closed forms, so they check both.
 """
 
-from pathep.exact.results import Accuracy, Density, Distribution, Gaussian, Spectrum
+from pathep.exact.results import Accuracy, Current, Density, Distribution, Gaussian, Spectrum
 from pathep.exact.verbs import (
+    current,
     entropy_flow,
     entropy_production,
+    first_passage_time,
+    housekeeping,
     log_density,
     rate_function,
     scgf,
@@ -16,12 +19,16 @@ from pathep.exact.verbs import (
 
 __all__ = [
     "Accuracy",
+    "Current",
     "Density",
     "Distribution",
     "Gaussian",
     "Spectrum",
+    "current",
     "entropy_flow",
     "entropy_production",
+    "first_passage_time",
+    "housekeeping",
     "log_density",
     "rate_function",
     "scgf",

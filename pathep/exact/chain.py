@@ -36,6 +36,9 @@ class ChainSpace(Space):
     def start(self) -> Any:
         return self.p0
 
+    def listed(self) -> tuple[Any, None]:
+        return np.arange(self.generator.n_states, dtype=self.generator.state_dtype)[:, None], None
+
     def rim(self) -> Any:
         return np.zeros(self.generator.n_states, self.generator.dtype)
 

@@ -16,6 +16,7 @@ from pathep._tracing.programs import Function, Program, shaped
 from pathep._tracing.sizes import sizes_named_by
 from pathep.exact.chain import ChainSolver
 from pathep.exact.grid.mesh import bounds_by_axis
+from pathep.exact.grid.passage import arena
 from pathep.exact.grid.solver import GridSolver
 from pathep.exact.linear.solver import MOST_COORDINATES, LinearSolver
 from pathep.exact.results import Density, Gaussian, density_at
@@ -26,13 +27,21 @@ from pathep.laws.generators.base import Generator
 from pathep.laws.generators.chain import Chain
 from pathep.laws.generators.fokker_planck import FokkerPlanck
 from pathep.laws.generators.jumps import Jumps
+from pathep.laws.generators.stop import Stop
 from pathep.models.base import Model, States, law_of, states_of
 
 
 def solver_for(
-    model: Model, x0: Any, p0: Any, max_count: Any, bounds: Any, points: Any, rtol: Any
+    model: Model,
+    x0: Any,
+    p0: Any,
+    max_count: Any,
+    bounds: Any,
+    points: Any,
+    rtol: Any,
+    stop: Any = None,
 ) -> Solver:
-    """Check the arguments that the verbs share."""
+    """Check the arguments that the verbs share. With a `stop`, a diffusion goes on a grid."""
     states = states_of(model)
     if x0 is not None and p0 is not None:
         raise ValueError("The start must be a state x0 or a distribution p0; got both.")
@@ -57,6 +66,10 @@ def solver_for(
 
     if isinstance(generator, FokkerPlanck):
         _unused("a diffusion", max_count=max_count)
+        if stop is not None:
+            return _until_stop(
+                generator, _point(x, mode), Stop.of(generator, stop), bounds, points, rtol
+            )
         return _for_diffusion(generator, x, mode, p0, bounds, points, rtol)
     _unused("a jump model", bounds=bounds, points=points)
     if isinstance(generator, Chain):
@@ -83,8 +96,7 @@ def _for_diffusion(
         p0, x = Gaussian(x, _covariance(p0.covariance, len(x))), None
     dim, obstacle = math.prod(motion.shape), _obstacle(motion, p0)
     if dim <= 2 and (bounds is not None or _is_closed(motion)):
-        point = None if x is None else (x, np.zeros((), int) if mode is None else mode.astype(int))
-        return GridSolver(motion, point, _start_density(motion, p0), bounds, points, rtol)
+        return GridSolver(motion, _point(x, mode), _start_density(motion, p0), bounds, points, rtol)
     if obstacle is None and dim <= MOST_COORDINATES:
         _unused("a linear model, which needs no grid", points=points)
         return LinearSolver(motion, x, p0)
@@ -95,6 +107,22 @@ def _for_diffusion(
     else:
         reason = f"{obstacle}, so it needs a grid, and a grid has at most 2 dimensions, not {dim}"
     raise ValueError(f"The model cannot be solved exactly: {reason}. {USE_PATHS}")
+
+
+def _point(x: Any, mode: Any) -> Any:
+    return None if x is None else (x, np.zeros((), int) if mode is None else mode.astype(int))
+
+
+def _until_stop(
+    motion: FokkerPlanck, point: Any, stop: Stop, bounds: Any, points: Any, rtol: float | None
+) -> Solver:
+    if (dim := len(point[0])) > 2:
+        raise ValueError(
+            f"The first passage of a diffusion needs a grid, which has at most 2 dimensions, not "
+            f"{dim}. Use pp.first_passage, or for a rare escape pp.optimize.escape_time."
+        )
+    space, bounds = arena(motion, stop, point, bounds)
+    return GridSolver(motion, point, None, bounds, points, rtol, space)
 
 
 def _is_closed(motion: FokkerPlanck) -> bool:

@@ -63,6 +63,31 @@ class Spectrum(eqx.Module):
         return f"Spectrum(power and response of shape {self.power.shape}, {density})"
 
 
+class Current(eqx.Module):
+    """A current J in the steady state, over a long time T.
+
+    Attributes:
+        mean: ⟨J⟩/T.
+        variance: var(J)/T.
+
+    >>> print(pp.exact.Current(1.5, 2.5).bound)
+    1.8
+    """
+
+    mean: Array
+    variance: Array
+
+    @property
+    def bound(self) -> Array:
+        """2 mean²/variance. In continuous time with no parity, Ṡ_i is at least this for any current
+        that changes sign under time reversal. It is 0 for a current that stays bounded."""
+        return 2 * self.mean**2 / jnp.where(self.mean == 0, 1, self.variance)
+
+    def __repr__(self) -> str:
+        shown = (summarise(name, getattr(self, name)) for name in ("mean", "variance", "bound"))
+        return f"Current({', '.join(shown)})"
+
+
 class Distribution(eqx.Module):
     """Probabilities on a list of integer states, P(`states[i]`) = `p[i]`.
 

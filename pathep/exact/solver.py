@@ -12,11 +12,15 @@ from jax import Array
 from pathep import _checks
 from pathep._checks import known, nan_unless
 from pathep._numerics.arrays import sum_by
+from pathep.exact.master.currents import Cumulants
 from pathep.exact.master.evolution import longest_panel
-from pathep.exact.master.quantities import EntropyRate, Quantity, Tilted
+from pathep.exact.master.passage import Passage
+from pathep.exact.master.quantities import EntropyRate, Housekeeping, Quantity, Tilted
 from pathep.exact.master.space import Space, compiled_history
 from pathep.exact.results import Accuracy, Spectrum
 from pathep.laws.generators.base import Generator
+from pathep.laws.generators.stop import Stop
+from pathep.steps import Increment
 
 USE_PATHS = "pp.entropy_production estimates the rate from paths, for any model."
 
@@ -37,6 +41,14 @@ class Solver(eqx.Module):
     @abc.abstractmethod
     def tilted(self, points: Any, transformed: bool) -> tuple[Any, Accuracy]:
         """The generating function, or the rate function if `transformed`."""
+
+    @abc.abstractmethod
+    def housekeeping(self, times: Any) -> tuple[Any, Accuracy]:
+        """At finite times."""
+
+    @abc.abstractmethod
+    def current(self, weight: Increment) -> tuple[Any, Accuracy]:
+        """Its mean and its variance."""
 
     @abc.abstractmethod
     def stationary(self) -> Any: ...
@@ -65,6 +77,15 @@ class MasterSolver(Solver):
     def tilted(self, points: Any, transformed: bool) -> tuple[Any, Accuracy]:
         return self.measure(Tilted(points, transformed))
 
+    def housekeeping(self, times: Any) -> tuple[Any, Accuracy]:
+        return self.measure(Housekeeping(times))
+
+    def current(self, weight: Increment) -> tuple[Any, Accuracy]:
+        return self.measure(Cumulants(weight))
+
+    def passage(self, stop: Stop) -> tuple[Any, Accuracy]:
+        return self.measure(Passage(stop))
+
 
 def refuse_nan(value: Any, quantity: Quantity, space: Space) -> None:
     """Raise an error that says why a value is NaN, if it is known to be."""
@@ -75,13 +96,7 @@ def refuse_nan(value: Any, quantity: Quantity, space: Space) -> None:
     timed = quantity.times is not None and space.generator.time_dependent
     for t in np.linspace(0, quantity.times[-1], 257) if timed else [0.0]:
         space.check_at(space.time(t))
-    if quantity.times is not None:
-        cause = "the fastest rate is too large to follow for so long; t=inf gives the steady state"
-    elif isinstance(quantity, Tilted):
-        cause = "the tilt is too strong, or the wells exchange probability too rarely, for float64"
-    else:
-        cause = "its wells are too many, or exchange probability too rarely for float64"
-    raise ValueError(f"The master equation could not be solved: {cause}.")
+    raise ValueError(f"The master equation could not be solved: {quantity.why_undefined}.")
 
 
 def probabilities(name: str, value: Any) -> Any:

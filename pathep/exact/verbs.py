@@ -1,8 +1,9 @@
 """The functions of `pp.exact`."""
 
+import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +13,11 @@ from jax import Array
 from pathep import _checks
 from pathep._checks import known, namespace
 from pathep.exact.choice import solver_for
-from pathep.exact.results import Accuracy, Spectrum
-from pathep.exact.solver import USE_PATHS, Solver
+from pathep.exact.results import Accuracy, Current, Spectrum
+from pathep.exact.solver import USE_PATHS, MasterSolver, Solver
+from pathep.laws.generators.stop import Stop
 from pathep.models.base import Model
+from pathep.steps import Increment, current_increment
 
 
 def entropy_production(
@@ -65,7 +68,8 @@ def entropy_production(
     2.857442
     """
     solver = solver_for(model, x0, p0, max_count, bounds, points, rtol)
-    return _rate(solver, x0 is not None or p0 is not None, t, False, full_output)
+    rate = functools.partial(solver.rate, flow=False)
+    return _in_time(solver, rate, rate, x0 is not None or p0 is not None, t, full_output)
 
 
 def entropy_flow(
@@ -89,7 +93,109 @@ def entropy_flow(
     -3.000
     """
     solver = solver_for(model, x0, p0, max_count, bounds, points, rtol)
-    return _rate(solver, x0 is not None or p0 is not None, t, True, full_output)
+    rate = functools.partial(solver.rate, flow=True)
+    return _in_time(solver, rate, rate, x0 is not None or p0 is not None, t, full_output)
+
+
+def housekeeping(
+    model: Model,
+    *,
+    x0: Any = None,
+    p0: Any = None,
+    t: Any = math.inf,
+    max_count: Any = None,
+    bounds: Any = None,
+    points: Any = None,
+    rtol: float | None = None,
+    full_output: bool = False,
+) -> Any:
+    """The part of Ṡ_i(t) that keeps up π, the steady state of the moment (Hatano and Sasa).
+
+        Σ P(n) w(n → m) ln [π(n) w(n → m) / π(m) w(m → n)]    or    ∫ P νᵀD⁻¹ν dx, with ν = J_π/π.
+
+    It is 0 under detailed balance. The rest of Ṡ_i, the excess, is 0 in a steady state. Neither is
+    ever negative. The arguments and the result are those of `entropy_production`.
+
+    >>> cycle = pp.MarkovChain([[0, 2, 0.5], [0.5, 0, 2], [2, 0.5, 0]])
+    >>> print(f"{pp.exact.housekeeping(cycle, x0=0, t=0.3):.6f}")  # of Ṡ_i = 2.857442
+    2.079442
+    """
+    solver = solver_for(model, x0, p0, max_count, bounds, points, rtol)
+
+    def transient(times: Any) -> tuple[Any, Accuracy]:
+        if not getattr(solver.generator, "is_even", True):
+            raise ValueError(
+                "housekeeping at a finite t needs a model with no parity: with odd variables, Ṡ_i "
+                "does not split into two parts that are never negative."
+            )
+        return solver.housekeeping(times)
+
+    steady = functools.partial(solver.rate, flow=False)
+    return _in_time(solver, transient, steady, x0 is not None or p0 is not None, t, full_output)
+
+
+def current(
+    model: Model,
+    weight: Callable[..., Any],
+    *,
+    x0: Any = None,
+    max_count: Any = None,
+    bounds: Any = None,
+    points: Any = None,
+    rtol: float | None = None,
+) -> Current:
+    """The steady mean and variance of a current, per unit time, and its bound on Ṡ_i.
+
+    Args:
+        weight: As for `pp.thermo.current`. On a ring it must be periodic. A linear diffusion needs
+            no grid if F is linear too. The other arguments are those of `entropy_production`.
+
+    >>> cycle = pp.MarkovChain([[0, 2, 0.5], [0.5, 0, 2], [2, 0.5, 0]])
+    >>> pp.exact.current(cycle, lambda n, m: jnp.where((m - n) % 3 == 1, 1, -1))
+    Current(mean=1.5, variance=2.5, bound=1.8)
+    """
+    solver = _constant(solver_for(model, x0, None, max_count, bounds, points, rtol))
+    generator = solver.generator
+    added = Increment.of(current_increment(weight), generator.state_like(), generator.dtype, False)
+    mean, variance = jnp.asarray(solver.current(added)[0], generator.dtype)
+    return Current(mean, abs(variance))  # A variance of zero may come out on either side of it.
+
+
+def first_passage_time(
+    model: Model,
+    stop: Callable[..., Any],
+    *,
+    x0: Any,
+    max_count: Any = None,
+    bounds: Any = None,
+    points: Any = None,
+    rtol: float | None = None,
+    full_output: bool = False,
+) -> Any:
+    """The mean time until a path from x0 stops: τ(x0), where Lτ = −1, and τ = 0 once it has.
+
+    It keeps its digits however long the time is, and is inf if a path may never stop.
+
+    Args:
+        stop: As for `pp.first_passage`. Neither it nor the model may depend on t.
+        bounds: For a diffusion, in one or two dimensions. By default they reach from x0, along each
+            axis, to the stop, to a wall, or to where the drift turns all paths back. The other
+            arguments are those of `entropy_production`.
+
+    >>> free = pp.Diffusion(lambda x, t: 0 * x, 1.0)
+    >>> print(f"{pp.exact.first_passage_time(free, lambda x, t: abs(x) - 1, x0=0.5):.6f}")
+    0.375000
+    """
+    if x0 is None or stop is None:
+        raise TypeError("x0 must be one state, and stop a function; got None.")
+    solver = cast(MasterSolver, solver_for(model, x0, None, max_count, bounds, points, rtol, stop))
+    condition = Stop.of(solver.generator, stop)
+    if condition.time_dependent or solver.generator.time_dependent:
+        raise ValueError(
+            "first_passage_time needs a model and a stop that do not depend on t. Use "
+            "pp.first_passage."
+        )
+    return _result(solver, [solver.passage(condition)], np.zeros((), int), full_output)
 
 
 def stationary(
@@ -240,7 +346,7 @@ def spectrum(
     >>> print(f"{pp.exact.spectrum(beads, 1.0).entropy_production:.7f}")
     0.0697168
     """
-    omega = _finite("omega", omega)
+    omega = _checks.finite_numbers("omega", omega)
     found = _constant(solver_for(model, x0, None, None, bounds, points, rtol)).spectrum(
         omega.ravel()
     )
@@ -256,8 +362,16 @@ def _constant(solver: Solver) -> Solver:
     return solver
 
 
-def _rate(solver: Solver, started: bool, t: Any, flow: bool, full_output: bool) -> Any:
-    t = _numbers("t", t)
+def _in_time(
+    solver: Solver,
+    transient: Callable[..., Any],
+    steady: Callable[..., Any],
+    started: bool,
+    t: Any,
+    full_output: bool,
+) -> Any:
+    """`transient(times)` at the finite times, and `steady(None)` at the others."""
+    t = _checks.numbers("t", t)
     flat, plain = t.ravel(), known(t.ravel())
     if plain is not None and not (plain >= 0).all():
         raise ValueError(f"t must be zero, positive or inf; got {plain[~(plain >= 0)][0]}.")
@@ -265,31 +379,18 @@ def _rate(solver: Solver, started: bool, t: Any, flow: bool, full_output: bool) 
     n_finite = len(flat) if plain is None else int(np.isfinite(plain).sum())
     if n_finite and not started:
         raise ValueError("A finite t needs a start: x0 or p0 must be given. Got None for both.")
-    parts = [solver.rate(flat[order[:n_finite]], flow)] if n_finite else []
+    parts = [transient(flat[order[:n_finite]])] if n_finite else []
     if n_finite < len(flat):
-        parts.append(_constant(solver).rate(None, flow))
+        _constant(solver)
+        parts.append(steady(None))
     rows = namespace(order).minimum(namespace(order).argsort(order), n_finite)
     return _result(solver, parts, rows.reshape(t.shape), full_output)
 
 
 def _tilted(solver: Solver, name: str, points: Any, transformed: bool, full_output: bool) -> Any:
-    points = _finite(name, points)
+    points = _checks.finite_numbers(name, points)
     part = _constant(solver).tilted(points.ravel(), transformed)
     return _result(solver, [part], np.arange(points.size).reshape(points.shape), full_output)
-
-
-def _numbers(name: str, value: Any) -> Any:
-    array = _checks.parameter(name, value)
-    if array.size == 0:
-        raise ValueError(f"{name} must hold at least one number; got shape {array.shape}.")
-    return array
-
-
-def _finite(name: str, value: Any) -> Any:
-    array = _numbers(name, value)
-    if (plain := known(array)) is not None and not np.isfinite(plain).all():
-        raise ValueError(f"{name} must be finite; got {plain}.")
-    return array
 
 
 def _result(solver: Solver, parts: list[tuple[Any, Accuracy]], rows: Any, full_output: bool) -> Any:

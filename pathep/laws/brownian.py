@@ -1,7 +1,7 @@
 """Steps of a Langevin equation on a time grid, by the schemes of Euler and of Heun."""
 
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple, Self, cast
+from typing import Any, ClassVar, NamedTuple, Self, cast
 
 import equinox as eqx
 import jax
@@ -9,14 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from pathep._checks import nan_unless
 from pathep._numerics.arrays import replaced
 from pathep._numerics.summation import Sum
 from pathep._tracing.programs import Program
-from pathep.laws import noise, walls
+from pathep.laws import bridge, noise, walls
 from pathep.laws.base import Law
 from pathep.laws.clock import Grid, Schedule
 from pathep.laws.covariance import narrowed
 from pathep.laws.generators.fokker_planck import FokkerPlanck
+from pathep.laws.generators.stop import Stop
 from pathep.laws.noise import Streams
 from pathep.laws.stepper import Lockstep, Move, State, Stepper, either
 from pathep.steps import Step
@@ -116,6 +118,41 @@ class Brownian(Stepper):
         """The same state at another position, for the response of a path to a displacement."""
         return state._replace(place=state.place._replace(x=state.place.x._replace(value=x)))
 
+    def crosses(self, stop: Stop, step: Step, exponential: Array) -> Array:
+        return bridge.crosses(self.motion.in_mode(step.mode), stop, step, exponential)
+
+    def cut(
+        self, stop: Stop, states: tuple[State, State], step: Step, exponential: Array, due: Array
+    ) -> tuple[State, Step, Array]:
+        step, motion = step._replace(found=None), lax.stop_gradient(self.motion).in_mode(step.mode)
+        crossed = due & bridge.crosses(motion, stop, step, exponential)
+        part = bridge.cut(motion, stop, step, exponential, crossed)
+        there = self.moved_to(self._unswitched(*states), part.x_next)
+        return *either(crossed, (there, part), (states[1], step)), crossed
+
+    def _unswitched(self, before: State, after: State) -> State:
+        return after
+
+    def reweighted_step(self, state: State, which: Array, context: Any) -> tuple[State, Move]:
+        """The weight is Girsanov's, which needs noise in every direction, and is NaN without."""
+        state, move = lax.stop_gradient(self).step(state, which, context)
+
+        def weight() -> Array:
+            step = move.step._replace(found=None)
+            step = step._replace(dt=jnp.where(step.dt > 0, step.dt, 1))
+            silent = self.motion.in_mode(step.mode).covariance(step.x, step.t).noiseless.any()
+            return nan_unless(~silent, self.law.action(step, "ito"))
+
+        return state, move._replace(weight=weight)
+
+    def check_reweighted(self) -> None:
+        motion = self.motion
+        if any(jax.tree.leaves((motion.given_diffusion, motion.walls, motion.ring))):
+            raise TypeError(
+                "first_passage has a derivative in a diffusion's drift and rates, but none in D, "
+                "the walls or the period. pp.exact.first_passage_time has one."
+            )
+
     def is_stable(self, state: State, t: Array) -> Array:
         x, mode = self.position(state)
         return self.motion.in_mode(mode).diagnostics.is_stable(x, t, self.clock.longest)
@@ -170,6 +207,7 @@ class DiffusionStepper(Brownian, Lockstep):
             broke_at = jnp.where(jnp.isfinite(step.dx).all(), broke_at, jnp.minimum(broke_at, t))
             place, dx = either(broke_at == jnp.inf, (place, step.dx), (state.place, 0))
             step = step._replace(x_next=place.x.value, dx=dx)
+        step = step._replace(t_next=self.clock.time_of(k + 1))
         return DiffusionStepper.State(place, broke_at), Move(step, True, lambda: action)
 
     def healthy(self, state: State, mark: Array) -> Array:

@@ -97,6 +97,10 @@ class Streams(Node):
         pick = lambda keys: namespace(keys).asarray(keys)[..., np.array(columns)]
         return replaced(self, bridge=pick(self.bridge), levels=pick(self.levels))
 
+    def renewed(self, count: Array) -> "Streams":
+        """Other streams for each count from 1 on."""
+        return jax.tree.map(lambda keys: keys ^ count, self)
+
     def start_key(self, path: Array) -> Array:
         """The JAX key from which a path's first state is drawn."""
         words = threefry((self.start[0], self.start[1]), (path, jnp.zeros_like(path)))

@@ -18,6 +18,7 @@ from jax import Array
 from pathep._numerics.node import Node
 from pathep.laws.base import BothWays, Law
 from pathep.laws.clock import Continuum, Grid, Schedule
+from pathep.laws.generators.stop import Stop
 from pathep.laws.noise import Streams
 from pathep.steps import Step
 
@@ -97,7 +98,27 @@ class Stepper(Node):
         """`Law.both_ways` of the step from this state, whose tables may make that cheaper."""
         return self.law.both_ways(step)
 
-    # These two are asked of a stepper that has a flag in place of each leaf: whether it varies.
+    # For a path that is stopped on a grid. `exponential` is a random number of the step's own.
+
+    def crosses(self, stop: Stop, step: Step, exponential: Array) -> Array | bool:
+        """Whether the path met the stop on its way, before any jump at the end of the step."""
+        return False
+
+    def cut(
+        self, stop: Stop, states: tuple[State, State], step: Step, exponential: Array, due: Array
+    ) -> tuple[State, Step, Array | bool]:
+        """The state and the step up to where it `crosses`, and whether it does. `states` are those
+        before and after the whole step."""
+        return states[1], step, False
+
+    def reweighted_step(self, state: State, which: Array, context: Any, /) -> tuple[State, Move]:
+        """`step`, with its whole derivative in the weight, and none in the path."""
+        return self.step(state, which, context)
+
+    # These three are asked of a stepper that has a flag in place of each leaf: whether it varies.
+
+    def check_reweighted(self) -> None:
+        """Refuse a derivative that `reweighted_step` cannot give."""
 
     def positions_vary(self, starts_vary: bool) -> bool:
         """Whether a path moves smoothly with what varies."""
@@ -118,6 +139,9 @@ class Lockstep(Stepper):
 
 class EventDriven(Stepper):
     """Each path takes its own number of steps to reach a mark."""
+
+    waiting_share: ClassVar[float] = 0.75
+    """Blocks are repacked once this share of their paths has arrived."""
 
     @abc.abstractmethod
     def arrived(self, state: State, interval: Interval) -> Array:

@@ -155,9 +155,11 @@ class SwitchingStepper(Brownian, Coasting):
         after = self.State(
             place, mode, state.k + goes.astype(np.int32), into, W, hazard, state.switches
         )
-        return after, Move(
-            step._replace(mode=mode, mode_next=mode), goes, lambda: action + escape * dt
-        )
+        step = step._replace(mode=mode, mode_next=mode, t_next=self.clock.time_of(state.k + 1))
+        return after, Move(step, goes, lambda: action + escape * dt)
+
+    def _unswitched(self, before: State, after: State) -> State:
+        return after._replace(mode=before.mode)
 
     def both_ways(self, state: State | None, step: Step) -> BothWays:
         coasted = step.mode_next is step.mode
@@ -204,9 +206,8 @@ class SwitchingStepper(Brownian, Coasting):
         sound = jnp.isfinite(step.dx).all() & ~jnp.isnan(escape) & (event < LAST_EVENT)
         failed = state._replace(hazard=Sum.of(jnp.full_like(escape, jnp.nan)))
         state = either(due, either(sound, after, failed), state)
-        return state, Move(
-            step._replace(mode=mode, mode_next=new_mode), due & sound, lambda: action
-        )
+        step = step._replace(mode=mode, mode_next=new_mode, t_next=self.now(after))
+        return state, Move(step, due & sound, lambda: action)
 
     def arrived(self, state: State, interval: Interval) -> Array:
         return (state.k >= interval.until) | jnp.isnan(state.hazard.value)

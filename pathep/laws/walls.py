@@ -127,7 +127,7 @@ def action(motion: FokkerPlanck, step: Step, scheme: str) -> Array:
     exponents = [
         jnp.where(present if j == 0 else L > 0, e, -jnp.inf) for j, e in enumerate(exponents)
     ]
-    tail = jnp.where(present & midpoint, _log_mills(a + b + m) - 2 * a * b, -jnp.inf)
+    tail = jnp.where(present & midpoint, log_mills(a + b + m) - 2 * a * b, -jnp.inf)
 
     terms = jnp.concatenate([*exponents, tail, jnp.zeros_like(a[:1])])
     weights = jnp.ones_like(terms).at[-3:-1].set(-2 * m)
@@ -159,7 +159,7 @@ def _within(walls: Walls, step: Step) -> Array:
     return walls.holds(step.x) & walls.holds(step.x_next)
 
 
-def _log_mills(z: Array) -> Array:
+def log_mills(z: Array) -> Array:
     """ln Φ(−z)/φ(z), which falls as 1/z where Φ would underflow."""
     near = jnp.minimum(z, 30 if z.dtype == np.float64 else 10)
     scale = math.sqrt(math.pi / 2) / jnp.maximum(z / jnp.maximum(near, 1), 1)

@@ -45,6 +45,9 @@ THINGS = {
     "MinimumActionPath": lambda: pp.optimize.MinimumActionPath(
         pp.Path(np.zeros(999), 1.0), 1.0, 0.0, True
     ),
+    "EscapeTime": lambda: pp.optimize.EscapeTime(3.0, 1.0, 1.1, pp.Path(np.zeros(999), 1.0)),
+    "FirstPassage": lambda: pp.FirstPassage(*np.ones((3, 999)), pp.Estimate(1.0, 0.1)),
+    "Current": lambda: pp.exact.Current(np.ones(99), np.ones(99)),
     "Accuracy": lambda: pp.exact.Accuracy("grid", 64, np.full(500, 1e-9), np.zeros(500)),
     "Distribution": lambda: pp.exact.Distribution(np.arange(99)[:, None], np.ones(99) / 99, 0.0),
     "Gaussian": lambda: pp.exact.Gaussian(np.zeros(40), np.eye(40)),

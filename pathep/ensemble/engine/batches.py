@@ -134,7 +134,7 @@ class Engine:
         needed = lambda layout: _kernels(tree, types, layout, here).measure(plan, self.leaves)
         wanted = plan.layout(len(here), gap).reusable(plan.simulation.size)
         self.layout: Layout = (
-            before.layout if before else room.fitted(wanted, needed, _SHARE_OF_MEMORY)
+            before.layout if before else plan.fixed or room.fitted(wanted, needed, _SHARE_OF_MEMORY)
         )
         self.width = self.layout.width * len(here)
         self.kernels = _kernels(tree, types, self.layout, here)
@@ -167,7 +167,8 @@ class Engine:
         result[0].path.block_until_ready()
         self.check_room(result[0])
         factor = _SECONDS_A_SLICE / (time.perf_counter() - began + 1e-6)
-        ended_early = result[1] is not None and np.sum(~np.asarray(result[1][0])) <= quorum
+        few = quorum * np.mean(~idle)
+        ended_early = result[1] is not None and np.sum(~np.asarray(result[1][0])) <= few
         fitting = int(np.clip(most * np.clip(factor, 0.25, 32), self.fewest_steps, 2**28))
         if factor < 1 or (fitting > self.steps_a_slice and not ended_early):
             self.steps_a_slice = self.kernels.steps_a_slice = fitting
@@ -219,8 +220,8 @@ class Batch:
             self._reach_one_by_one(Interval(self.mark, mark))
         self.mark = mark
 
-    def _slice(self, i: int, interval: Interval, most: int, quorum: int) -> Any:
-        idle = self.order.reshape(len(self.blocks), -1)[i] >= self.count
+    def _slice(self, i: int, interval: Interval, most: int, quorum: int, done: Any = False) -> Any:
+        idle = done | (self.order.reshape(len(self.blocks), -1)[i] >= self.count)
         return self.engine.slice(self.blocks[i], idle, interval, most, quorum)
 
     def _reach_in_lockstep(self, mark: Any) -> None:
@@ -233,23 +234,26 @@ class Batch:
 
     def _reach_one_by_one(self, interval: Interval) -> None:
         """Blocks that have mostly arrived are repacked, so that no path waits on the slowest."""
-        engine = self.engine
+        engine, simulation = self.engine, self.engine.plan.simulation
+        share, unit = simulation.events.waiting_share, engine.layout.width
+        if share < 0.5 and engine.layout.tuned:
+            unit = engine.layout.of_tile(simulation.size).width
         arrived = np.zeros((len(self.blocks), engine.width), bool)
         while len(busy := np.flatnonzero(~arrived.all(axis=1))):
             self.review(busy)
-            quorum = engine.layout.width // 4 if len(busy) > 1 else 0
+            # A slice ends once so few go on that a repacking would free a part.
+            n_parts = -(-np.sum(~arrived) // (unit * len(engine.kernels.here)))
+            quorum = int(engine.layout.width * (1 - max(share, 1 / n_parts)))
             most = engine.steps_a_slice
             for i in busy.tolist():
-                self.blocks[i], news = self._slice(i, interval, most, quorum)
+                self.blocks[i], news = self._slice(i, interval, most, quorum, arrived[i])
                 arrived[i], self.clock.reshape(arrived.shape)[i] = news
             going = np.sum(~arrived[busy], axis=1) > quorum
             self.unreviewed += most * going.any()
             # Each device has its own loop, so the count is of the parts that they hold.
-            parts = np.sum(~arrived.reshape(-1, engine.layout.width), axis=1)
-            if -(-parts.sum() // engine.layout.width) < np.count_nonzero(parts):
-                order = np.argsort(arrived.ravel(), kind="stable")
-                self._rearrange(order)
-                arrived = arrived.ravel()[order].reshape(arrived.shape)
+            parts = np.sum(~arrived.reshape(-1, unit), axis=1)
+            if -(-parts.sum() // unit) < np.count_nonzero(parts):
+                self._put_first(arrived[: busy[-1] + 1])
 
     def review(self, blocks: Iterable[int]) -> None:
         if self.unreviewed >= kernel.STEPS_BETWEEN_REVIEWS:
@@ -257,12 +261,15 @@ class Batch:
             for i in blocks:
                 self.blocks[i] = self.engine.call(kernel.review, self.blocks[i])
 
-    def _rearrange(self, order: np.ndarray) -> None:
-        walkers, width = _joined(self.blocks), self.engine.width
-        self.clock, self.order = self.clock[order], self.order[order]
-        blocks = [jax.tree.map(lambda a, i=i: a[i], walkers) for i in order.reshape(-1, width)]
+    def _put_first(self, arrived: np.ndarray) -> None:
+        """Among the first blocks, for which these are the flags, those that have not `arrived`."""
+        n, order = len(arrived), np.argsort(arrived.ravel(), kind="stable")
+        walkers, places = _joined(self.blocks[:n]), np.r_[order, len(order) : self.size]
+        self.clock, self.order = self.clock[places], self.order[places]
+        arrived[:] = arrived.ravel()[order].reshape(n, -1)
+        blocks = [jax.tree.map(lambda a, i=i: a[i], walkers) for i in order.reshape(n, -1)]
         # As NumPy arrays they would have every kernel compiled a second time.
-        self.blocks = devices.placed(blocks, self.engine.kernels.here, devices.SPLIT)
+        self.blocks[:n] = devices.placed(blocks, self.engine.kernels.here, devices.SPLIT)
 
     def in_order(self, parts: list[Any], order: np.ndarray | None = None) -> Any:
         """One result for each block, as NumPy arrays in the order of the paths."""

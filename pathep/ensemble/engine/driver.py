@@ -57,16 +57,15 @@ def sweep(
     processes, me = (jax.process_count(), jax.process_index()) if shared else (1, 0)
     if processes > 1:
         _require_agreement(plan)
-    threads, n_blocks = devices.n_threads(), 1
+    threads, n_blocks, repack = devices.n_threads(), 1, repack and not plan.fixed
     if repack and engine.layout.tuned and not plan.simulation.in_lockstep and engine.width > 1:
         side_by_side = engine.width * processes * threads
         rounds = -(-plan.n_paths // (side_by_side * _BLOCKS_REPACKED_TOGETHER))
         n_blocks = -(-plan.n_paths // (side_by_side * rounds))
     size = n_blocks * engine.width
     # A few paths are spread over the cores, in blocks that are partly idle.
-    size = min(
-        size, _FEWEST_PATHS_A_THREAD * -(-plan.n_paths // (_FEWEST_PATHS_A_THREAD * threads))
-    )
+    share = _FEWEST_PATHS_A_THREAD * -(-plan.n_paths // (_FEWEST_PATHS_A_THREAD * threads))
+    size = size if plan.fixed else min(size, share)
     # Every process takes part in every round, even with no paths left for it.
     firsts = (first + me * size for first in range(0, plan.n_paths, size * processes))
     flying: collections.deque[tuple[Batch, Any]] = collections.deque()

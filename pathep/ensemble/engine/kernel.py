@@ -4,6 +4,7 @@ All functions here are pure. Between them, a block is a `Walker` whose arrays ha
 their first axis.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, cast
 
@@ -52,10 +53,10 @@ def advance(
     arrived = block.each(lambda walker: (walker, simulation.events.arrived(walker.state, interval)))
     going = lambda packed: jnp.sum(~(arrived(packed)[1] | idle), dtype=np.int32)
 
-    def some_steps(packed: Any, taken: Array, n_going: Array) -> tuple[Any, Array]:
+    def some_steps(packed: Any, taken: Array, n_going: Array, limit: Array) -> tuple[Any, Array]:
         if layout.tuned and isinstance(simulation.stepper, Coasting):
             packed, taken = _coast(
-                simulation, block, walkers.path, interval, (packed, taken), most, n_going
+                simulation, block, walkers.path, interval, (packed, taken), limit, n_going
             )
             return step(packed)[0], taken + 1
         n = layout.patience
@@ -65,7 +66,7 @@ def advance(
 
     def go_on(loop: tuple[Any, Array, Array, Array]) -> tuple[Any, Array, Array, Array]:
         """The last few paths get an eighth more steps, which mostly spares a repacking."""
-        packed, taken = some_steps(*loop[:3])
+        packed, taken = some_steps(*loop[:3], jnp.where(loop[2] > quorum, most, loop[3]))
         limit = jnp.minimum(most, taken + taken // 8 + 8)
         return packed, taken, going(packed), jnp.where(loop[2] > quorum, limit, loop[3])
 
@@ -110,6 +111,32 @@ def review(simulation: Simulation, layout: Layout, walkers: Walker) -> Walker:
     return walkers._replace(state=jax.vmap(simulation.events.review)(walkers.state))
 
 
+def covered(
+    simulation: Simulation,
+    layout: Layout,
+    walkers: Walker,
+    interval: Interval,
+    longest: int | None,
+    tiled: bool = False,
+) -> Walker:
+    """All the way through the interval, which in lockstep has at most `longest` steps."""
+
+    def onward(walkers: Walker, most: int | None) -> Walker:
+        if not tiled:
+            return advance(simulation, layout, walkers, interval, most)
+        idle = jnp.zeros(layout.width, bool)
+        return advance_by_tiles(simulation, layout, walkers, interval, most, 0, idle)
+
+    def go_on(loop: tuple[Walker, Array]) -> tuple[Walker, Array]:
+        walkers = onward(loop[0], STEPS_BETWEEN_REVIEWS)
+        going = ~simulation.events.arrived(walkers.state, interval).all()
+        return lax.cond(going, lambda w: review(simulation, layout, w), lambda w: w, walkers), going
+
+    if simulation.in_lockstep:
+        return onward(walkers, longest)
+    return lax.while_loop(lambda loop: loop[1], go_on, (walkers, jnp.array(True)))[0]
+
+
 def sample(
     simulation: Simulation,
     layout: Layout,
@@ -119,19 +146,7 @@ def sample(
     spans: tuple[int, int] | None = None,
 ) -> tuple[Walker, Reading]:
     """Go through the marks, reading at each. See `through`."""
-
-    def cover(walkers: Walker, interval: Interval, longest: int | None) -> Walker:
-        def go_on(loop: tuple[Walker, Array]) -> tuple[Walker, Array]:
-            walkers = advance(simulation, layout, loop[0], interval, STEPS_BETWEEN_REVIEWS)
-            going = ~simulation.events.arrived(walkers.state, interval).all()
-            return lax.cond(
-                going, lambda w: review(simulation, layout, w), lambda w: w, walkers
-            ), going
-
-        if simulation.in_lockstep:
-            return advance(simulation, layout, walkers, interval, longest)
-        return lax.while_loop(lambda loop: loop[1], go_on, (walkers, jnp.array(True)))[0]
-
+    cover = functools.partial(covered, simulation, layout)
     return through(cover, simulation, walkers, since, marks, spans)
 
 

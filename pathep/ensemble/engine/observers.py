@@ -12,11 +12,11 @@ from jax import Array
 from pathep._cpu import lookups
 from pathep._numerics.node import Node
 from pathep._numerics.summation import Sum
-from pathep._tracing.programs import Program, function, shaped, trace
+from pathep._tracing.programs import Program, shaped
 from pathep.actions import step_log_ratio
 from pathep.laws.generators.base import Generator
 from pathep.laws.stepper import State, Stepper
-from pathep.steps import Step
+from pathep.steps import Increment, Step
 
 Totals = Any
 """A pytree of arrays."""
@@ -58,7 +58,7 @@ class Observer(Node):
     alone, or an `Entry`. This base class adds up nothing.
     """
 
-    why_undefined: ClassVar[str] = "increment must return numbers; got NaN, or inf − inf."
+    why_undefined: ClassVar[str] = Increment.why_undefined
     folds: ClassVar[int] = 1
     """Into how many groups the paths fall, by their index, each with its own weights in a mean."""
 
@@ -68,6 +68,10 @@ class Observer(Node):
 
     def level(self, stepper: Stepper, x: Array, mode: Array | None, t: Array) -> Totals:
         return self.zero(stepper)
+
+    def closing(self, stepper: Stepper, state: State, total: Totals) -> Totals:
+        """What is reported at a mark, which may take more from the state there."""
+        return total
 
     def zero(self, stepper: Stepper) -> Totals:
         generator = stepper.law.generator
@@ -81,29 +85,18 @@ class Observer(Node):
         return None
 
 
-class Increment(Observer):
+class Accumulated(Observer):
     """The user's own increment."""
 
-    given_increment: Program
+    term: Increment
 
     @classmethod
     def of(cls, generator: Generator, increment: Callable[..., Any]) -> Self:
-        def tidy(value: Any) -> Totals:
-            value = jax.tree.map(jnp.asarray, value, is_leaf=lambda node: isinstance(node, list))
-            return jax.tree.map(lambda a: a if jnp.iscomplexobj(a) else a.astype(t.dtype), value)
-
-        name, t, pair = "increment", shaped((), generator.dtype), generator.state_like()
-        user = function(name, increment, "x", "x_next", "t", "dt")
-        if generator.has_modes:
-            return cls(
-                trace(f"{name}, whose states are pairs (x, mode),", user, (pair, pair, t, t), tidy)
-            )
-        return cls(trace(name, user, (pair[0], pair[0], t, t), tidy))
+        state, discrete = generator.state_like(), generator.is_discrete
+        return cls(Increment.of(increment, state, generator.dtype, discrete))
 
     def increment(self, stepper: Stepper, state: State | None, step: Step) -> Totals:
-        return self.given_increment(
-            (step.x, step.mode), (step.x_next, step.mode_next), step.t, step.dt
-        )
+        return self.term(step)
 
 
 class Entropy(Observer):

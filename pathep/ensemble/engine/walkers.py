@@ -96,6 +96,7 @@ def read(simulation: Simulation, walkers: Walker, mark: Array) -> tuple[Walker, 
         x, mode = stepper.position(walker.state)
         level = simulation.observer.level(stepper, x, mode, stepper.clock.time_of(mark))
         total = jax.tree.map(lambda at, total: total.value - at, level, walker.total)
+        total = simulation.observer.closing(stepper, walker.state, total)
         state = walker.state if simulation.in_lockstep else simulation.events.resume(walker.state)
         opened = walker._replace(state=state, total=jax.tree.map(Sum.of, level))
         return opened, Reading(x, mode, total, walker.action)

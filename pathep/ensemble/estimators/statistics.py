@@ -2,7 +2,12 @@
 
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+
+from pathep.ensemble.plan import Plan
+from pathep.estimate import Estimate
 
 
 class Moments:
@@ -52,3 +57,14 @@ class Moments:
 
         limit = stdtrit(max(self.n - 1, 1), 1 - chance / (2 * np.size(self.mean)))
         return np.abs(self.mean) > limit * self.stderr
+
+
+def estimate_of(plan: Plan, edges: Any, mean: Moments, bias: Moments | None) -> Estimate:
+    """In the precision of the run. Without a `bias`, that of a time step is NaN."""
+    unmeasured = np.full(np.shape(mean.mean), 0.0 if plan.simulation.stepper.is_exact else np.nan)
+    numbers = (unmeasured, unmeasured) if bias is None else (bias.value, bias.stderr)
+    dtype = plan.generator.dtype
+    put = lambda a: (
+        a.astype(dtype) if isinstance(a, jax.Array) else jnp.asarray(np.asarray(a, dtype))
+    )
+    return Estimate(*jax.tree.map(put, (mean.value, mean.stderr, numbers[0], edges, numbers[1])))

@@ -58,6 +58,9 @@ class Watch(Observer):
     def level(self, stepper: Stepper, x: Array, mode: Array | None, t: Array) -> Watched:
         return self.zero(stepper)._replace(own=self.observer.level(stepper, x, mode, t))
 
+    def closing(self, stepper: Stepper, state: State, total: Watched) -> Watched:
+        return total._replace(own=self.observer.closing(stepper, state, total.own))
+
     def zero(self, stepper: Stepper) -> Watched:
         generator = stepper.law.generator
         zeros = lambda wanted, shape: jnp.zeros(shape, generator.dtype) if wanted else None

@@ -8,6 +8,7 @@ equilibrium stays so, and their error is a series in the square of the spacing.
 A coordinate without noise is moved by fifth-order upwind differences instead.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -27,6 +28,7 @@ from pathep.exact.master.equation import Master, affinities
 from pathep.exact.master.space import Space
 from pathep.exact.master.sparse import Matrix
 from pathep.laws.generators.fokker_planck import FokkerPlanck
+from pathep.steps import Increment
 
 _GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(4)
 _MOST_REDUCTIONS = 6
@@ -86,26 +88,36 @@ def noise_matrix(motion: FokkerPlanck, x: Array, mode: Array, t: Array) -> Array
     return D if motion.correlated else jnp.diag(D.ravel())
 
 
+def link(
+    motion: FokkerPlanck, x: Array, mode: Array, t: Array, e: Array, dual: Array
+) -> tuple[Array, ...]:
+    """The first four fields of `Local`, from x to x + e."""
+    here, state = motion.in_mode(mode), lambda x: x.reshape(motion.shape)
+
+    def affinity(drift: Any) -> tuple[Array, Array]:
+        along = lambda y: force_along(here, y, t, drift(y), state(e))
+        return _line_integral(along, state(x), state(e))
+
+    conductance = (jnp.outer(*dual) * noise_matrix(motion, x + e / 2, mode, t)).sum()
+    forward, split = affinity(lambda y: here.midpoint_drift(y, t))
+    mirrored = lambda y: motion.mirror(here.image.midpoint_drift(motion.mirror(y), t))
+    return conductance, forward, forward if motion.is_even else affinity(mirrored)[0], split
+
+
+def force_along(motion: FokkerPlanck, x: Array, t: Array, drift: Array, e: Array) -> Array:
+    """e·D⁻¹ drift."""
+    return jax.jvp(lambda u: motion.covariance(x, t).squares(u).sum() / 2, (drift,), (e,))[1]
+
+
 def _local(shared: Any, row: Any) -> Local:
     (motion, t, spacing, directions, duals), (x, mode, inside) = shared, row
     here = motion.in_mode(mode)
     state = lambda x: x.reshape(motion.shape)
 
-    def affinity(drift: Any, e: Array) -> tuple[Array, Array]:
-        def force(y: Array) -> Array:
-            square = lambda u: here.covariance(y, t).squares(u).sum() / 2
-            return jax.jvp(square, (drift(y),), (state(e),))[1]
-
-        return _line_integral(force, state(x), state(e))
-
-    def link(e: Array, dual: Array) -> tuple[Array, ...]:
-        conductance = (jnp.outer(*dual) * noise_matrix(motion, x + e / 2, mode, t)).sum()
-        forward, split = affinity(lambda y: here.midpoint_drift(y, t), e)
-        mirrored = lambda y: motion.mirror(here.image.midpoint_drift(motion.mirror(y), t))
-        return conductance, forward, forward if motion.is_even else affinity(mirrored, e)[0], split
-
     steps = jnp.where(inside[:, None], directions * spacing[None], 0)
-    conductance, *along = jax.vmap(link)(steps, duals / spacing[None, None])
+    conductance, *along = jax.vmap(functools.partial(link, motion, x, mode, t))(
+        steps, duals / spacing[None, None]
+    )
     silent = jnp.diag(noise_matrix(motion, x, mode, t)) == 0
     # A noiseless direction that is not an axis has no place in this scheme.
     aligned = here.covariance(state(x), t).noiseless.sum() == silent.sum()
@@ -127,7 +139,7 @@ def _line_integral(force: Callable[[Array], Array], x: Array, e: Array) -> tuple
     return total, jnp.where(jump.size > 0, split, 0)
 
 
-def _log_bernoulli(A: Any) -> Any:
+def log_bernoulli(A: Any) -> Any:
     """ln A/(e^A − 1)."""
     xp, small = namespace(A), abs(A) < 0.05
     size, square = xp.where(small, 1, abs(A)), xp.where(small, A, 0) ** 2
@@ -138,6 +150,13 @@ def _log_bernoulli(A: Any) -> Any:
 def _density(shared: Any, row: Any) -> Array:
     motion, p0 = shared
     return p0(motion.wrap(row[0].reshape(motion.shape)), row[1] if motion.has_modes else None)
+
+
+def _carried(shared: Any, row: Any) -> Array:
+    """The rate at which motion with this velocity adds to a current."""
+    (motion, weight), (x, mode, velocity) = shared, row
+    rest = motion.at_rest(x, mode, *jnp.zeros(2, x.dtype))
+    return jax.jvp(lambda y: weight(rest._replace(x_next=y)), (x,), (velocity.reshape(x.shape),))[1]
 
 
 class GridSpace(Space):
@@ -172,13 +191,33 @@ class GridSpace(Space):
         x = namespace(nodes).repeat(nodes, self.n_modes, axis=0).astype(self.generator.dtype)
         return x, np.tile(modes, self.mesh.size)
 
-    def _neighbours(self, step: Any) -> tuple[np.ndarray, np.ndarray]:
+    def listed(self) -> tuple[Any, Any]:
+        x, mode = self.rows()
+        return x.reshape(-1, *self.generator.shape), mode if self.generator.has_modes else None
+
+    def moves(self) -> Any:
+        n, xp = self.mesh.size * self.n_modes, namespace(self.mesh)
+        steps = np.array(self.stencil.directions, self.mesh.width.dtype) * self.mesh.spacing[None]
+        links = xp.tile(steps, (n, 1))
+        switches = xp.zeros((n * (self.n_modes - 1), steps.shape[1]), steps.dtype)
+        return xp.concatenate([links, -links, switches]).reshape(-1, *self.generator.shape)
+
+    def along(self, weight: Increment) -> tuple[Any, Any]:
+        added = super().along(weight)[0]
+        if not self.stencil.carried:
+            return added, 0
+        velocity = self.local(self.time(0)).velocity * self.mesh.spacing[None]
+        rows = *self.listed(), velocity.astype(self.generator.dtype)
+        return added, over_rows(_carried, (self.generator, weight), rows)
+
+    def neighbours(self, step: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The state that lies `step` cells from each, and whether there is one."""
         node, inside = self.mesh.neighbours(step)
         state = node[:, None] * self.n_modes + np.arange(self.n_modes)
         return state.ravel(), np.repeat(inside, self.n_modes)
 
     def local(self, t: Any) -> Local:
-        inside = np.stack([self._neighbours(e)[1] for e in self.stencil.directions], axis=1)
+        inside = np.stack([self.neighbours(e)[1] for e in self.stencil.directions], axis=1)
         tables = (np.array(table, self.generator.dtype) for table in self.stencil[:2])
         shared = (self.generator, t, self.mesh.spacing.astype(self.generator.dtype), *tables)
         return over_rows(_local, shared, (*self.rows(), inside))
@@ -186,13 +225,13 @@ class GridSpace(Space):
     def master(self, t: Any) -> Master:
         local, n = self.local(t), self.mesh.size * self.n_modes
         xp, modes = namespace(local), self.n_modes
-        there = np.stack([self._neighbours(e)[0] for e in self.stencil.directions], axis=1)
+        there = np.stack([self.neighbours(e)[0] for e in self.stencil.directions], axis=1)
         here = np.broadcast_to(np.arange(n)[:, None], there.shape)
         # Each link is two jumps: along its direction, and against it.
         d, sign = local.conductance[None], np.array([1, -1], np.int8)[:, None, None]
-        forward = _log_bernoulli(-sign * local.affinity[None])
+        forward = log_bernoulli(-sign * local.affinity[None])
         back = (
-            forward[::-1] if self.generator.is_even else _log_bernoulli(sign * local.mirrored[None])
+            forward[::-1] if self.generator.is_even else log_bernoulli(sign * local.mirrored[None])
         )
         ends, rates = np.stack([here, there]), (d * xp.exp(forward), d * xp.exp(back))
         jumps: list[Any] = [(ends, ends[::-1], *rates, forward - back, np.zeros(ends.shape, bool))]
@@ -214,10 +253,10 @@ class GridSpace(Space):
         terms, n, expansion = [], len(velocity), 0.0
         for axis in self.stencil.carried:
             e, v = np.eye(len(self.mesh.points), dtype=int)[axis], velocity[:, axis]
-            there, linked = self._neighbours(e)
+            there, linked = self.neighbours(e)
             speed, mean = (abs(v) + abs(v[there])) / 2, (v + v[there]) / 2
             for offset, central, upwinding in zip(range(-2, 4), _CENTRAL, _UPWINDING, strict=True):
-                node, inside = self._neighbours(offset * e)
+                node, inside = self.neighbours(offset * e)
                 flux = (float(central) * v[node] + float(upwinding) * speed) * (inside & linked)
                 terms += [Matrix(node, there, flux), Matrix(node, np.arange(n), -flux)]
                 along = float(central) * v[node] * inside + float(central) * mean * ~inside

@@ -22,12 +22,17 @@ from pathep.exact.grid.extrapolation import (
 )
 from pathep.exact.grid.links import GridSpace, Stencil, stencil_for
 from pathep.exact.grid.mesh import Mesh, box_for
+from pathep.exact.grid.passage import GridPassage
 from pathep.exact.grid.spectrum import Spectra, unpacked
+from pathep.exact.master.currents import Cumulants
 from pathep.exact.master.quantities import EntropyRate, Quantity, State, evaluate
 from pathep.exact.results import Accuracy, Density, Spectrum
 from pathep.exact.reversal import unreversed
 from pathep.exact.solver import USE_PATHS, Course, MasterSolver, refuse_nan
 from pathep.laws.generators.fokker_planck import FokkerPlanck
+from pathep.laws.generators.positions import Positions
+from pathep.laws.generators.stop import Stop
+from pathep.steps import Increment
 
 _DERIVATIVE_RTOL = 1e-7
 _ERROR_PER_EDGE = 10
@@ -62,11 +67,15 @@ class GridSolver(MasterSolver):
         bounds: Any,
         points: Any,
         rtol: float | None,
+        space: Positions | None = None,
     ):
+        """The box takes its rings from `space`, if they are not to be the model's."""
         self.generator, self.point, self.p0 = motion, point, p0
         self.refines, self.rtol = points is None, rtol or RTOL
         self.mesh = box_for(
-            motion, bounds, _FIXED[math.prod(motion.shape) - 1] if points is None else points
+            space or motion,
+            bounds,
+            _FIXED[math.prod(motion.shape) - 1] if points is None else points,
         )
         plain = known((self.mesh, point))
         if point is not None and plain is not None and not plain[0].contains(plain[1][0]):
@@ -115,7 +124,7 @@ class GridSolver(MasterSolver):
                 yield (n,) * len(self.mesh.points)
 
     def _level(self, quantity: Quantity, points: tuple[int, ...]) -> Level:
-        space = self._space(points, quantity.times is not None)
+        space = self._space(points, quantity.times is not None or quantity.from_the_start)
         outcome = evaluate(quantity, space)
         refuse_nan(outcome.value, quantity, space)
         return Level(space, outcome)
@@ -153,7 +162,7 @@ class GridSolver(MasterSolver):
             (value, _, scale), finest = combine(levels), levels[-1]
             edge = abs(finest.outcome.edge)
             if fixed.times is None and edge.max() <= self.rtol:
-                edge = np.maximum(edge, solver._beyond_the_box(levels[0]))
+                edge = np.maximum(edge, solver._beyond_the_box(levels[0], fixed))
             solver._warn(error / scale, edge, finest.space)
         if is_traced(self, quantity):
             self._warn_of_moving_jumps(finest.space)
@@ -166,25 +175,38 @@ class GridSolver(MasterSolver):
             value = value + jnp.where(np.isinf(value), 0, rough - jax.lax.stop_gradient(rough))
         return value, error, edge, finest.space
 
-    def _beyond_the_box(self, level: Level) -> float:
-        """The probability of a well within one width of the box, which its edge may not show."""
+    def _beyond_the_box(self, level: Level, quantity: Quantity) -> float:
+        """What lies within one width of the box, which its edge may not show: the probability of
+        a well, or the share of a passage time that a shorter way would save."""
         mesh, walls = level.space.mesh, self.generator.walls
         if not mesh.cut.any() or self.stencil.signed:
             return 0.0
-        points = np.minimum(mesh.points, self._by_dim(_FIXED) // 3) * (1 + mesh.cut.sum(axis=0))
-        low, high = mesh.low - mesh.cut[0] * mesh.width, mesh.low + (1 + mesh.cut[1]) * mesh.width
+        coarse = np.minimum(mesh.points, self._by_dim(_FIXED) // 3)
+        mesh = self._space(tuple(coarse.tolist()), quantity.from_the_start).mesh
+        cells = mesh.cut * coarse[None]
         if walls is not None:
-            low, high = np.maximum(low, np.ravel(walls.low)), np.minimum(high, np.ravel(walls.high))
-        wide = replaced(
-            level.space,
-            mesh=replaced(mesh, low=low, width=high - low, points=tuple(points.tolist())),
-        )
+            room = np.ravel(walls.high) - mesh.low - mesh.width
+            room = np.stack([mesh.low - np.ravel(walls.low), room]) / mesh.spacing[None]
+            cells = np.clip(np.floor(room), 0, cells).astype(int)
+        points = coarse + cells.sum(axis=0)
+        low, width = mesh.low - cells[0] * mesh.spacing, points * mesh.spacing
+        wide = replaced(mesh, low=low, width=width, points=tuple(points.tolist()))
+        inner, outer = (replaced(level.space, mesh=m) for m in (mesh, wide))
         try:
-            p = evaluate(State(), wide).p[0]
+            if quantity.from_the_start:
+                times = [evaluate(quantity, space).value[0] for space in (inner, outer)]
+                outside = abs(1 - times[1] / times[0]) if times[0] else 0.0
+            else:
+                outside = (
+                    evaluate(State(), outer).p[0][~jax.vmap(mesh.contains)(outer.rows()[0])].sum()
+                )
         except ValueError:
             return 0.0
-        outside = p[~jax.vmap(mesh.contains)(wide.rows()[0])].sum()
-        return float(outside) if outside > 0.01 else 0.0
+        return (
+            float(outside)
+            if outside > (10 * self.rtol if quantity.from_the_start else 0.01)
+            else 0.0
+        )
 
     def _warn(self, error: Any, edge: Any, finest: GridSpace) -> None:
         if edge.max() > self.rtol:
@@ -228,12 +250,30 @@ class GridSolver(MasterSolver):
         infinite = unreversed(
             self.generator, states, modes if self.generator.has_modes else None, times
         )
-        value, error, edge, finest = self._solve(quantity, extrapolated)
+        value, accuracy = self._measured(quantity)
         if is_traced(infinite):
             limit = np.nan
             if isinstance(quantity, EntropyRate):
                 limit = -np.inf if quantity.flow else np.inf
             value = jnp.where(infinite, limit, value)
+        return value, accuracy
+
+    def current(self, weight: Increment) -> tuple[Any, Accuracy]:
+        return self._measured(Cumulants(weight))
+
+    def passage(self, stop: Stop) -> tuple[Any, Accuracy]:
+        if self.stencil.carried:
+            raise ValueError(
+                "first_passage_time needs noise on every coordinate. Use pp.first_passage."
+            )
+        value, accuracy = self._measured(GridPassage(stop))
+        if (plain := known((value, self.mesh))) and np.isinf(plain[0]).any() and plain[1].cut.any():
+            raise ValueError("bounds must take in the stop; got ones within which no path stops.")
+        return value, accuracy
+
+    def _measured(self, quantity: Quantity) -> tuple[Any, Accuracy]:
+        """For a quantity that needs no time reversal, `measure`."""
+        value, error, edge, finest = self._solve(quantity, extrapolated)
         xp = namespace(value, edge)
         error = error + _ERROR_PER_EDGE * edge * xp.where(xp.isinf(value), 0, abs(value))
         return value, Accuracy("grid", finest.mesh.size * finest.n_modes, error, edge)

@@ -1,11 +1,4 @@
-"""Linear diffusions, dx = (Ax + b) dt + √(2D) dW, whose distributions stay Gaussian.
-
-    dm/dt = A m + b,    dC/dt = A C + C Aᵀ + 2D.
-
-A short step is a Taylor series, and is doubled up to any time. Doubled until all that decays has
-done so, it solves the Lyapunov equation, also where a conserved or a free direction makes that
-equation singular.
-"""
+"""The solver for linear diffusions, whose distributions stay Gaussian."""
 
 import functools
 import math
@@ -19,106 +12,40 @@ from jax import Array, lax
 
 from pathep import _checks
 from pathep._checks import known, nan_unless
-from pathep._numerics.adaptive import follow
 from pathep._numerics.arrays import matmul
-from pathep._numerics.derivatives import with_derivative
-from pathep._numerics.lapack import in_turn, solve_factored
+from pathep._numerics.lapack import solve_factored
 from pathep._numerics.semidefinite import factors, log_normal, negligible
+from pathep._tracing.affine import nonlinearity
+from pathep._tracing.programs import shaped
+from pathep.exact.linear import currents
+from pathep.exact.linear.moments import (
+    DECAY_TIMES,
+    Coefficients,
+    advance,
+    history,
+    hold,
+    mean_square,
+    over_D,
+    relaxation,
+    unchanged,
+)
 from pathep.exact.linear.spectrum import spectra, with_poles_at_zero
 from pathep.exact.master.evolution import longest_panel
 from pathep.exact.results import Accuracy, Gaussian, Spectrum
 from pathep.exact.reversal import unreversed
 from pathep.exact.solver import USE_PATHS, Solver
 from pathep.laws.generators.fokker_planck import FokkerPlanck
+from pathep.steps import Increment
 
 MOST_COORDINATES = 4096
 
-_ORDER = 14
-_MOST_DOUBLINGS = 100
-_DECAY_TIMES = 45
 _CHECKPOINTS = 256
 
 
-class Coefficients(NamedTuple):
-    """Over the flattened state."""
-
-    A: Array
-    b: Array
-    D: Array
-
-    @classmethod
-    def of(cls, motion: FokkerPlanck, t: Array) -> "Coefficients":
-        origin, n = jnp.zeros(motion.shape, motion.dtype), math.prod(motion.shape)
-        A = jax.jacfwd(motion.drift)(origin, t).reshape(n, n)
-        return cls(A, motion.drift(origin, t).ravel(), motion.noise_matrix(origin, t))
-
-
-def _hold(coefficients: Coefficients, moments: Array, span: Array) -> Array:
-    """The moments `span` later. They are stacked: m in the first row, and C below it."""
-    A, b, D = coefficients
-    size = jnp.sqrt(matmul(abs(A), abs(A).sum(axis=1)).max())
-    needed = jnp.ceil(jnp.log2(jnp.maximum(lax.stop_gradient(8 * size * span), 1)))
-    doublings = jnp.maximum(needed, math.ceil(math.log2(len(A))))
-    h = span / 2**doublings
-
-    # One step takes m to m + E m + c, and C to Φ C Φᵀ + Q. Holding E = Φ − 1 keeps the slow modes.
-    def horner(step: Any, k: Array) -> Any:
-        E, c, Q = step
-        AQ = matmul(A, Q)
-        terms = A + matmul(A, E), b + matmul(A, c), 2 * D + AQ + AQ.T
-        return tuple(term * (h / k) for term in terms), None
-
-    def apply(step: Any, m: Array, C: Array) -> tuple[Array, Array]:
-        E, c, Q = step
-        half = C + matmul(E, C)
-        C = half + matmul(half, E.T) + Q
-        return m + matmul(E, m) + c, (C + C.T) / 2
-
-    double = lambda step: (2 * step[0] + matmul(step[0], step[0]), *apply(step, *step[1:]))
-    maybe = jax.checkpoint(lambda i, step: lax.cond(i < doublings, double, lambda s: s, step))
-    zero = tuple(map(jnp.zeros_like, coefficients))
-    step = lax.scan(horner, zero, jnp.arange(_ORDER, 0, -1, dtype=A.dtype))[0]
-    step = lax.fori_loop(0, _MOST_DOUBLINGS, maybe, step)
-    m, C = apply(step, moments[0], moments[1:])
-    return nan_unless((span >= 0) & (doublings <= _MOST_DOUBLINGS), jnp.vstack([m, C]))
-
-
-def _distance(one: Array, other: Array) -> Array:
-    """The largest difference between two sets of moments, relative to the widths."""
-    width = jnp.sqrt(abs(jnp.diag(one[1:])))
-    scale = jnp.vstack([abs(one[0]) + width, jnp.outer(width, width)])
-    return jnp.where(one == other, 0, abs(one - other) / (scale + abs(other))).max()
-
-
-def _advance(
-    motion: FokkerPlanck, moments: Array, begin: Array, span: Array, longest: Array
-) -> Array:
-    if not motion.time_dependent:
-        return _hold(Coefficients.of(motion, begin), moments, span)
-
-    def march(args: Any) -> Array:
-        return follow(functools.partial(Coefficients.of, args[0]), _hold, _distance, *args[1:])
-
-    return with_derivative(march, march, forward=True)((motion, moments, begin, span, longest))
-
-
-@jax.jit
-def _history(motion: FokkerPlanck, first: Array, times: Array) -> Array:
-    def to_next(carry: Any, t: Array) -> Any:
-        moments = _advance(
-            motion, carry[0], carry[1], t - carry[1], longest_panel(motion, times[-1])
-        )
-        return (moments, t), moments
-
-    return lax.scan(to_next, (first, jnp.zeros_like(times[0])), times)[1]
-
-
-def _irreversible(motion: FokkerPlanck, A: Array, b: Array, t: Array) -> tuple[Array, Array, Any]:
-    """The A and b of the irreversible drift, and the function ½ uᵀD⁻¹u."""
-    origin = jnp.zeros(motion.shape, motion.dtype)
-    parity = motion.mirror(origin + 1).ravel()
-    square = lambda u: motion.covariance(origin, t).squares(u.reshape(motion.shape)).sum() / 2
-    return jnp.where(jnp.outer(parity, parity) > 0, A, 0), jnp.where(parity > 0, b, 0), square
+def _irreversible(motion: FokkerPlanck, A: Array, b: Array) -> tuple[Array, Array]:
+    """The A and b of the irreversible drift."""
+    parity = motion.mirror(jnp.ones(motion.shape, motion.dtype)).ravel()
+    return jnp.where(jnp.outer(parity, parity) > 0, A, 0), jnp.where(parity > 0, b, 0)
 
 
 @jax.jit
@@ -126,8 +53,8 @@ def _matrices(motion: FokkerPlanck) -> tuple[Array, ...]:
     """Those that `spectra` takes."""
     origin, t = jnp.zeros(motion.shape, motion.dtype), jnp.zeros((), motion.dtype)
     A, b, _ = Coefficients.of(motion, t)
-    A_even, _, square = _irreversible(motion, A, b, t)
-    return A, A_even, jax.vmap(jax.grad(square), 1, 1)(A_even), motion.noise_map(origin, t)
+    A_even = _irreversible(motion, A, b)[0]
+    return A, A_even, over_D(motion, t, A_even), motion.noise_map(origin, t)
 
 
 def _rates(motion: FokkerPlanck, moments: Array, t: Array) -> tuple[Array, Array, Array]:
@@ -136,15 +63,11 @@ def _rates(motion: FokkerPlanck, moments: Array, t: Array) -> tuple[Array, Array
     u = ½ [f(x) + εf(εx)] is the irreversible drift, and ν = u − D∇ln P.
     """
     (A, b, D), m, C = Coefficients.of(motion, t), moments[0], moments[1:]
-    A_even, b_even, square = _irreversible(motion, A, b, t)
-    over_D = jax.vmap(jax.grad(square), 1, 1)
-    u = matmul(A_even, m) + b_even
-    mean_square = lambda G: 2 * square(u) + (over_D(G) * matmul(G, C)).sum()
-
-    parts = factors(C)
-    production = mean_square(A_even + solve_factored(parts.lower, D).T)
+    A_even, b_even = _irreversible(motion, A, b)
+    u, parts = matmul(A_even, m) + b_even, factors(C)
+    production = mean_square(motion, t, A_even + solve_factored(parts.lower, D).T, u, C)
     spreads = _spreads(Coefficients(A, b, D), C, parts.null)
-    heat, squeezing = mean_square(A_even), jnp.trace(A_even)
+    heat, squeezing = mean_square(motion, t, A_even, u, C), jnp.trace(A_even)
     return production + jnp.where(spreads, jnp.inf, 0), -heat - squeezing, heat + abs(squeezing)
 
 
@@ -174,43 +97,12 @@ class _Limit(NamedTuple):
     """Whether an eigenvalue is zero: some direction is conserved, or free."""
 
 
-@in_turn
-def _eigenvalues(A: Array) -> tuple[Array, Array]:
-    """The eigenvalues, and how far rounding may have moved each.
-
-    A slow mode can be lost in the rounding of a fast one. It is then read from the inverse, unless
-    a change in the last digits of the entries makes A singular: ρ(|A⁻¹||A|) ≈ 1/ε.
-    """
-    values, eps = jnp.linalg.eigvals(A), 32 * jnp.finfo(A.dtype).eps
-    rounding = eps * abs(values).max()
-    lost = abs(values) <= rounding
-
-    def from_inverse() -> Array:
-        inverse = jnp.linalg.inv(A)
-        inverse = jnp.where(jnp.isfinite(inverse).all(), inverse, 0)
-        inverses = jnp.linalg.eigvals(inverse)
-        largest = inverses[abs(inverses).argmax()]
-        condition = abs(jnp.linalg.eigvals(matmul(abs(inverse), abs(A)))).max()
-        return jnp.where((condition > 0) & (condition * eps < 1), 1 / largest, 0)
-
-    slowest = lax.cond(lost.any(), from_inverse, lambda: jnp.zeros_like(values[0]))
-    found = lost & (slowest != 0)
-    return jnp.where(found, slowest, values), jnp.where(found, eps * abs(slowest), rounding)
-
-
 @jax.jit
 def _limit(motion: FokkerPlanck, first: Array) -> _Limit:
     zero = jnp.zeros((), motion.dtype)
     coefficients = Coefficients.of(motion, zero)
-    values, rounding = _eigenvalues(lax.stop_gradient(coefficients.A))
-    decays, marginal = values.real < -rounding, abs(values) <= rounding
-    slowest = jnp.where(decays, -values.real, jnp.inf).min()
-    # A cascade relaxes one stage after another. With a marginal direction, in which rounding would
-    # build up over so long a time, `_settled` checks the shorter span instead.
-    stages = jnp.where(marginal.any(), 1, len(values)).astype(motion.dtype)
-    span = _DECAY_TIMES * stages / jnp.where(decays.any(), slowest, 1)
-    moments = _hold(coefficients, first, span)
-    spectrum = values.real.max(), (decays | marginal).all(), marginal.any()
+    span, *spectrum = relaxation(coefficients.A)
+    moments = hold(coefficients, first, span)
     return _Limit(span, moments, *_rates(motion, moments, zero), *spectrum)
 
 
@@ -220,11 +112,11 @@ def _settled(motion: FokkerPlanck, limit: _Limit, started: bool) -> tuple[Array,
     zero, slack, moments = 0 * limit.span, jnp.finfo(motion.dtype).eps ** 0.4, limit.moments
     shift = jnp.where(started, 0, jnp.sqrt(abs(jnp.diag(moments[1:]))) + abs(moments[0]))
     starts = jnp.stack([moments, moments.at[0].add(shift)])
-    later, elsewhere = jax.vmap(_hold, (None, 0, None))(
+    later, elsewhere = jax.vmap(hold, (None, 0, None))(
         Coefficients.of(motion, zero), starts, limit.span
     )
     change = abs(_rates(motion, elsewhere, zero)[1] - limit.flow)
-    still, steady = _distance(later, moments) <= slack, change <= slack * limit.scale
+    still, steady = unchanged(later, moments), change <= slack * limit.scale
     return still | ~limit.marginal, steady | ~limit.marginal
 
 
@@ -248,6 +140,12 @@ def _unless_too_narrow(rate: Array, moments: Array, times: Array) -> Array:
             "pp.exact.entropy_flow does not need it."
         )
     return nan_unless(~lost, rate)
+
+
+def _unless_nan(value: Array, error: str) -> Array:
+    if (plain := known(value)) is not None and np.isnan(plain).any():
+        raise ValueError(error)
+    return value
 
 
 class LinearSolver(Solver):
@@ -301,14 +199,39 @@ class LinearSolver(Solver):
                 )
         else:
             times = jnp.asarray(times, self.generator.dtype)
-            moments = _history(self.generator, self.first, times)
+            moments = history(self.generator, self.first, times)
             value = _rates_in_time(self.generator, moments, times)[1 if flow else 0]
             infinite = self._unreversed(moments, times)
             value = value if flow else _unless_too_narrow(value, moments, times)
         self._check_finite(value, times)
         value = jnp.where(infinite, -jnp.inf if flow else jnp.inf, value)
+        return self._reported(value)
+
+    def _reported(self, value: Any) -> tuple[Any, Accuracy]:
         zero = np.zeros(value.shape)
         return value, Accuracy("linear", len(self.first[0]), zero, zero)
+
+    def housekeeping(self, times: Any) -> tuple[Any, Accuracy]:
+        times = jnp.asarray(times, self.generator.dtype)
+        moments = history(self.generator, self.first, times)
+        self._check_finite(moments, times)
+        value = currents.housekeeping(self.generator, moments, times)
+        value = _unless_nan(value, "With its protocol held at t, the model has no steady state.")
+        return self._reported(jnp.where(self._unreversed(moments, times), jnp.inf, value))
+
+    def current(self, weight: Increment) -> tuple[Any, Accuracy]:
+        motion, size = self.generator, len(self.first[0])
+        field = functools.partial(currents.field_of, motion, weight)
+        if (operation := nonlinearity(field, shaped((size,), motion.dtype))) is not None:
+            raise ValueError(
+                f"weight is not linear (it applies {operation!r} to x), so it needs a grid: "
+                "bounds=, in one or two dimensions. Otherwise use pp.accumulate."
+            )
+        limit = self._steady()[0]
+        value = nan_unless(
+            limit.stable, currents.cumulants(motion, weight, limit.moments, limit.span)
+        )
+        return self._reported(_unless_nan(value, "The current has no steady mean or variance."))
 
     def _unreversed(self, moments: Array, times: Array) -> Any:
         states = _within(lax.stop_gradient(moments))
@@ -331,7 +254,7 @@ class LinearSolver(Solver):
         if (marginal := known(limit.marginal)) is not None and not marginal:
             found = of(omega)
         else:
-            slow = jnp.finfo(rate.dtype).eps ** 0.4 * _DECAY_TIMES / lax.stop_gradient(limit.span)
+            slow = jnp.finfo(rate.dtype).eps ** 0.4 * DECAY_TIMES / lax.stop_gradient(limit.span)
             found = with_poles_at_zero(of, omega, slow)
         return jax.tree.map(lambda a: jnp.where(jnp.isfinite(rate), a, jnp.nan), found)
 
@@ -355,7 +278,7 @@ class LinearSolver(Solver):
         if not tabulated:
             return _LogDensity(self.generator, jnp.zeros(1, self.generator.dtype), self.first[None])
         times = jnp.linspace(0, until or 0, _CHECKPOINTS + 1, dtype=self.generator.dtype)
-        return _LogDensity(self.generator, times, _history(self.generator, self.first, times))
+        return _LogDensity(self.generator, times, history(self.generator, self.first, times))
 
 
 class _LogDensity(eqx.Module):
@@ -374,7 +297,7 @@ def _log_density(density: _LogDensity, x: Array, t: Array) -> Array:
     motion, times = density.generator, density.times
     last = jnp.maximum((times <= t).sum() - 1, 0)
     longest = longest_panel(motion, jnp.maximum(t, times[-1]))
-    moments = _advance(motion, density.moments[last], times[last], t - times[last], longest)
+    moments = advance(motion, density.moments[last], times[last], t - times[last], longest)
     m, C = moments[0], moments[1:]
     value = log_normal(x.reshape(m.shape), m, C)
     point = lax.cond(

@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 
 from pathep._checks import namespace, nan_unless
-from pathep._numerics.arrays import frozen, log, sum_by
+from pathep._numerics.arrays import frozen, log, sum_by, take
 from pathep.exact.master.sparse import Matrix
 
 
@@ -82,10 +82,23 @@ class Master(eqx.Module):
             p, later
         )
 
-    def _divergence(self, p: Any, later: Any) -> Any:
+    def housekeeping(self, p: Any, steady: Any) -> Any:
+        """Σ p w ln [π(source) w / π(target) w̃], for the `steady` π. NaN where that is 0/0.
+
+        It is the production of π with the terms of each state weighted by p/π, so none is negative.
+        """
+        xp, eps = namespace(self, p, steady), np.finfo(self.rate.dtype).eps
+        found = steady > np.finfo(self.rate.dtype).tiny / eps
+        lost = xp.where(found, 0, abs(p)).sum()
+        weight = xp.where(found, p, 0) / xp.where(found, steady, 1)
+        return nan_unless(
+            lost <= eps**0.5, self._divergence(steady, steady, take(weight, self.source))
+        )
+
+    def _divergence(self, p: Any, later: Any, weight: Any = 1) -> Any:
         xp = namespace(self, p)
         here, there = xp.asarray(p)[self.source], xp.asarray(later)[self.target]
-        a, b = here * self.rate, there * self.back
+        a, b = weight * here * self.rate, weight * there * self.back
         both = (here > 0) & (there > 0) & (self.rate != 0)
         log_here, log_there = log(xp.where(both, here, 1)), log(xp.where(both, there, 1))
         force = self.affinity + log_here - log_there

@@ -1,7 +1,7 @@
 """What can be asked of a `Space`."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -26,6 +26,13 @@ class Outcome(NamedTuple):
 
 
 class Quantity(eqx.Module):
+    why_undefined: ClassVar[str] = (
+        "its wells are too many, or exchange probability too rarely for float64"
+    )
+    """Of a NaN, if the model's rates are valid."""
+    from_the_start: ClassVar[bool] = False
+    """Whether it depends on where the start lies in its sector, though it has no times."""
+
     @abc.abstractmethod
     def __call__(self, space: Space) -> Outcome: ...
 
@@ -43,6 +50,13 @@ class State(Quantity):
     @property
     def times(self) -> Any:
         return self.t
+
+    @property
+    def why_undefined(self) -> str:  # type: ignore[override]
+        too_long = (
+            "the fastest rate is too large to follow for so long; t=inf gives the steady state"
+        )
+        return Quantity.why_undefined if self.t is None else too_long
 
     def __call__(self, space: Space) -> Outcome:
         if self.t is None:
@@ -78,11 +92,43 @@ class EntropyRate(State):
         return (value if use_flow == self.flow else -value)[None], noise[None]
 
 
+class Housekeeping(Quantity):
+    """The part of Ṡ_i(t) that keeps up the steady state of the moment."""
+
+    t: Any
+
+    why_undefined = (
+        "the steady state of the moment must give some probability to every state that P(t) does, "
+        "and the fastest rate must not be too large to follow for so long"
+    )
+
+    @property
+    def times(self) -> Any:
+        return self.t
+
+    def __call__(self, space: Space) -> Outcome:
+        def at(_: None, item: tuple[Any, Any]) -> tuple[None, tuple[Any, ...]]:
+            master, p = space.master(space.time(item[0])), item[1]
+            steady = space.limit(master, p)[0]
+            activity, squares = master.scales(p)
+            noise = ((1e-3 if space.signed else eps**0.75) * squares + eps**1.5 * activity) * 1e-4
+            return None, (master.housekeeping(p, steady), noise, steady)
+
+        (p, edge), eps = space.history(self.t), np.finfo(space.generator.dtype).eps
+        xp = namespace(space, self.t, p)
+        value, noise, steady = scan(at, None, (self.t, p), xp)[1]
+        return Outcome(value, noise, xp.maximum(edge, matmul(steady, space.rim())), p + steady)
+
+
 class Tilted(Quantity):
     """Λ(s) at each of `points`, or the rate function there if `transformed`."""
 
     points: Any
     transformed: bool = eqx.field(static=True, default=False)
+
+    why_undefined = (
+        "the tilt is too strong, or the wells exchange probability too rarely, for float64"
+    )
 
     def __call__(self, space: Space) -> Outcome:
         master = space.master(space.time(0))

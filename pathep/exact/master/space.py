@@ -11,13 +11,15 @@ from jax import Array
 
 from pathep._checks import is_traced, namespace, nan_unless
 from pathep._numerics.adaptive import follow
-from pathep._numerics.arrays import scan, widened
+from pathep._numerics.arrays import scan, take, widened
+from pathep._numerics.batches import over_rows
 from pathep._numerics.derivatives import with_derivative
 from pathep.exact.master.equation import Master
 from pathep.exact.master.evolution import longest_panel, relax
 from pathep.exact.master.sparse import Matrix, closed_classes
 from pathep.exact.master.steady import sparse_limit
 from pathep.laws.generators.base import Generator
+from pathep.steps import Increment, Step
 
 _MOST_LISTED = 8
 
@@ -44,6 +46,26 @@ class Space(eqx.Module):
     @abc.abstractmethod
     def check_at(self, t: Any) -> None:
         """Raise an error that names an invalid rate or coefficient, if there is one."""
+
+    @abc.abstractmethod
+    def listed(self) -> tuple[Any, Any]:
+        """`(x, mode)` of each state, as the user's functions take them."""
+
+    def moves(self) -> Any:
+        """x_next − x of each jump of the `master`."""
+        master, x = self.master(self.time(0)), self.listed()[0]
+        return take(x, master.target) - take(x, master.source)
+
+    def along(self, weight: Increment) -> tuple[Any, Any]:
+        """What each jump adds to a current, and the rate at which each state does without one."""
+        master, states = self.master(self.time(0)), self.listed()
+        (x, mode), mode_next = (
+            jax.tree.map(lambda a, i=i: take(a, i), part)
+            for i, part in ((master.source, states), (master.target, states[1]))
+        )
+        dx, zero = self.moves().astype(x.dtype), np.zeros(len(x), weight.dtype)
+        steps = Step(x, x + dx, dx, zero, zero, mode=mode, mode_next=mode_next)
+        return over_rows(Increment.__call__, weight, steps), 0
 
     def name(self, state: int) -> str:
         return str(state)

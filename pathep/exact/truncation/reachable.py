@@ -83,6 +83,12 @@ class JumpSpace(Space):
     def start(self) -> Any:
         return sum_by(self.seeds, self.p0, len(self.states))
 
+    def listed(self) -> tuple[Any, None]:
+        return self.states, None
+
+    def moves(self) -> Any:
+        return np.tile(Channels.of(self.generator).steps, (len(self.states), 1))
+
     def rim(self) -> Any:
         return self.at_edge.astype(self.generator.dtype)
 

@@ -12,7 +12,9 @@ from jax import Array
 from pathep import _checks
 from pathep._checks import default_int, is_traced, known, namespace, nan_unless
 from pathep._numerics.arrays import eagerly, matmul, replaced, sum_by
+from pathep._numerics.batches import over_rows
 from pathep._tracing.programs import Program
+from pathep.exact.master.currents import Cumulants
 from pathep.exact.master.quantities import EntropyRate, Outcome, Quantity, State, Tilted, evaluate
 from pathep.exact.results import Accuracy, Distribution
 from pathep.exact.solver import USE_PATHS, Course, MasterSolver, probabilities, refuse_nan
@@ -27,6 +29,7 @@ from pathep.exact.truncation.reachable import (
     within,
 )
 from pathep.laws.generators.jumps import Jumps
+from pathep.steps import Increment, Step
 
 RTOL = 1e-6
 
@@ -156,7 +159,7 @@ class JumpSolver(MasterSolver):
 
     def _fitted(self, quantity: Quantity) -> tuple[JumpSpace, Outcome, Any]:
         """The space to work on, the quantity on it, and its relative error."""
-        steady = quantity.times is None
+        steady = quantity.times is None and not quantity.from_the_start
         if self.max_count is None:
             box = self._around(self.seeds, self._for_rank(_FIRST_REACH))
             if steady and (survey := self._survey(State())) is not None:
@@ -208,6 +211,8 @@ class JumpSolver(MasterSolver):
         """If no rate depends on the state, all states are alike, and count as one."""
         rates = getattr(self.generator, "given_rates", None)
         lasting = isinstance(quantity, EntropyRate | Tilted) and quantity.times is None
+        if isinstance(quantity, Cumulants):
+            lasting = self._depends_on_steps_alone(quantity.weight)
         if not (lasting and isinstance(rates, Program) and not rates.uses(0)):
             return None
         partners, yes = self.channels.partners, np.ones(1, bool)
@@ -218,6 +223,18 @@ class JumpSolver(MasterSolver):
         outcome = evaluate(quantity, space)
         refuse_nan(outcome.value, quantity, space)
         return space, outcome, np.zeros(outcome.value.shape)
+
+    def _depends_on_steps_alone(self, weight: Increment) -> bool:
+        """As far as states at many distances from the start show. Traced weights may not."""
+        if (plain := known(weight)) is None:
+            return False
+        steps, turns = self.channels.steps, np.arange(256)[:, None]
+        far = np.sin(turns * np.sqrt(2 + np.arange(len(self.basis)))) * 1.03**turns
+        x = (self.seeds[:1] + np.rint(far).astype(int) @ self.basis).repeat(len(steps), axis=0)
+        x, dx = x.astype(default_int()), np.tile(steps, (len(turns), 1)).astype(default_int())
+        zero = np.zeros(len(x), plain.dtype)
+        added = over_rows(Increment.__call__, plain, Step(x, x + dx, dx, zero, zero))
+        return np.allclose(added.reshape(len(turns), -1), added[: len(steps)], atol=0)
 
     def _truncated(self, quantity: Quantity) -> tuple[JumpSpace, Outcome, Any]:
         if (plain := known((self, quantity))) is not None:
@@ -268,6 +285,7 @@ class JumpSolver(MasterSolver):
                 "Raise it, or leave it out to have it chosen."
             )
         doubtful = "" if quantity.times is not None else "The model may have no steady state. "
+        doubtful = "The mean time may be infinite. " if quantity.from_the_start else doubtful
         raise ValueError(
             f"No truncation was found: with {len(space.states):,} states {found}. {doubtful}"
             f"max_count= allows more states. {USE_PATHS}"
@@ -278,6 +296,7 @@ class JumpSolver(MasterSolver):
         plain = known((outcome.value, self.generator))
         if (
             plain
+            and not quantity.from_the_start
             and np.isinf(plain[0]).any()
             and _runs_one_way(replaced(space, generator=plain[1]), quantity)
         ):

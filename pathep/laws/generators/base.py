@@ -9,7 +9,7 @@ usual Lg, and with φ the log-ratio it is the local rate at which the medium gai
 import abc
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -38,6 +38,9 @@ class Generator(Node):
     shape: tuple[int, ...] = eqx.field(static=True)
     dtype: np.dtype = eqx.field(static=True)
     time_dependent: bool = eqx.field(static=True)
+
+    is_discrete: ClassVar[bool] = False
+    """Whether time goes in unit steps, and L gives the change in one."""
 
     def expected(self, phi: OfStep, step: Step) -> Array:
         """Lφ dt at the start of a step: what φ(step) is on average, to first order in dt."""
@@ -130,8 +133,9 @@ class Generator(Node):
 
 
 @eqx.filter_jit
-def scan_protocol(generator: Generator, t: Array) -> tuple[Array, Array, Array]:
-    """The first and last of the times, and the longest panel that resolves the protocol there."""
+def scan_protocol(generator: Any, t: Array) -> tuple[Array, Array, Array]:
+    """The first and last of the times, and the longest panel that resolves the protocol there.
+    Anything else that has a `protocol` and a `dtype` may stand for the generator."""
     generator, t = jax.lax.stop_gradient((generator, t))
     start, end = jnp.nanmin(t).astype(generator.dtype), jnp.nanmax(t).astype(generator.dtype)
     programs = [program for _, program in programs_in(generator)]

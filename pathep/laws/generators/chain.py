@@ -1,6 +1,6 @@
 """Finitely many states, with a matrix of rates for each channel."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,9 +21,6 @@ class Chain(Jumps):
 
     given_rates: Array | Program
     """`(n, n)` or `(channels, n, n)`. If it is constant, it has been checked."""
-
-    is_discrete: ClassVar[bool] = False
-    """Whether time goes in unit steps, and L gives the change in one."""
 
     def matrix(self, t: Array) -> Array:
         """w, with the shape in which it was given, and a zero diagonal."""

@@ -54,6 +54,14 @@ class Cost(eqx.Module):
         """What could move the state where the noise does not."""
         return jnp.zeros_like(x)
 
+    def hamiltonian(self, x: Array, p: Array) -> Array:
+        """The Legendre transform of the weak-noise Lagrangian, at t = 0."""
+        raise NotImplementedError
+
+    def correction(self, x: Array, p: Array) -> Array:
+        """H₁: what the model adds to the `hamiltonian` at the next order in the noise."""
+        raise NotImplementedError
+
     def within(self, dual: np.ndarray) -> "Cost":
         """This cost, told that the path's coordinates are `dual @ x`."""
         return self
@@ -106,6 +114,15 @@ class DiffusionCost(Cost):
     def noise(self, x: Array, v: Array, t: Array) -> Array:
         return self.motion.noise_matrix(x.reshape(self.motion.shape), t)
 
+    def hamiltonian(self, x: Array, p: Array) -> Array:
+        t = jnp.zeros((), x.dtype)
+        return p @ (self.drift(x, t) + self.noise(x, p, t) @ p)
+
+    def correction(self, x: Array, p: Array) -> Array:
+        """From the difference between Itô's drift and the written one."""
+        t = jnp.zeros((), x.dtype)
+        return p @ (self.motion.drift(x.reshape(self.motion.shape), t).ravel() - self.drift(x, t))
+
 
 class NetworkCost(Cost):
     """L = max over p of p·ẋ − H(p, x), per volume, with H the Doi–Peliti Hamiltonian."""
@@ -120,6 +137,13 @@ class NetworkCost(Cost):
 
     def noise(self, x: Array, v: Array, t: Array) -> Array:
         return jax.hessian(lambda p: H(self.kinetics, p, x, None, t))(jnp.zeros_like(x)) / 2
+
+    def hamiltonian(self, x: Array, p: Array) -> Array:
+        return H(self.kinetics, p, x, None, jnp.zeros((), x.dtype))
+
+    def correction(self, x: Array, p: Array) -> Array:
+        """From the difference between n(n − 1)… and a power of n."""
+        return -x @ jnp.diag(jax.hessian(self.hamiltonian)(x, p)) / 2
 
     def timed(self, x: Array, dx: Array, t: Array, dt: Array) -> Segment:
         return self._segment((x + dx / 2)[None], dx, t + dt / 2, dt)

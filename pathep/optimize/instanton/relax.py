@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from pathep.optimize import descent
-from pathep.optimize.instanton.frame import resampled
+from pathep.optimize.instanton.frame import bows, resampled
 from pathep.optimize.instanton.polygon import Polygon, displacement, stretched_action
 
-COARSEST = 33
+_COARSEST = 33
 
 _SUBDIVISIONS = 8
 _TIGHTENINGS = 6
@@ -30,6 +30,10 @@ class Relaxed(NamedTuple):
     def y(self) -> np.ndarray:
         return self.descent.end.point
 
+    def rank(self) -> float:
+        """The lower the better."""
+        return np.nan_to_num(self.action, nan=np.inf) + 1e300 * self.slips
+
     @property
     def converged(self) -> bool:
         return self.descent.converged and not self.slips and bool(np.isfinite(self.action))
@@ -45,12 +49,9 @@ class Relaxation:
         """The lowest minimum. Newton's method finds geometric ones on coarser grids first."""
         n = n_points
         if self.polygon.duration is None and self.optimizer is None:
-            n = min(max(COARSEST, len(starts[0])), n_points)
+            n = min(max(_COARSEST, len(starts[0])), n_points)
         while True:
-            found = sorted(
-                (self.relax(resampled(y, n)) for y in starts),
-                key=lambda result: np.nan_to_num(result.action, nan=np.inf) + 1e300 * result.slips,
-            )
+            found = sorted((self.relax(resampled(y, n)) for y in starts), key=Relaxed.rank)
             if n == n_points:
                 # A start that stalled beside a minimum is no reason to doubt it.
                 level = [r for r in found if r.action <= found[0].action + r.descent.end.enough]
@@ -108,3 +109,26 @@ class Relaxation:
             fine = resampled(y, _SUBDIVISIONS * (len(y) - 1) + 1)
         action = float(self.polygon.evaluate(fine)[1].action.sum())
         return Relaxed(result, action, self.polygon.unit(y), slips)
+
+
+def first_guesses(
+    polygon: Polygon, y: np.ndarray, times: Any, n: int, bend: bool
+) -> list[np.ndarray]:
+    """First guesses that have a finite action: the bent ones, then the one that was given."""
+    geometric = polygon.duration is None
+    if geometric:
+        arc = np.append(0, np.cumsum(np.linalg.norm(np.diff(y, axis=0), axis=1)))
+        times, n = arc / arc[-1], min(max(len(y), _COARSEST), n)
+    y = resampled(y, n, times)
+    usable = lambda y: np.isfinite(polygon.value(y))
+    starts = []
+    for bow in bows(y[-1], n, geometric) if bend else []:
+        starts += [next(filter(usable, (y + bow / 2**k for k in range(8))), y)]
+    starts = list(filter(usable, [*starts, y]))
+    if not starts:
+        raise ValueError(
+            "initial must be a path with a finite action; got none, or one without. The model must "
+            "be defined along it, and reactions must be able to move the state that way. Without a "
+            "duration, the drift must not vanish over a whole stretch."
+        )
+    return starts

@@ -11,9 +11,9 @@ from pathep._checks import describe, warn
 from pathep.models.base import Model, States, law_of, states_of
 from pathep.optimize import descent
 from pathep.optimize.instanton.costs import Cost, NetworkCost, UserCost, cost_of
-from pathep.optimize.instanton.frame import Frame, bows, resampled
+from pathep.optimize.instanton.frame import Frame, resampled
 from pathep.optimize.instanton.polygon import Polygon
-from pathep.optimize.instanton.relax import COARSEST, Relaxation, Relaxed
+from pathep.optimize.instanton.relax import Relaxation, Relaxed, first_guesses
 from pathep.paths import Path, assembled
 
 _FIRST_POINTS, _MOST_POINTS = 129, 4097
@@ -95,9 +95,7 @@ def minimum_action_path(
         )
     duration = None if duration is None else _checks.positive("duration", duration)
     n = _FIRST_POINTS if n_points is None else _checks.count("n_points", n_points, minimum=3)
-    start, end = _state(states, "start", start), _state(states, "end", end)
-    if start.shape != end.shape:
-        raise ValueError(f"end must have the shape of start, {start.shape}; got {end.shape}.")
+    start, end = ends_of(states, start=start, end=end)
     shape, dtype = start.shape, np.result_type(*map(_checks.float_for, (start, end)))
     cost = _cost(model, shape, dtype, duration, action)
     x, times = _guess(initial, start, end)
@@ -114,7 +112,7 @@ def minimum_action_path(
     _check_frame(frame, duration, dtype, n, most_points)
     cost = jax.device_put(cost.within(frame.dual.astype(dtype)))
     polygon = Polygon(cost, frame, duration, dtype)
-    starts = _starts(polygon, frame.coordinates(x), times, n, bend=initial is None)
+    starts = first_guesses(polygon, frame.coordinates(x), times, n, bend=initial is None)
     relaxation = Relaxation(polygon, optimizer, max_steps)
     best = relaxation.best_of(starts if optimizer is None else starts[:1], n)
     bias = relaxation.bias(best)
@@ -133,6 +131,16 @@ def minimum_action_path(
     elif not best.converged:
         warn(f"The path has not converged: {descent.shortfall(best.descent, optimizer)}")
     return MinimumActionPath(path, best.action, bias, best.converged)
+
+
+def ends_of(states: States, **given: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Two finite states of one shape."""
+    (first, start), (second, end) = ((name, _state(states, name, x)) for name, x in given.items())
+    if start.shape != end.shape:
+        raise ValueError(
+            f"{second} must have the shape of {first}, {start.shape}; got {end.shape}."
+        )
+    return start, end
 
 
 def _state(states: States, name: str, value: Any) -> np.ndarray:
@@ -190,27 +198,6 @@ def _check_frame(frame: Frame, duration: float | None, dtype: Any, n: int, most:
             f"n_points must be at most {most} for {len(frame.basis)} coordinates, so that the "
             f"Hessian fits in memory; got {n}."
         )
-
-
-def _starts(polygon: Polygon, y: np.ndarray, times: Any, n: int, bend: bool) -> list[np.ndarray]:
-    """First guesses that have a finite action: the bent ones, then the one that was given."""
-    geometric = polygon.duration is None
-    if geometric:
-        arc = np.append(0, np.cumsum(np.linalg.norm(np.diff(y, axis=0), axis=1)))
-        times, n = arc / arc[-1], min(max(len(y), COARSEST), n)
-    y = resampled(y, n, times)
-    usable = lambda y: np.isfinite(polygon.value(y))
-    starts = []
-    for bow in bows(y[-1], n, geometric) if bend else []:
-        starts += [next(filter(usable, (y + bow / 2**k for k in range(8))), y)]
-    starts = list(filter(usable, [*starts, y]))
-    if not starts:
-        raise ValueError(
-            "initial must be a path with a finite action; got none, or one without. The model must "
-            "be defined along it, and reactions must be able to move the state that way. Without a "
-            "duration, the drift must not vanish over a whole stretch."
-        )
-    return starts
 
 
 def _refined(

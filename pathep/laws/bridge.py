@@ -1,0 +1,69 @@
+"""Whether a diffusion met a `Stop` between the ends of a step, and when and where.
+
+Along the normal of the stop, in units in which D = 1, the path is a Brownian bridge over a length u
+in a time Δt. Its furthest point lies ½ √(u² + 4 Δt E) beyond its middle, where E is exponential.
+Testing that point leaves an error of order Δt, where testing the end alone leaves one of order √Δt
+(Gobet, Stoch. Process. Appl. 87, 167, 2000).
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from pathep._numerics.bisection import edge
+from pathep.laws.generators.fokker_planck import FokkerPlanck
+from pathep.laws.generators.stop import Stop
+from pathep.laws.walls import log_mills
+from pathep.steps import Step
+
+
+def _furthest(motion: FokkerPlanck, stop: Stop, step: Step, exponential: Array) -> Array:
+    """The point of the step, before any wall turned it back, that is nearest to stopping."""
+    dx = step.dx if step.push is None else step.dx - step.push
+    x, t = _within(motion, step.x + dx / 2), step.t + step.dt / 2
+    slope, pace = jax.grad(stop.level, (0, 2))(x, step.mode, t)
+    normal, width = _normal(motion, x, t, slope)
+    rise = jnp.sum(slope * dx) + pace * step.dt
+    reach = jnp.sqrt(rise**2 + 4 * step.dt * exponential * width) / (2 * width)
+    return _within(motion, step.x + dx / 2 + jnp.where(width > 0, normal * reach, 0))
+
+
+def _normal(motion: FokkerPlanck, x: Array, t: Array, slope: Array) -> tuple[Array, Array]:
+    """D·slope, and slope·D·slope."""
+    kick, still = motion.covariance(x, t).kick, jnp.zeros(motion.noise_shape, x.dtype)
+    normal = kick(jax.vjp(kick, still)[1](slope)[0]) / 2
+    return normal, jnp.sum(slope * normal)
+
+
+def _within(motion: FokkerPlanck, x: Array) -> Array:
+    return x if motion.walls is None else motion.walls.clip(x)
+
+
+def crosses(motion: FokkerPlanck, stop: Stop, step: Step, exponential: Array) -> Array:
+    peak = _furthest(motion, stop, step, exponential)
+    at_the_end = stop.reached(step.x_next, step.mode, step.t + step.dt)
+    return at_the_end | stop.reached(peak, step.mode, step.t + step.dt / 2)
+
+
+def cut(motion: FokkerPlanck, stop: Stop, step: Step, exponential: Array, crossed: Array) -> Step:
+    """The part of a step that `crossed`, up to the stop.
+
+    It takes the mean time of a bridge whose ends are a and b from the stop, in units of √(2DΔt):
+    a M(a + b) Δt, with Mills's ratio M. Without noise that is a/(a + b) of the step.
+    """
+    x, mode, t, dt = step.x, step.mode, step.t, step.dt
+    a, b = abs(stop.level(x, mode, t)), abs(stop.level(step.x_next, mode, t + dt))
+    slope = jax.grad(stop.level)(step.middle[0], mode, step.middle[1])
+    z = (a + b) / jnp.sqrt(2 * dt * _normal(motion, *step.middle, slope)[1])
+    share = a / (a + b) * jnp.where(z < math.inf, z * jnp.exp(log_mills(z)), 1)
+    share = jnp.where(share <= 1, share, 0.5)
+
+    # The place is on the way to a point that is known to be beyond the stop.
+    ended = stop.reached(step.x_next, mode, t + dt)
+    way = jnp.where(ended, step.dx, _furthest(motion, stop, step, exponential) - x)
+    lasts = jnp.where(ended, dt, dt / 2)
+    beyond = lambda s: stop.reached(x + s * way, mode, t + s * lasts)
+    dx = way * edge(beyond, jnp.zeros_like(dt), jnp.ones_like(dt), crossed)
+    return step._replace(x_next=x + dx, dx=dx, dt=share * dt, mode_next=mode)

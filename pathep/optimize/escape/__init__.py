@@ -1,0 +1,1 @@
+"""Mean escape times at weak noise, with their prefactors."""

@@ -1,0 +1,175 @@
+"""Hamilton's equations of the weak-noise action, and their fixed points at p = 0."""
+
+import dataclasses
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pathep._numerics.batches import over_rows
+from pathep.optimize.instanton.costs import Cost
+from pathep.optimize.instanton.frame import Frame
+
+_NEAR = 0.02
+"""How far a given point may lie from the true one, over the distance from well to saddle."""
+_MARGINAL = 1e-6
+
+
+class Terms(NamedTuple):
+    """At a point z = (y, q) of phase space."""
+
+    velocity: Any
+    """ż = (∂H/∂q, −∂H/∂y)."""
+    slope: Any
+    """∂ż/∂z."""
+    correction: Any
+
+
+class Flow(eqx.Module):
+    """In the coordinates y of a frame, with momenta q in units of `action`."""
+
+    cost: Cost
+    origin: Any
+    basis: Any
+    dual: Any
+    action: Any
+
+    @classmethod
+    def of(cls, cost: Cost, frame: Frame, action: float = 1.0) -> Self:
+        return cls(cost, frame.origin, frame.basis, frame.dual, np.float64(action))
+
+    def __call__(self, z: np.ndarray) -> Terms:
+        """At one point, or at each row."""
+        if z.ndim == 1:
+            return jax.tree.map(np.asarray, _at(self, z))
+        return over_rows(Flow.terms, self, z, size=int(np.clip(2**20 // z.shape[1] ** 2, 1, 256)))
+
+    def terms(self, z: Array) -> Terms:
+        def point(z: Array) -> tuple[Array, Array]:
+            y, q = jnp.split(z, 2)
+            return self.origin + y @ self.basis, self.action * q @ self.dual
+
+        def velocity(z: Array) -> Array:
+            by_y, by_q = jnp.split(jax.grad(lambda z: self.cost.hamiltonian(*point(z)))(z), 2)
+            return jnp.concatenate([by_q, -by_y]) / self.action
+
+        return Terms(velocity(z), jax.jacfwd(velocity)(z), self.cost.correction(*point(z)))
+
+    def at_rest(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The drift, its Jacobian and the noise 2D, all at q = 0."""
+        n, (velocity, slope, _) = len(y), self(np.append(y, 0 * y))
+        return velocity[:n], slope[:n, :n], slope[:n, n:]
+
+
+_at = jax.jit(Flow.terms)
+
+
+@dataclasses.dataclass(frozen=True)
+class End:
+    """A fixed point. Near it the instanton lies in the plane q = `curvature` (y − `y`)."""
+
+    y: np.ndarray
+    curvature: np.ndarray
+    motion: np.ndarray
+    """ẏ = motion (y − `y`), in that plane."""
+
+    @property
+    def rates(self) -> np.ndarray:
+        return np.linalg.eigvals(self.motion)
+
+    def off_the_plane(self, z: np.ndarray) -> np.ndarray:
+        y, q = np.split(z, 2)
+        return q - self.curvature @ (y - self.y)
+
+
+class Pass(NamedTuple):
+    """The saddle's unstable mode."""
+
+    rate: float
+    right: np.ndarray
+    left: np.ndarray
+    """With left·right = 1."""
+    diffusion: float
+    """left·D·left."""
+
+
+def fixed_point(flow: Flow, name: str, guess: np.ndarray, unstable: int) -> np.ndarray:
+    """The zero of the drift beside `guess`, which must have so many `unstable` directions."""
+    from scipy.optimize import root
+
+    found = root(lambda y: flow.at_rest(y)[:2], guess, jac=True, tol=1e-14)
+    y, (drift, slope, noise) = found.x, flow.at_rest(found.x)
+    state = lambda y: np.array2string(flow.origin + y @ flow.basis, precision=6, threshold=8)
+    still = np.isfinite(slope).all() and abs(drift).max() <= 1e-9 * abs(slope).max()
+    if not (still and np.linalg.norm(y - guess) <= _NEAR):
+        nearest = f" One lies at {state(y)}." if still else ""
+        raise ValueError(
+            f"{name} must be a point where the drift vanishes; got {state(guess)}.{nearest}"
+        )
+    rates = np.linalg.eigvals(slope).real
+    scale = max(abs(rates).max(), np.linalg.norm(flow.at_rest(np.ones_like(y) / 2)[0]))
+    flat = abs(rates) <= _MARGINAL * np.nan_to_num(scale, nan=abs(rates).max())
+    if flat.any() or np.sum(rates > 0) != unstable:
+        wanted = "one unstable direction" if unstable else "no unstable direction"
+        raise ValueError(
+            f"{name} must have {wanted}, and none that is marginal; got {np.sum(rates[~flat] > 0)} "
+            f"and {flat.sum()} at {state(y)}."
+        )
+    if not abs(noise).max() > 1e-9:
+        raise ValueError(
+            f"{name} must be a point with noise; got {state(y)}, where it vanishes, as at an "
+            "extinction. pp.exact.first_passage_time gives such a time."
+        )
+    return y
+
+
+def well_at(flow: Flow, y: np.ndarray) -> End:
+    """The curvature is the inverse of the covariance in the well."""
+    from scipy.linalg import solve_continuous_lyapunov
+
+    _, slope, noise = flow.at_rest(y)
+    covariance = solve_continuous_lyapunov(slope, -noise)
+    if not (widths := np.linalg.eigvalsh(covariance))[0] > 1e-12 * widths[-1]:
+        raise ValueError("well must be a point where the noise spreads in every direction.")
+    curvature = np.linalg.inv(covariance)
+    return End(y, curvature, slope + noise @ curvature)
+
+
+def saddle_at(flow: Flow, y: np.ndarray) -> tuple[End, Pass]:
+    """The curvature is that of the logarithm of the chance to cross."""
+    from scipy.linalg import eig
+
+    _, slope, noise = flow.at_rest(y)
+    rates, lefts, rights = eig(slope, left=True)
+    rate, left, right = (a[..., np.argmax(rates.real)].real for a in (rates, lefts, rights))
+    left = left / (left @ right)
+    diffusion = left @ noise @ left / 2
+    if not diffusion > 1e-12 * abs(noise).max():
+        raise ValueError("saddle must be a point with noise along its unstable direction.")
+    curvature = -rate / diffusion * np.outer(left, left)
+    return End(y, curvature, slope + noise @ curvature), Pass(float(rate), right, left, diffusion)
+
+
+def check_basin(flow: Flow, well: End, saddle: End, crossing: Pass) -> None:
+    """The drift must lead from the saddle into the well on one side, and on the other not."""
+    from scipy.integrate import solve_ivp
+
+    def home(t: float, y: np.ndarray) -> float:
+        return float(np.linalg.norm(y - well.y) - 1e-3)
+
+    def away(t: float, y: np.ndarray) -> float:
+        return float(1e3 - np.nan_to_num(np.linalg.norm(y), nan=np.inf))
+
+    home.terminal = away.terminal = True  # type: ignore[attr-defined]
+    span = 30 / crossing.rate + 60 / well.rates.real.min()
+    drift = lambda t, y: np.nan_to_num(flow.at_rest(y)[0])
+    starts = (saddle.y + side * crossing.right for side in (1e-4, -1e-4))
+    runs = (solve_ivp(drift, (0, span), y, "LSODA", events=(home, away), rtol=1e-6) for y in starts)
+    if (sides := sum(len(run.t_events[0]) for run in runs)) != 1:
+        raise ValueError(
+            "saddle must lie on the edge of the well's basin; got one from which the drift leads "
+            f"to the well on {'both sides' if sides else 'neither side'}."
+        )

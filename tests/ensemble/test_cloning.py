@@ -23,7 +23,7 @@ def agrees(found, truth, precision):
 
 
 def test_a_chain_on_both_sides_of_its_symmetry():
-    s = np.array([-0.5, 0.3, 1.2])
+    s = np.array([-0.5, 0.3, 0.7])
     found = pp.scgf(CYCLE, 0, s, key=KEY, duration=50, burn_in=3, n_paths=500)
     assert agrees(found, exact(CYCLE, s), 0.005)
     assert pp.scgf(CYCLE, 0, 0.0, key=KEY, duration=5, n_paths=500).value == 0
@@ -43,16 +43,6 @@ def test_the_exclusion_process_and_the_bias_of_a_small_population():
 
 
 @thorough
-def test_the_bias_of_a_diffusion_holds_that_of_its_time_step():
-    ring = pp.Diffusion(lambda x, t: 2 + jnp.sin(x), 1.0, period=2 * np.pi)
-    run = {"key": KEY, "duration": 100, "burn_in": 5, "n_paths": 2000, "method": "euler"}
-    with pytest.warns(pp.AccuracyWarning, match="smaller dt"):
-        found = pp.scgf(ring, 0.0, 0.5, dt=0.1, n_populations=16, **run)
-    truth = exact(ring, 0.5)
-    assert abs(found.value - found.bias - truth) < abs(found.value - truth) / 2
-
-
-@thorough
 @pytest.mark.parametrize("kind", ["modes", "discrete"])
 def test_other_kinds(kind):
     swimmer = pp.SwitchingDiffusion(lambda x, m, t: m - 0.3, 1.0, [[0, 1.0], [2.0, 0]], period=1.0)
@@ -63,14 +53,16 @@ def test_other_kinds(kind):
 
 
 @thorough
-def test_particles_whose_forces_conserve_momentum():
+def test_the_bias_of_particles_holds_that_of_their_time_step():
     """Their centre is pushed freely, and the rest is in equilibrium: Λ = −s(1 − s) N v²/D."""
     push = lambda r, a, b: r * (1 - r**2) ** 2
     gas = pp.Particles(
         lambda z, t: 0.1 + 0 * z, 0.5, shape=(40, 1), box=40, interaction=push, cutoff=1
     )
-    run = {"key": KEY, "duration": 20, "burn_in": 3, "dt": 0.05, "n_paths": 64}
-    assert agrees(pp.scgf(gas, np.arange(40.0)[:, None], 0.2, **run), -0.16 * 0.8, 0.015)
+    run = {"key": KEY, "duration": 20, "burn_in": 3, "dt": 0.025, "n_paths": 64}
+    with pytest.warns(pp.AccuracyWarning, match="smaller dt"):
+        found = pp.scgf(gas, np.arange(40.0)[:, None], 0.2, **run)
+    assert agrees(found, -0.16 * 0.8, abs(found.bias) / 4)
 
 
 @thorough

@@ -86,7 +86,7 @@ KINDS = {
         0.004,
     ),
     "multiplicative": (
-        pp.Diffusion(lambda x, t: -x, lambda x, t: 1 + x[0] / 2),
+        pp.Diffusion(lambda x, t: -x, lambda x, t: 1 + x[0] / 2, convention="ito"),
         0.0,
         outside,
         0.004,

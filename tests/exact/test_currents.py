@@ -20,7 +20,9 @@ def test_housekeeping_of_a_chain_under_a_protocol_is_the_sum_that_defines_it():
     p = (expm(0.5 * generator(0)) @ expm(0.2 * generator(1)))[0]
     flux = abs(null_space(generator(1).T)) * np.asarray(rates(1)) + np.eye(3)
     wanted = p @ (rates(1) * np.log(flux / flux.T)).sum(axis=1)
-    assert exact.housekeeping(pp.MarkovChain(rates), x0=0, t=0.7) == pytest.approx(wanted, rel=1e-6)
+    assert exact.housekeeping(pp.MarkovChain(rates), x0=0, t=0.7) == pytest.approx(
+        float(wanted), rel=1e-6
+    )
 
 
 DRIVEN = {
@@ -81,7 +83,7 @@ def test_the_entropy_as_a_current_has_the_cumulants_of_the_generating_function(k
     model, affinity = DRIVEN[kind][0], jnp.log((W + np.eye(3)) / (W.T + np.eye(3)))
     weight = (lambda x: 2 + jnp.sin(x)) if kind == "ring" else lambda n, m: affinity[n[0], m[0]]
     found, h = exact.current(model, weight), 1e-3
-    below, above = exact.scgf(model, [-h, h])
+    below, above = exact.scgf(model, [-h, h]).tolist()
     assert found.mean == pytest.approx((below - above) / (2 * h), rel=1e-5)
     assert found.variance == pytest.approx((below + above) / h**2, rel=1e-4)
 

@@ -67,7 +67,7 @@ def test_the_backward_equation_agrees_where_the_quasipotential_is_not_smooth(sha
     model = maier_stein(shape[0], 0.004, *shape[1:])
     grid = {"x0": ENDS[0], "bounds": [(-1.4, 0.7), (-0.8, 0.8)], "rtol": 1e-2}
     wanted = pp.exact.first_passage_time(model, lambda z, t: z[0] - 0.6, **grid)
-    assert escape_time(model, *ENDS).time == pytest.approx(wanted, rel=0.03)
+    assert escape_time(model, *ENDS).time == pytest.approx(float(wanted), rel=0.03)
 
 
 @thorough
@@ -75,7 +75,7 @@ def test_the_convention_changes_the_prefactor():
     D = lambda x, t: 0.002 * (1 + 0.5 * x[0] + 0.3 * x[0] ** 2)
     model = pp.Diffusion(lambda x, t: x - x**3, D, convention="isothermal")
     wanted = pp.exact.first_passage_time(model, lambda x, t: x - 1, x0=-1.0)
-    assert escape_time(model, -1.0, 0.0).time == pytest.approx(wanted, rel=0.005)
+    assert escape_time(model, -1.0, 0.0).time == pytest.approx(float(wanted), rel=0.005)
 
 
 @pytest.mark.parametrize(

@@ -56,7 +56,7 @@ for found in (estimators.exp(works[0]), estimators.bar(*works)):
 def test_the_error_bar_and_the_bias_are_those_of_repeated_samples(both_ways):
     forward, backward = quenches((100_000, 40), (100_000, 20))
     found = jax.vmap(free_energy)(forward, backward if both_ways else None)
-    assert np.mean(found.stderr**2) == pytest.approx(found.value.var(), rel=0.06)
+    assert np.mean(found.stderr**2) == pytest.approx(float(found.value.var()), rel=0.06)
     noise = found.value.std() / len(forward) ** 0.5
     assert abs(found.value.mean() - found.bias.mean() - CHANGE) < 4 * noise
     assert abs(found.bias.mean()) > 4 * noise or both_ways
@@ -77,7 +77,7 @@ def test_large_works_do_not_overflow_and_a_shift_moves_the_result_alike():
     shifted = lambda by: free_energy(forward + by, backward - by).value
     assert shifted(1e4) - shifted(0.0) == pytest.approx(1e4, abs=1e-8)
     assert jax.grad(shifted)(0.0) == pytest.approx(1)
-    assert free_energy(forward - 1e4).value == pytest.approx(free_energy(forward).value - 1e4)
+    assert free_energy(forward - 1e4).value == pytest.approx(float(free_energy(forward)) - 1e4)
 
 
 @pytest.mark.parametrize("works", [[1.0], np.ones((3, 3)), [1, np.nan], [np.inf] * 2, [0, -np.inf]])

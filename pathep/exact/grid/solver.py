@@ -195,7 +195,7 @@ class GridSolver(MasterSolver):
         try:
             if quantity.from_the_start:
                 times = [evaluate(quantity, space).value[0] for space in (inner, outer)]
-                outside = abs(1 - times[1] / times[0]) if times[0] else 0.0
+                outside = abs(1 - times[1] / times[0]) if 0 < times[0] < np.inf else 0.0
             else:
                 outside = (
                     evaluate(State(), outer).p[0][~jax.vmap(mesh.contains)(outer.rows()[0])].sum()

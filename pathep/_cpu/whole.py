@@ -5,10 +5,13 @@ dozen numbers. It merges the passes of a very small loop, and marks such a loop 
 The same mark serves for a larger one, if that holds nothing which calls into a library.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
@@ -44,6 +47,18 @@ def in_one_piece(function: Callable[[], Any]) -> Any | None:
     closed = written_in_loops(closed)
     if not is_plain(closed.jaxpr) or len([*equations(closed.jaxpr)]) > _MOST_EQUATIONS:
         return None
-    whole = jax.jit(lambda constants: jax.core.eval_jaxpr(closed.jaxpr, constants))
+
+    @jax.jit
+    def whole(constants: list[Any]) -> list[Any]:
+        """XLA aborts if it finds that such a call ignores an argument. So each adds a zero."""
+        read = [
+            a.ravel()[0].astype(bool) for a in constants if a.size and isinstance(a.dtype, np.dtype)
+        ]
+        zero = (
+            functools.reduce(jnp.logical_xor, read, jnp.array(False)).astype(np.uint32) >> 16 >> 16
+        )
+        first, *rest = jax.core.eval_jaxpr(closed.jaxpr, constants)
+        return [first + zero.astype(first.dtype), *rest]
+
     results = set_xla_metadata(whole(closed.consts), xla_cpu_small_call="true", inlineable="false")
     return jax.tree.unflatten(jax.tree.structure(output), results)

@@ -93,6 +93,7 @@ def first_passage(
     _checks.count("n_paths, for an error bar,", plan.n_paths, minimum=2)
     time_step.check_count(bias_paths)
     condition = Stop.of(plan.generator, stop)
+    traced = plan.traced or _checks.is_traced(condition)
 
     def ends(plan: Plan) -> Any:
         key_, end = _checks.random_key(key), plan.schedule.duration
@@ -104,11 +105,11 @@ def first_passage(
     time = jnp.where(found["going"] == 1, jnp.inf, found["time"])
     mean = Moments().add(widened(time))
     bias = None
-    if plan.traced or np.isfinite(mean.value):
+    if traced or np.isfinite(mean.value):
         n = max(plan.n_paths // _SHARE_RERUN, _FEWEST_RERUN)
         times = lambda rerun: widened(ends(rerun)["time"])
         bias = time_step.bias(_halvable(plan), times, mean, bias_paths, n, _FEWEST_RERUN, hint=2)
-    if not plan.traced:
+    if not traced:
         _warn_of_those_going(np.asarray(found["time"]), np.isinf(time), plan.schedule.duration)
         time_step.warn_if_large(plan, mean, bias)
     whole = lambda parts: None if parts is None else _joined(parts, plan.generator.state_dtype)

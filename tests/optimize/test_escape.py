@@ -65,7 +65,7 @@ def test_kramers_law_with_inertia():
 @pytest.mark.parametrize("shape", [(10, 1, 0), (2, 0.4, 0.5)], ids=["two ways", "slow ridge"])
 def test_the_backward_equation_agrees_where_the_quasipotential_is_not_smooth(shape):
     model = maier_stein(shape[0], 0.004, *shape[1:])
-    grid = {"x0": ENDS[0], "bounds": [(-1.4, 0.7), (-0.8, 0.8)], "rtol": 1e-2}
+    grid = {"x0": ENDS[0], "bounds": [(-1.3, 0.7), (-1.1, 0.6)], "rtol": 1e-2}
     wanted = pp.exact.first_passage_time(model, lambda z, t: z[0] - 0.6, **grid)
     assert escape_time(model, *ENDS).time == pytest.approx(float(wanted), rel=0.03)
 

@@ -47,7 +47,7 @@ def bias(
             return Moments().add(gain / ((1 - r) * (1 - r**2)))
 
     n = min(plan.n_paths, int(bias_paths or default))
-    if plan.traced or bias_paths is not None or np.ndim(mean.mean):
+    if _checks.is_traced(mean.mean) or bias_paths is not None or np.ndim(mean.mean):
         return measure(n)
     # A quarter of those paths will do if they leave the bias far better known than the mean.
     if n >= 2 * fewest and (found := measure(n // 4)).stderr < mean.stderr / 4:

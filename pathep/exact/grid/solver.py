@@ -202,11 +202,7 @@ class GridSolver(MasterSolver):
                 )
         except ValueError:
             return 0.0
-        return (
-            float(outside)
-            if outside > (10 * self.rtol if quantity.from_the_start else 0.01)
-            else 0.0
-        )
+        return float(outside) if outside > (self.rtol if quantity.from_the_start else 0.01) else 0.0
 
     def _warn(self, error: Any, edge: Any, finest: GridSpace) -> None:
         if edge.max() > self.rtol:

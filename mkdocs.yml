@@ -19,6 +19,8 @@ nav:
       - Ensembles: ensembles.md
       - GPUs and several devices: gpu.md
       - Exact solvers: exact.md
+      - Work, heat and currents: thermodynamics.md
+      - First passage and rare events: rare-events.md
       - Loops and interacting particles: loops.md
       - Spectra: spectra.md
       - Gradients: gradients.md

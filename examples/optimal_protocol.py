@@ -1,11 +1,15 @@
-"""Learn the way to move a trap that takes the least work.
+"""Learn the least-work way to move a trap, and the cycle time that gives an engine the most power.
 
     python examples/optimal_protocol.py [--quick]
 
 A particle starts at equilibrium in U = (x − λ)²/2, with D = 1, and λ goes from 0 to 2 in a time 1.
 A steady ramp costs 4/e = 1.472. The best protocol, λ = 2(1 + t)/3, costs 4/3, and jumps at both
-ends (Schmiedl and Seifert, Phys. Rev. Lett. 98, 108301 (2007)). Here it is found by descending the
-gradient of the simulated work, starting from the ramp.
+ends (Schmiedl and Seifert, Phys. Rev. Lett. 98, 108301 (2007)).
+
+In the engine, a trap softens while its bath is hot and stiffens while it is cold. A slow cycle
+gives the most work, but seldom, and in a fast one the particle has no time to spread.
+
+Both optima are found by descending the gradient of the simulated work.
 """
 
 import argparse
@@ -14,6 +18,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from scipy.integrate import solve_ivp
+from scipy.optimize import minimize_scalar
 
 import pathep as pp
 
@@ -22,40 +28,68 @@ KNOTS = np.linspace(0, 1, 6)
 RAMP = TARGET * KNOTS
 
 
-def work(centres, key, n_paths, **options):
-    """The mean work, with λ at `centres` on the knots. It is free to jump just before and after.
+def at_equilibrium(key):
+    return jax.random.normal(key, (1,))
 
-    The free energy does not change, so the work is the heat plus the change in U. That is the total
-    entropy if ln P is taken as −U, which is read only at the two ends, where λ is 0 and 2.
-    """
-    trap = pp.Diffusion(lambda x, t: jnp.interp(t, KNOTS, centres) - x, 1.0)
-    return pp.entropy_production(
-        trap,
-        lambda key: jax.random.normal(key, (1,)),
-        key=key,
-        duration=1.0,
-        dt=0.025,
-        n_paths=n_paths,
-        log_density=lambda x, t: -((x - TARGET * t) ** 2) / 2,
-        bins=1,
-        **options,
+
+def dragging_work(centres, key, n_paths):
+    """With λ at `centres` on the knots. It is free to jump just after the start and at the end."""
+    centre = lambda t: jnp.interp(t, KNOTS, centres)
+    trap = pp.Diffusion(lambda x, t: centre(t) - x, 1.0)
+    energy = lambda x, t: (x - jnp.where((t > 0) & (t < 1), centre(t), TARGET * t)) ** 2 / 2
+    run = {"key": key, "duration": 1.0, "n_steps": 32, "n_paths": n_paths}
+    return pp.accumulate(trap, at_equilibrium, pp.thermo.work(energy), **run)
+
+
+def stiffness(phase):
+    return 2 + jnp.cos(2 * np.pi * phase)
+
+
+def temperature(phase):
+    return 1 + 0.8 * jnp.sin(2 * np.pi * phase)
+
+
+def engine_power(duration, key, n_paths):
+    """Time is counted in cycles, so a longer cycle is a faster particle. Two are left to settle."""
+    engine = pp.Diffusion(
+        lambda x, t: -duration * stiffness(t) * x,
+        lambda x, t: duration * temperature(t),
+        convention="ito",
     )
+    work = pp.thermo.work(lambda x, t: stiffness(t) * x**2 / 2)
+    run = {"key": key, "burn_in": 2, "duration": 1, "n_steps": 64, "n_paths": n_paths}
+    return -pp.accumulate(engine, at_equilibrium, work, method="heun", **run) / duration
 
 
-def learn(key, n_steps, n_paths):
+def exact_power(duration):
+    """From the equation of the variance."""
+
+    def rates(t, state):
+        k, pace = jax.jvp(stiffness, (t,), (1.0,))
+        return 2 * duration * (temperature(t) - k * state[0]), pace * state[0] / 2
+
+    work = solve_ivp(jax.jit(rates), (0.0, 3.0), [1.0, 0.0], t_eval=[2, 3], rtol=1e-8).y[1]
+    return (work[0] - work[1]) / duration
+
+
+def descend(cost, params, key, n_steps):
+    """Minimise the mean of `cost(params, key)` over its paths."""
     optimizer = optax.adam(optax.cosine_decay_schedule(0.1, n_steps))
-    mean_work = lambda centres, key: work(centres, key, n_paths, bias_paths=0).value[0]
 
     @jax.jit
-    def improve(centres, state, key):
-        updates, state = optimizer.update(jax.grad(mean_work)(centres, key), state)
-        return optax.apply_updates(centres, updates), state
+    def improve(params, state, key):
+        gradient = jax.grad(lambda params: cost(params, key).mean())(params)
+        updates, state = optimizer.update(gradient, state)
+        return optax.apply_updates(params, updates), state
 
-    centres = jnp.asarray(RAMP)
-    state = optimizer.init(centres)
+    state = optimizer.init(params)
     for step_key in jax.random.split(key, n_steps):
-        centres, state = improve(centres, state, step_key)
-    return centres
+        params, state = improve(params, state, step_key)
+    return params
+
+
+def mean(sample):
+    return pp.Estimate(sample.mean(), sample.std() / len(sample) ** 0.5)
 
 
 def main():
@@ -67,14 +101,22 @@ def main():
     jax.config.update("jax_enable_x64", True)
     learning_key, measuring_key = jax.random.split(jax.random.key(0))
 
-    centres = learn(learning_key, n_steps, n_paths)
+    cost = lambda centres, key: dragging_work(centres, key, n_paths)
+    centres = descend(cost, jnp.asarray(RAMP), learning_key, n_steps)
     print("   t   learned λ   2(1 + t)/3")
     for t, centre in zip(KNOTS, centres, strict=True):
         print(f"{t:4.1f} {centre:11.3f} {TARGET * (1 + t) / 3:12.3f}")
     print(f"jumps: {centres[0]:.3f} at the start and {TARGET - centres[-1]:.3f} at the end")
     for name, protocol, exact in (("ramp", RAMP, 4 / np.e), ("learned", centres, 4 / 3)):
-        cost = work(jnp.asarray(protocol), measuring_key, n_to_measure)
-        print(f"{name:8} work {cost.value[0]:.4f} ± {cost.stderr[0]:.4f}   exact {exact:.4f}")
+        work = dragging_work(jnp.asarray(protocol), measuring_key, n_to_measure)
+        print(f"{name:8} work {mean(work)}   exact {exact:.4f}")
+
+    cost = lambda log_duration, key: -engine_power(jnp.exp(log_duration), key, n_paths)
+    duration = jnp.exp(descend(cost, jnp.log(5.0), learning_key, n_steps))
+    best = minimize_scalar(lambda duration: -exact_power(duration), bounds=(0.5, 5))
+    power = engine_power(duration, measuring_key, n_to_measure)
+    print(f"engine: a cycle of {duration:.2f}, with the power {mean(power)}")
+    print(f"exact:  a cycle of {best.x:.2f}, with the power {-best.fun:.4f}")
 
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from pathep._checks import default_int, float_for, one_number, real_result
+from pathep._numerics.batches import over_rows
 from pathep._numerics.node import Node
 from pathep._tracing.programs import Program, function, shaped, trace
 from pathep.paths import Path, durations
@@ -92,6 +93,12 @@ class Increment(Node):
         """t + dt is the next step's t to the last digit, so no sudden change falls between two."""
         dt = step.t_next - step.t if self.reads_time and step.t_next is not None else step.dt
         return self.given_increment((step.x, step.mode), (step.x_next, step.mode_next), step.t, dt)
+
+    def of_moves(self, x: Any, dx: Any, mode: Any = None, mode_next: Any = None) -> Any:
+        """For each row: a move that takes no time."""
+        zero: Any = np.zeros(len(x), self.dtype)
+        steps = Step(x, x + dx.astype(x.dtype), dx, zero, zero, mode=mode, mode_next=mode_next)
+        return over_rows(Increment.__call__, self, steps)
 
 
 def current_increment(weight: Callable[..., Any]) -> Callable[..., Array]:

@@ -5,7 +5,6 @@ dozen numbers. It merges the passes of a very small loop, and marks such a loop 
 The same mark serves for a larger one, if that holds nothing which calls into a library.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -51,12 +50,9 @@ def in_one_piece(function: Callable[[], Any]) -> Any | None:
     @jax.jit
     def whole(constants: list[Any]) -> list[Any]:
         """XLA aborts if it finds that such a call ignores an argument. So each adds a zero."""
-        read = [
-            a.ravel()[0].astype(bool) for a in constants if a.size and isinstance(a.dtype, np.dtype)
-        ]
-        zero = (
-            functools.reduce(jnp.logical_xor, read, jnp.array(False)).astype(np.uint32) >> 16 >> 16
-        )
+        plain = [a for a in constants if a.size and isinstance(a.dtype, np.dtype)]
+        bits = (a.ravel()[0].astype(bool).astype(np.uint32) for a in plain)
+        zero = sum(bits, jnp.uint32(0)) >> 16 >> 16
         first, *rest = jax.core.eval_jaxpr(closed.jaxpr, constants)
         return [first + zero.astype(first.dtype), *rest]
 

@@ -10,8 +10,8 @@ from pathep._tracing.programs import Program
 from pathep._tracing.walk import apply, walk
 
 _SIGNS = {"ge": 1, "gt": 1, "le": -1, "lt": -1}
-_JOINS = {"and": lax.min, "or": lax.max, "not": lax.neg}
-_REDUCTIONS = {"reduce_and": jnp.min, "reduce_or": jnp.max}
+_JOINS: dict[str, Any] = {"and": lax.min, "or": lax.max, "not": lax.neg}
+_REDUCTIONS: dict[str, Any] = {"reduce_and": jnp.min, "reduce_or": jnp.max}
 _MOVES = {"broadcast_in_dim", "concatenate", "copy", "reshape", "slice", "squeeze", "stack"}
 
 
@@ -38,7 +38,7 @@ def margin(program: Program, dtype: Any, *args: Any) -> Array:
         elif all(operand.margin is None for operand in operands):
             return results
         elif name in _JOINS:
-            found = _JOINS[name](*map(of, operands))  # type: ignore[operator]
+            found = _JOINS[name](*map(of, operands))
         elif name in _REDUCTIONS:
             found = _REDUCTIONS[name](of(operands[0]), equation.params["axes"])
         elif name in _MOVES:

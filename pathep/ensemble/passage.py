@@ -112,10 +112,10 @@ def first_passage(
     if not traced:
         _warn_of_those_going(np.asarray(found["time"]), np.isinf(time), plan.schedule.duration)
         time_step.warn_if_large(plan, mean, bias)
-    whole = lambda parts: None if parts is None else _joined(parts, plan.generator.state_dtype)
+    x = _joined(found["x"], plan.generator.state_dtype)
     mode = None if found["mode"] is None else _joined(found["mode"], _checks.default_int())
     estimate = estimate_of(plan, None, mean, bias)
-    return FirstPassage(time, whole(found["x"]), found["entropy"], estimate, mode)
+    return FirstPassage(time, x, found["entropy"], estimate, mode)
 
 
 class _Ending(Entropy):

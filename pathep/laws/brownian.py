@@ -128,7 +128,7 @@ class Brownian(Stepper):
         crossed = due & bridge.crosses(motion, stop, step, exponential)
         part = bridge.cut(motion, stop, step, exponential, crossed)
         there = self.moved_to(self._unswitched(*states), part.x_next)
-        return *either(crossed, (there, part), (states[1], step)), crossed
+        return either(crossed, there, states[1]), either(crossed, part, step), crossed
 
     def _unswitched(self, before: State, after: State) -> State:
         return after

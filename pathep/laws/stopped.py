@@ -33,10 +33,11 @@ from pathep.steps import Step
 def stopped(stepper: Stepper, stop: Stop, key: Array, end: Any) -> "Stopped":
     """The same paths, each until it meets the stop, or else until the time `end`."""
     end = namespace(end).asarray(end, stop.dtype)
-    if isinstance(stepper.clock, Grid):
-        return _OnGrid(stepper, stop, end, noise.streams(jax.random.fold_in(key, 1), (1,)))
+    kind: Any = _OnGrid if isinstance(stepper.clock, Grid) else _Waiting
+    if kind is _OnGrid:
+        return kind(stepper, stop, end, noise.streams(jax.random.fold_in(key, 1), (1,)))
     panel = scan_protocol(stop, jnp.stack([0 * end, end]))[2] if stop.time_dependent else None
-    return _Waiting(stepper, stop, end, panel)
+    return kind(stepper, stop, end, panel)
 
 
 class Stopped(EventDriven):
@@ -53,17 +54,17 @@ class Stopped(EventDriven):
     stop: Stop
     end: Array
 
-    waiting_share = 0.25  # type: ignore[misc]
+    waiting_share = 0.25
 
-    @property
+    @property  # type: ignore[misc]
     def law(self) -> Law:  # type: ignore[override]
         return self.inner.law
 
-    @property
+    @property  # type: ignore[misc]
     def clock(self) -> Grid | Continuum:  # type: ignore[override]
         return self.inner.clock
 
-    @property
+    @property  # type: ignore[misc]
     def streams(self) -> Streams:  # type: ignore[override]
         return self.inner.streams
 

@@ -9,8 +9,8 @@ import pytest
 NOTEBOOKS = sorted((pathlib.Path(__file__).parents[2] / "notebooks").glob("*.ipynb"))
 
 
-def test_there_are_eight():
-    assert [file.name[0] for file in NOTEBOOKS] == list("12345678")
+def test_there_are_nine():
+    assert [file.name[0] for file in NOTEBOOKS] == list("123456789")
 
 
 @pytest.mark.parametrize("file", NOTEBOOKS, ids=lambda file: file.stem)

@@ -40,8 +40,8 @@ class Passage(Quantity):
 
 
 def _at_state(stop: Stop, state: tuple[Any, Any]) -> tuple[Any, Any]:
-    t = np.zeros((), stop.dtype)
-    return stop.reached(*state, t), stop.is_undefined(*state, t)
+    t: Any = np.zeros((), stop.dtype)
+    return stop.reached(state[0], state[1], t), stop.is_undefined(state[0], state[1], t)
 
 
 def mean_time(space: Space, jumps: Matrix, stopped: Any) -> tuple[Any, Any]:

@@ -12,14 +12,13 @@ from jax import Array
 from pathep._checks import is_traced, namespace, nan_unless
 from pathep._numerics.adaptive import follow
 from pathep._numerics.arrays import scan, take, widened
-from pathep._numerics.batches import over_rows
 from pathep._numerics.derivatives import with_derivative
 from pathep.exact.master.equation import Master
 from pathep.exact.master.evolution import longest_panel, relax
 from pathep.exact.master.sparse import Matrix, closed_classes
 from pathep.exact.master.steady import sparse_limit
 from pathep.laws.generators.base import Generator
-from pathep.steps import Increment, Step
+from pathep.steps import Increment
 
 _MOST_LISTED = 8
 
@@ -63,9 +62,7 @@ class Space(eqx.Module):
             jax.tree.map(lambda a, i=i: take(a, i), part)
             for i, part in ((master.source, states), (master.target, states[1]))
         )
-        dx, zero = self.moves().astype(x.dtype), np.zeros(len(x), weight.dtype)
-        steps = Step(x, x + dx, dx, zero, zero, mode=mode, mode_next=mode_next)
-        return over_rows(Increment.__call__, weight, steps), 0
+        return weight.of_moves(x, self.moves(), mode, mode_next), 0
 
     def name(self, state: int) -> str:
         return str(state)

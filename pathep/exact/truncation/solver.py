@@ -12,7 +12,6 @@ from jax import Array
 from pathep import _checks
 from pathep._checks import default_int, is_traced, known, namespace, nan_unless
 from pathep._numerics.arrays import eagerly, matmul, replaced, sum_by
-from pathep._numerics.batches import over_rows
 from pathep._tracing.programs import Program
 from pathep.exact.master.currents import Cumulants
 from pathep.exact.master.quantities import EntropyRate, Outcome, Quantity, State, Tilted, evaluate
@@ -29,7 +28,7 @@ from pathep.exact.truncation.reachable import (
     within,
 )
 from pathep.laws.generators.jumps import Jumps
-from pathep.steps import Increment, Step
+from pathep.steps import Increment
 
 RTOL = 1e-6
 
@@ -231,9 +230,7 @@ class JumpSolver(MasterSolver):
         steps, turns = self.channels.steps, np.arange(256)[:, None]
         far = np.sin(turns * np.sqrt(2 + np.arange(len(self.basis)))) * 1.03**turns
         x = (self.seeds[:1] + np.rint(far).astype(int) @ self.basis).repeat(len(steps), axis=0)
-        x, dx = x.astype(default_int()), np.tile(steps, (len(turns), 1)).astype(default_int())
-        zero = np.zeros(len(x), plain.dtype)
-        added = over_rows(Increment.__call__, plain, Step(x, x + dx, dx, zero, zero))
+        added = plain.of_moves(x.astype(default_int()), np.tile(steps, (len(turns), 1)))
         return np.allclose(added.reshape(len(turns), -1), added[: len(steps)], atol=0)
 
     def _truncated(self, quantity: Quantity) -> tuple[JumpSpace, Outcome, Any]:

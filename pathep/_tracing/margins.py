@@ -22,8 +22,8 @@ class _Value(NamedTuple):
 
 def margin(program: Program, dtype: Any, *args: Any) -> Array:
     """A number that is positive where the program is true and negative where it is false. It is
-    continuous as far as the program compares reals and joins the results by and, or and not. Any
-    other truth value counts as ±inf."""
+    continuous as far as the program compares reals and joins the results by and, or, not and where.
+    Any other truth value counts as ±inf."""
 
     def of(operand: _Value) -> Array:
         if operand.margin is not None:
@@ -41,6 +41,8 @@ def margin(program: Program, dtype: Any, *args: Any) -> Array:
             found = _JOINS[name](*map(of, operands))
         elif name in _REDUCTIONS:
             found = _REDUCTIONS[name](of(operands[0]), equation.params["axes"])
+        elif name == "select_n" and results[0].value.dtype == bool:
+            found = lax.select_n(values[0], *map(of, operands[1:]))
         elif name in _MOVES:
             (found,) = apply(equation, [*map(of, operands)])
         elif name == "convert_element_type" and results[0].value.dtype == bool:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, cast
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -18,7 +19,7 @@ from pathep.ensemble.estimators.statistics import Moments, estimate_of
 from pathep.ensemble.plan import Plan
 from pathep.ensemble.sums import over_window
 from pathep.estimate import Estimate
-from pathep.laws.clock import Schedule
+from pathep.laws.clock import Continuum, Schedule
 from pathep.laws.generators.stop import Stop
 from pathep.laws.stepper import State, Stepper
 from pathep.laws.stopped import Stopped, stopped
@@ -89,7 +90,8 @@ def first_passage(
     >>> print(f"{pp.first_passage(free, 0.0, outside, **run).mean.value:.2f}")  # 1/2D
     0.50
     """
-    plan = Plan.of(model, x0, key, n_paths, Schedule.of(0, duration, dt, n_steps), method, progress)
+    planned = lambda schedule: Plan.of(model, x0, key, n_paths, schedule, method, progress)
+    plan = planned(Schedule.of(0, duration, dt, n_steps))
     _checks.count("n_paths, for an error bar,", plan.n_paths, minimum=2)
     time_step.check_count(bias_paths)
     condition = Stop.of(plan.generator, stop)
@@ -102,6 +104,16 @@ def first_passage(
         return over_window(dataclasses.replace(plan, simulation=simulation))
 
     found = ends(plan)
+    if (
+        not traced
+        and isinstance(plan.clock, Continuum)
+        and (condition.time_dependent or plan.generator.time_dependent)
+    ):
+        found = _closely(
+            found,
+            plan.schedule.duration,
+            lambda end: ends(planned(Schedule.of(0, end, None, None))),
+        )
     time = jnp.where(found["going"] == 1, jnp.inf, found["time"])
     mean = Moments().add(widened(time))
     bias = None
@@ -114,6 +126,8 @@ def first_passage(
         time_step.warn_if_large(plan, mean, bias)
     x = _joined(found["x"], plan.generator.state_dtype)
     mode = None if found["mode"] is None else _joined(found["mode"], _checks.default_int())
+    if not (traced or plan.simulation.stepper.is_exact) and plan.simulation.size > 1:
+        _warn_if_blunt(condition, *jax.tree.map(lambda a: a[:64], (x, mode, found["time"])))
     estimate = estimate_of(plan, None, mean, bias)
     return FirstPassage(time, x, found["entropy"], estimate, mode)
 
@@ -137,6 +151,26 @@ def _joined(parts: tuple[Array, ...], dtype: Any) -> Array:
         return parts[0]
     count = _LOW_BITS * parts[0].astype(dtype) + parts[1].astype(dtype)
     return jnp.where(jnp.isnan(parts[0]), jnp.iinfo(dtype).min, count)
+
+
+def _closely(found: Totals, duration: float, until: Callable[[float], Totals]) -> Totals:
+    """Between jumps, a protocol is resolved to a share of the duration. So paths that took far less
+    than that are followed again, for not much longer than they need."""
+    while 0 < 64 * (latest := float(found["time"].max())) < duration:
+        again = until(duration := 8 * latest)
+        if again["going"].any():
+            break
+        found = again
+    return found
+
+
+def _warn_if_blunt(stop: Stop, x: Array, mode: Array | None, t: Array) -> None:
+    if stop.is_blunt(x, mode, t):
+        warn(
+            "stop has no slope where the paths meet it, so one that crosses and returns within a "
+            "step is missed, and the times are too long by order √dt. Write it as a number that "
+            "passes through zero, or as comparisons of such numbers."
+        )
 
 
 def _halvable(plan: Plan) -> Plan:

@@ -81,7 +81,7 @@ class Current(eqx.Module):
     def bound(self) -> Array:
         """2 mean²/variance. In continuous time with no parity, Ṡ_i is at least this for any current
         that changes sign under time reversal. It is 0 for a current that stays bounded."""
-        return 2 * self.mean**2 / jnp.where(self.mean == 0, 1, self.variance)
+        return 2 * self.mean * (self.mean / jnp.where(self.mean == 0, 1, self.variance))
 
     def __repr__(self) -> str:
         shown = (summarise(name, getattr(self, name)) for name in ("mean", "variance", "bound"))

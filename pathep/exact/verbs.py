@@ -158,7 +158,11 @@ def current(
     generator = solver.generator
     added = Increment.of(current_increment(weight), generator.state_like(), generator.dtype, False)
     mean, variance = jnp.asarray(solver.current(added)[0], generator.dtype)
-    return Current(mean, abs(variance))  # A variance of zero may come out on either side of it.
+    # A variance of zero may come out on either side of it.
+    variance, tiny = abs(variance), np.finfo(generator.dtype).tiny
+    error = lambda: f"The variance is too small for {generator.dtype}. Scale weight up, as to k_BT."
+    fits = (variance >= tiny) | (mean == 0) | (abs(mean) > tiny**0.25)
+    return Current(mean, _checks.checked(variance, fits, error))
 
 
 def first_passage_time(

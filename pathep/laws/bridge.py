@@ -19,15 +19,38 @@ from pathep.laws.walls import log_mills
 from pathep.steps import Step
 
 
-def _furthest(motion: FokkerPlanck, stop: Stop, step: Step, exponential: Array) -> Array:
-    """The point of the step, before any wall turned it back, that is nearest to stopping."""
+def _beyond(
+    motion: FokkerPlanck, stop: Stop, step: Step, exponential: Array
+) -> tuple[Array, Array]:
+    """A point of the bridge, before any wall turned it back, and whether it has reached the stop.
+
+    Beside the furthest point, two more are tried unless the stop is flat: the one just past where
+    it seems to begin, lest a thin target be passed over, and on a line the furthest the other way.
+    """
     dx = step.dx if step.push is None else step.dx - step.push
-    x, t = _within(motion, step.x + dx / 2), step.t + step.dt / 2
-    slope, pace = jax.grad(stop.level, (0, 2))(x, step.mode, t)
-    normal, width = _normal(motion, x, t, slope)
+    middle, t = step.x + dx / 2, step.t + step.dt / 2
+    level, slope, pace = _linearised(stop, _within(motion, middle), step.mode, t)
+    normal, width = _normal(motion, _within(motion, middle), t, slope)
     rise = jnp.sum(slope * dx) + pace * step.dt
-    reach = jnp.sqrt(rise**2 + 4 * step.dt * exponential * width) / (2 * width)
-    return _within(motion, step.x + dx / 2 + jnp.where(width > 0, normal * reach, 0))
+    reach = jnp.sqrt(rise**2 + 4 * step.dt * exponential * width) / 2
+    others = [jnp.clip(-1.001 * level, 0, reach), *[-reach] * (dx.size == 1)]
+
+    def tried(height: Array) -> tuple[Array, Array]:
+        point = _within(motion, middle + jnp.where(width > 0, normal / width * height, 0))
+        return point, stop.reached(point, step.mode, t)
+
+    point, reached = tried(reach)
+    for other, hit in map(tried, [] if stop.is_flat(middle, step.mode, t) else others):
+        point, reached = jnp.where(hit, other, point), reached | hit
+    return point, reached
+
+
+def _linearised(stop: Stop, x: Array, mode: Array | None, t: Array) -> tuple[Array, Array, Array]:
+    """The level and its slopes in x and t, in units of length. A line needs no slope of its own."""
+    level, (slope, pace) = jax.value_and_grad(stop.level, (0, 2))(x, mode, t)
+    steep = (size := abs(slope).max()) > 0
+    size = jnp.where(steep, size, 1)
+    return level / size, jnp.where(steep, slope / size, float(x.size == 1)), pace / size
 
 
 def _normal(motion: FokkerPlanck, x: Array, t: Array, slope: Array) -> tuple[Array, Array]:
@@ -42,9 +65,8 @@ def _within(motion: FokkerPlanck, x: Array) -> Array:
 
 
 def crosses(motion: FokkerPlanck, stop: Stop, step: Step, exponential: Array) -> Array:
-    peak = _furthest(motion, stop, step, exponential)
     at_the_end = stop.reached(step.x_next, step.mode, step.t + step.dt)
-    return at_the_end | stop.reached(peak, step.mode, step.t + step.dt / 2)
+    return at_the_end | _beyond(motion, stop, step, exponential)[1]
 
 
 def cut(motion: FokkerPlanck, stop: Stop, step: Step, exponential: Array, crossed: Array) -> Step:
@@ -54,15 +76,18 @@ def cut(motion: FokkerPlanck, stop: Stop, step: Step, exponential: Array, crosse
     a M(a + b) Δt, with Mills's ratio M. Without noise that is a/(a + b) of the step.
     """
     x, mode, t, dt = step.x, step.mode, step.t, step.dt
-    a, b = abs(stop.level(x, mode, t)), abs(stop.level(step.x_next, mode, t + dt))
-    slope = jax.grad(stop.level)(step.middle[0], mode, step.middle[1])
-    z = (a + b) / jnp.sqrt(2 * dt * _normal(motion, *step.middle, slope)[1])
+    (a, slope, _), (b, *_) = (
+        _linearised(stop, x, mode, t),
+        _linearised(stop, step.x_next, mode, t + dt),
+    )
+    a, b = abs(a), abs(b)
+    z = (a + b) / jnp.sqrt(2 * dt * _normal(motion, x, t, slope)[1])
     share = a / (a + b) * jnp.where(z < math.inf, z * jnp.exp(log_mills(z)), 1)
     share = jnp.where(share <= 1, share, 0.5)
 
     # The place is on the way to a point that is known to be beyond the stop.
     ended = stop.reached(step.x_next, mode, t + dt)
-    way = jnp.where(ended, step.dx, _furthest(motion, stop, step, exponential) - x)
+    way = jnp.where(ended, step.dx, _beyond(motion, stop, step, exponential)[0] - x)
     lasts = jnp.where(ended, dt, dt / 2)
     beyond = lambda s: stop.reached(x + s * way, mode, t + s * lasts)
     dx = way * edge(beyond, jnp.zeros_like(dt), jnp.ones_like(dt), crossed)

@@ -16,7 +16,7 @@ from pathep._tracing.programs import Program
 from pathep.laws import bridge, noise, walls
 from pathep.laws.base import Law
 from pathep.laws.clock import Grid, Schedule
-from pathep.laws.covariance import narrowed
+from pathep.laws.covariance import Partial, narrowed
 from pathep.laws.generators.fokker_planck import FokkerPlanck
 from pathep.laws.generators.stop import Stop
 from pathep.laws.noise import Streams
@@ -152,6 +152,8 @@ class Brownian(Stepper):
                 "first_passage has a derivative in a diffusion's drift and rates, but none in D, "
                 "the walls or the period. pp.exact.first_passage_time has one."
             )
+        if isinstance(motion.given_diffusion, Partial):
+            raise TypeError("first_passage has a derivative only if every coordinate has noise.")
 
     def is_stable(self, state: State, t: Array) -> Array:
         x, mode = self.position(state)

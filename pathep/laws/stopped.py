@@ -33,11 +33,11 @@ from pathep.steps import Step
 def stopped(stepper: Stepper, stop: Stop, key: Array, end: Any) -> "Stopped":
     """The same paths, each until it meets the stop, or else until the time `end`."""
     end = namespace(end).asarray(end, stop.dtype)
-    kind: Any = _OnGrid if isinstance(stepper.clock, Grid) else _Waiting
-    if kind is _OnGrid:
-        return kind(stepper, stop, end, noise.streams(jax.random.fold_in(key, 1), (1,)))
+    if isinstance(stepper.clock, Grid):
+        bridges = noise.streams(jax.random.fold_in(key, 1), (1,))
+        return cast(Any, _OnGrid)(stepper, stop, end, bridges)
     panel = scan_protocol(stop, jnp.stack([0 * end, end]))[2] if stop.time_dependent else None
-    return kind(stepper, stop, end, panel)
+    return cast(Any, _Waiting)(stepper, stop, end, panel)
 
 
 class Stopped(EventDriven):

@@ -31,9 +31,15 @@ def test_the_bridge_leaves_no_bias_in_the_root_of_dt():
 @thorough
 def test_any_way_to_write_a_stop_gives_the_same_paths():
     run = {"key": KEY, "duration": 20, "dt": 0.02, "n_paths": 200, "bias_paths": 0}
-    stops = outside, lambda x, t: jnp.log(x**2), lambda x, t: ~((x > -1) & (x < 1)).all()
+    stops = (
+        outside,
+        lambda x, t: 1e-30 * jnp.log(x**2),
+        lambda x, t: ~((x > -1) & (x < 1)).all(),
+        lambda x, t: jnp.floor(abs(x)) >= 1,
+        lambda x, t: jnp.where(x > 0, abs(x - 1.001) < 0.001, x < -1),
+    )
     first, *others = (pp.first_passage(FREE, 0.2, stop, **run).time for stop in stops)
-    np.testing.assert_allclose(others, [first] * 2, atol=0.02)
+    np.testing.assert_allclose(others, [first] * 4, atol=0.02)
 
 
 def test_a_walk_stops_on_its_own_path_with_its_own_entropy():
@@ -69,7 +75,7 @@ def test_a_moving_stop_meets_a_diffusion_and_a_held_count():
     np.testing.assert_allclose(found.entropy, 2 * found.x[:, 0], atol=1e-12)
     slow = pp.MarkovChain([[0, 0.1], [0, 0]])
     pulse = lambda n, t: (n[0] == 1) | (abs(t - 7) < 0.05)
-    found = pp.first_passage(slow, 0, pulse, **run)
+    found = pp.first_passage(slow, 0, pulse, **run | {"duration": 1e7})
     assert found.time.max() == pytest.approx(6.95) and agrees(found.mean, 10 - 10 * np.exp(-0.695))
     assert ((found.x[:, 0] == 0) == (found.time > 6.95 - 1e-9)).all()
 
@@ -177,6 +183,13 @@ def test_the_mean_has_a_derivative_in_a_rate_and_a_drift_and_refuses_others():
     for argument, name in ((1, "none in D"), (2, "none in x0, stop")):
         with pytest.raises(TypeError, match=name):
             jax.grad(pushed, argument)(2.0, 0.5, 2.0)
+
+
+@thorough
+def test_a_stop_that_the_bridge_cannot_see_warns():
+    run = {"key": KEY, "duration": 20, "dt": 0.02, "n_paths": 200, "bias_paths": 0}
+    with pytest.warns(pp.AccuracyWarning, match="no slope"):
+        pp.first_passage(FREE, [0.0, 0], lambda x, t: jnp.floor(x @ x) >= 1, **run)
 
 
 def test_a_bad_stop_is_named():

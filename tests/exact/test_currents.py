@@ -98,6 +98,16 @@ def test_free_motion_saturates_the_bound_unless_it_has_inertia_or_is_confined():
     assert exact.current(pp.Diffusion(lambda x, t: -x, 1.0), lambda x: x).bound == 0
 
 
+def test_a_weight_that_is_read_at_the_start_of_a_step_keeps_its_term_in_the_noise():
+    trap = pp.Diffusion(lambda x, t: -x, 1.0)
+    assert exact.current(trap, lambda x, y: x * (y - x)).mean == pytest.approx(-1)
+
+
+def test_a_variance_in_joules_squared_does_not_underflow_in_silence():
+    with jax.enable_x64(False), pytest.raises(ValueError, match="too small for float32"):
+        exact.current(pp.MarkovChain(W), lambda n, m: 4e-21 * ((m - n) % 3 - 1.5))
+
+
 def test_a_current_has_a_derivative():
     def variance(w):
         cycle = pp.MarkovChain(w * np.roll(np.eye(3), 1, 1) + 0.5 * np.roll(np.eye(3), -1, 1))

@@ -79,6 +79,16 @@ def test_a_box_that_hides_a_way_out_does_not_pass_in_silence():
         first_passage_time(trap, outside, x0=0.0, bounds=(-0.9, 0.9))
 
 
+def test_a_thin_target_is_found_or_refused():
+    box = pp.Diffusion(lambda x, t: 0 * x, 1.0, walls=(0, 2))
+    thin = lambda x, t: (abs(x - 1) < 0.001) | (x > 1.9)
+    assert first_passage_time(box, thin, x0=0.0) == pytest.approx(0.999**2 / 2)
+    assert first_passage_time(box, lambda x, t: x - 1, x0=0.99) == pytest.approx(0.00995)
+    speck = lambda x, t: (jnp.linalg.norm(x - jnp.array([0.5, 0.3])) < 1e-4) | (x @ x > 1)
+    with pytest.raises(ValueError, match="thinner than the cells"):
+        first_passage_time(FREE, speck, x0=[0.0, 0], points=64)
+
+
 def test_what_the_grid_cannot_solve_is_refused():
     with pytest.raises(ValueError, match="bounds must be given"):
         first_passage_time(FREE, lambda x, t: x - 1, x0=0.0)

@@ -55,6 +55,17 @@ def test_a_network_in_both_directions():
 
 
 @thorough
+def test_rough_ends_need_not_agree_in_a_conserved_total():
+    scheme = {"Y <-> X": (0.1, 2.0), "2 X + Y -> 3 X": 9.0}
+    switch = pp.ReactionNetwork(scheme, volume=400, species=["X", "Y"])
+    _, ridge, high = np.sort(np.roots([-9, 9, -2.1, 0.1]))
+    found = escape_time(switch, [high, 1 - high], [ridge + 0.002, 1 - ridge])
+    x0 = [round(400 * high), 400 - round(400 * high)]
+    wanted = pp.exact.first_passage_time(switch, lambda n, t: n[0] <= 26, x0=x0)
+    assert found.time == pytest.approx(float(wanted), rel=0.06)
+
+
+@thorough
 def test_kramers_law_with_inertia():
     drift = lambda z, t: jnp.array([z[1], z[0] - z[0] ** 3 - z[1]])
     found = escape_time(pp.Diffusion(drift, [0, 0.02], parity=[1, -1]), *ENDS)

@@ -4,6 +4,7 @@ A link that crosses the stop ends there, and the nodes beside it get narrower ce
 Shortley and Weller's scheme. Wherever it lies, the stop then adds an error of third order only.
 """
 
+from collections.abc import Callable
 from typing import Any, cast
 
 import jax
@@ -31,6 +32,8 @@ _CLIMB = 24
 
 
 class GridPassage(Passage):
+    """Its value is −inf on a grid between whose nodes a part of the stop is hidden."""
+
     def __call__(self, space: Space) -> Outcome:
         grid = cast(GridSpace, space)
         steps = np.array(grid.stencil.directions)
@@ -43,7 +46,7 @@ class GridPassage(Passage):
         tables = both.astype(dtype), np.array(grid.stencil.duals, dtype)
         shared = grid.generator, self.stop, grid.mesh.spacing.astype(dtype), *tables
         found = over_rows(_node, shared, (*grid.rows(), inside))
-        stopped, undefined, cut, conductance, affinity, switches = found
+        stopped, undefined, hides, cut, conductance, affinity, switches = found
         xp, modes = namespace(found), grid.n_modes
         rate = conductance * xp.exp(log_bernoulli(-affinity))
         here = np.arange(n)
@@ -54,6 +57,7 @@ class GridPassage(Passage):
         )
         time, p = mean_time(space, jumps, stopped)
         time = nan_unless(~(undefined & (p > 0)).any(), time)
+        time = xp.where((hides & (p > 0)).any(), -np.inf, time)
         open_rim = xp.where((cut & ~inside).any(axis=(1, 2)), 0, space.rim())
         return Outcome(time[None], xp.zeros(1, time.dtype), matmul(p, open_rim)[None], p[None])
 
@@ -89,7 +93,25 @@ def _node(shared: Any, row: Any) -> tuple[Array, ...]:
     conductance /= share * share.mean(axis=0, keepdims=True)
     switches = jnp.where(stopped, 0, motion.switching_rates(state(x), t)[mode])
     links = jnp.where(used, conductance, 0), jnp.where(used, affinity, 0)
-    return stopped, stop.is_undefined(state(x), own_mode, t), cut, *links, switches
+    level = lambda y: lax.stop_gradient(stop).level(lax.stop_gradient(within(y)), own_mode, t)
+    hides = _hides(level, x, spacing) & ~cut.any()
+    return stopped, stop.is_undefined(state(x), own_mode, t), hides, cut, *links, switches
+
+
+def _hides(level: Callable[[Array], Array], x: Array, spacing: Array) -> Array:
+    """Whether the level peaks beside this node, and is found by zooming to reach zero."""
+    around = (np.indices((5,) * len(x)).reshape(len(x), -1).T / 2 - 1).astype(x.dtype)
+    levels = lambda x, span: jax.vmap(level)(x[None] + around * span[None])
+    own, near = level(x), levels(x, spacing)[(abs(around) % 1 == 0).all(axis=1)]
+
+    def zoom(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        x, span, left = search
+        return x + jnp.asarray(around)[levels(x, span).argmax()] * span, span / 2, left - 1
+
+    peaks = (own < 0) & (own >= near.max()) & (own > near.min())
+    first = lax.stop_gradient((x, spacing, jnp.where(peaks, np.int32(24), np.int32(0))))
+    top = lax.while_loop(lambda search: search[2] > 0, zoom, first)[0]
+    return peaks & (level(top) >= 1e-5 * near.min())
 
 
 def arena(motion: FokkerPlanck, stop: Stop, point: Any, bounds: Any) -> tuple[FokkerPlanck, Any]:
@@ -119,7 +141,10 @@ def arena(motion: FokkerPlanck, stop: Stop, point: Any, bounds: Any) -> tuple[Fo
     reach = np.ones_like(reach) if reached[..., 0].any() else reach  # It stops at once.
     low, high = np.asarray(cast(tuple, plain)[2][0])[None] + reach * np.array([[-1], [1]])
     if (walls := known(motion.walls)) is not None:
-        low, high = np.maximum(low, np.ravel(walls.low)), np.minimum(high, np.ravel(walls.high))
+        clipped = lambda *box: np.clip(box, np.ravel(walls.low), np.ravel(walls.high))
+        # Between walls a start is spread over a few cells, which must all lie in the box.
+        margin = np.nan_to_num(np.ptp(clipped(low, high), axis=0), posinf=0) / 16
+        low, high = clipped(low - margin, high + margin)
     if not np.isfinite((high - low)[~closed]).all():
         raise ValueError(
             "bounds must be given: from x0, along some axis, neither the stop nor a wall nor the "

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pathep._checks import is_traced, known, namespace, nan_unless, warn
+from pathep._checks import checked, is_traced, known, namespace, nan_unless, warn
 from pathep._numerics.arrays import eagerly, replaced, sum_by
 from pathep.diagnostics.smoothness import could_jump, jumps_between, only_diffusion
 from pathep.exact.grid.extrapolation import (
@@ -47,6 +47,12 @@ _FIXED = (256, 96)
 # States times jumps, for a finite time.
 _CHEAP_WORK = 3e7
 _MOST_WORK = 1e9
+
+
+_HIDDEN = (
+    "A part of the stop is thinner than the cells of the finest grid. Widen the target, tighten "
+    "bounds, or raise points=."
+)
 
 
 class GridSolver(MasterSolver):
@@ -138,6 +144,8 @@ class GridSolver(MasterSolver):
             if len(levels) < LEVELS + self.refines:
                 continue
             _, error, scale = combine(levels[-LEVELS - 1 :])
+            if quantity.from_the_start and np.isinf(levels[-1].outcome.value).any():
+                continue  # A finer grid may yet find the stop.
             work = _work(levels[-1], quantity)
             costly = points[0] >= self._by_dim(_CHEAP) or work > _CHEAP_WORK
             # A box that cuts off probability limits the accuracy, whatever the grid.
@@ -263,8 +271,9 @@ class GridSolver(MasterSolver):
                 "first_passage_time needs noise on every coordinate. Use pp.first_passage."
             )
         value, accuracy = self._measured(GridPassage(stop))
+        value = checked(value, (value != -np.inf).all(), lambda: _HIDDEN)
         if (plain := known((value, self.mesh))) and np.isinf(plain[0]).any() and plain[1].cut.any():
-            raise ValueError("bounds must take in the stop; got ones within which no path stops.")
+            raise ValueError("bounds must take in the stop; no path stops within the box.")
         return value, accuracy
 
     def _measured(self, quantity: Quantity) -> tuple[Any, Accuracy]:

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from pathep._checks import nan_unless
+from pathep._checks import nan_unless, tolerance
 from pathep._numerics.arrays import matmul
 from pathep._numerics.lapack import solve_factored
 from pathep._numerics.semidefinite import factors
@@ -43,6 +43,13 @@ def cumulants(motion: FokkerPlanck, weight: Increment, moments: Array, span: Arr
     """
     A, b, D = coefficients = Coefficients.of(motion, 0 * span)
 
+    def curvature(x: Array) -> Array:
+        """What the noise adds to the mean. It must be the same everywhere."""
+        rest = motion.at_rest(x.reshape(motion.shape), None, 0 * span, jnp.ones_like(span))
+        whole = motion.expected(lambda step: weight(step)[None], rest)[0]
+        drifting = jnp.sum(field_of(motion, weight, x) * (matmul(A, x) + b))
+        return nan_unless(weight(rest) == 0, whole - drifting)
+
     def rates(moments: Array) -> tuple[Array, Array]:
         m, Z = moments[0], jnp.pad(moments[1:], (0, 1)).at[-1, -1].set(1)
         F = lambda x: field_of(motion, weight, x)
@@ -52,8 +59,10 @@ def cumulants(motion: FokkerPlanck, weight: Increment, moments: Array, span: Arr
         backward = Coefficients(square.T, 0 * Z[0], (source + source.T) / 4)
         G = B + 2 * hold(backward, jnp.pad(0 * Z, ((1, 0), (0, 0))), span)[1:-1]
         spread = lambda G: 2 * (matmul(D, G) * matmul(G, Z)).sum()
-        mean = (source * Z).sum() + (B[:, :-1] * D).sum()
         sizes = abs(source * Z).sum() + abs(B[:, :-1] * D).sum(), spread(B) + spread(G)
+        here, there = jax.vmap(curvature)(jnp.stack([m, m + jnp.sqrt(abs(jnp.diag(Z)[:-1]))]))
+        even = abs(here - there) <= tolerance(m.dtype) * (sizes[0] + abs(here))
+        mean = nan_unless(even, (source * Z).sum() + here)
         rounding = 64 * jnp.finfo(mean.dtype).eps * sizes[0]
         mean -= jnp.where(abs(mean) < rounding, jax.lax.stop_gradient(mean), 0)
         return jnp.stack([mean, spread(G)]), jnp.stack(sizes)

@@ -231,7 +231,12 @@ class LinearSolver(Solver):
         value = nan_unless(
             limit.stable, currents.cumulants(motion, weight, limit.moments, limit.span)
         )
-        return self._reported(_unless_nan(value, "The current has no steady mean or variance."))
+        return self._reported(
+            _unless_nan(
+                value,
+                "The current has no steady mean or variance, or weight needs a grid: bounds=.",
+            )
+        )
 
     def _unreversed(self, moments: Array, times: Array) -> Any:
         states = _within(lax.stop_gradient(moments))

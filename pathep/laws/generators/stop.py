@@ -11,6 +11,7 @@ from jax import Array
 
 from pathep._checks import one_number
 from pathep._numerics.node import Node
+from pathep._tracing.affine import nonlinearity
 from pathep._tracing.margins import margin
 from pathep._tracing.programs import Program, function, shaped, trace
 from pathep.laws.generators.base import Generator
@@ -49,6 +50,15 @@ class Stop(Node):
         if self.condition.output.dtype == bool:
             return margin(self.condition, self.dtype, x, mode, t)
         return self.condition(x, mode, t)
+
+    def is_flat(self, x: Array, mode: Array | None, t: Array) -> bool:
+        """Whether the level is certainly linear in x."""
+        return nonlinearity(lambda x: self.level(x, mode, t), x) is None
+
+    def is_blunt(self, x: Array, mode: Array | None, t: Array) -> bool:
+        """Whether it depends on x, and yet has no slope in any of these states."""
+        slopes = jax.vmap(jax.grad(self.level))(x, mode, t)
+        return self.condition.uses(0) and not np.nan_to_num(slopes).any()
 
     def is_undefined(self, x: Array, mode: Array | None, t: Array) -> Array:
         return jnp.isnan(self.level(x, mode, t))

@@ -13,7 +13,7 @@ from pathep._numerics.batches import over_rows
 from pathep.optimize.instanton.costs import Cost
 from pathep.optimize.instanton.frame import Frame
 
-_NEAR = 0.02
+NEAR = 0.02
 """How far a given point may lie from the true one, over the distance from well to saddle."""
 _MARGINAL = 1e-6
 
@@ -104,7 +104,7 @@ def fixed_point(flow: Flow, name: str, guess: np.ndarray, unstable: int) -> np.n
     y, (drift, slope, noise) = found.x, flow.at_rest(found.x)
     state = lambda y: np.array2string(flow.origin + y @ flow.basis, precision=6, threshold=8)
     still = np.isfinite(slope).all() and abs(drift).max() <= 1e-9 * abs(slope).max()
-    if not (still and np.linalg.norm(y - guess) <= _NEAR):
+    if not (still and np.linalg.norm(y - guess) <= NEAR):
         nearest = f" One lies at {state(y)}." if still else ""
         raise ValueError(
             f"{name} must be a point where the drift vanishes; got {state(guess)}.{nearest}"

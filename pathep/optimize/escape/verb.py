@@ -103,6 +103,10 @@ def _channels(cost: Cost, ends: np.ndarray, volume: float) -> tuple[list[Channel
     """The distinct instantons that matter."""
     if (ends[0] == ends[1]).all():
         raise ValueError(f"well and saddle must differ; got {ends[0]} for both.")
+    # A rough saddle is first brought to the well's values of what the model conserves.
+    sector = Frame.around(cost, ends[[0, 0]], None, np.float64)
+    moved = sector.states(sector.coordinates(ends))
+    ends = moved if abs(moved - ends).max() <= hamilton.NEAR * np.ptp(ends, axis=0).max() else ends
     frame = Frame.around(cost, ends, None, np.float64)
     rough, guesses = Flow.of(cost, frame, frame.length**2), frame.coordinates(ends)
     names = enumerate(("well", "saddle"))
@@ -121,7 +125,8 @@ def _channels(cost: Cost, ends: np.ndarray, volume: float) -> tuple[list[Channel
         if (orbit := through(flow, well, saddle, t, z)) is None:
             raise ValueError(
                 "The prefactor was not found, since no smooth instanton lies near the path of "
-                "least action. That path may pass another fixed point, or be about to split in two."
+                "least action. That path may pass another fixed point, be about to split in two, "
+                "or wind many times round the well, as at low friction."
             )
         found = channel(flow, well, saddle, crossing, orbit)
         if not (found.stiffness > _FLAT and np.isfinite(found.prefactor)):

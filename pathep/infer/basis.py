@@ -4,7 +4,6 @@ The projection is due to Frishman and Ronceray, Phys. Rev. X 10, 021009 (2020). 
 is taken at several lags and carried to lag zero, and the basis is chosen on held-out blocks.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -16,19 +15,10 @@ from pathep.infer.camera import Sampling
 from pathep.infer.frames import SAMPLE, Chunk, Frames
 from pathep.infer.functions import Basis, ladder
 from pathep.infer.projection import Projection, identity
+from pathep.infer.result import Fit
 
 _MOST_FUNCTIONS = 240
 _STEPS_A_COEFFICIENT = 50
-
-
-class Fit(NamedTuple):
-    """What a method for continuous positions finds."""
-
-    rate: Rate
-    drift: tuple[float, float]  # on every second frame, and its error
-    local: Callable[[np.ndarray], np.ndarray]  # from reduced positions (dim, n) to (n,)
-    description: str
-    doubts: list[str]
 
 
 class _Field(NamedTuple):
@@ -50,7 +40,7 @@ class _Choice(NamedTuple):
     exhausted: bool  # no larger basis was on offer
 
 
-def fit(frames: Frames, full: Sampling, thinned: Sampling | None) -> Fit:
+def fit(frames: Frames, full: Sampling, thinned: Sampling | None) -> tuple[Fit, Basis]:
     """Choose the basis, fit on every frame, and again on every second."""
     varying = landscape.diffusion_varies(frames, full)
     doubts = []
@@ -83,7 +73,7 @@ def fit(frames: Frames, full: Sampling, thinned: Sampling | None) -> Fit:
         f"{len(basis)} functions up to degree {len(basis.sizes)}, "
         f"{'position-dependent' if varying else 'constant'} diffusion"
     )
-    return Fit(field.rate, _drift(frames, full, thinned, found), local, description, doubts)
+    return Fit(field.rate, _drift(frames, full, thinned, found), local, description, doubts), basis
 
 
 def _search(frames: Frames, sampling: Sampling, varying: bool) -> _Choice | None:

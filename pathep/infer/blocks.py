@@ -14,6 +14,11 @@ class Mean(NamedTuple):
     whole: np.ndarray
     rest: np.ndarray  # (N_BLOCKS, *whole.shape)
 
+    @property
+    def stacked(self) -> np.ndarray:
+        """The whole, and then the rest."""
+        return np.concatenate([self.whole[None], self.rest])
+
     def share(self, block: int) -> np.ndarray:
         """What one block adds to the whole."""
         return self.whole - self.rest[block] * (1 - 1 / N_BLOCKS)
@@ -46,12 +51,32 @@ def jackknife_error(rest: np.ndarray) -> np.ndarray:
     return np.sqrt((N_BLOCKS - 1) * rest.var(axis=0) * (1 + rho) / (1 - rho))
 
 
+def threshold(chance: float, tests: int) -> float:
+    """The number of such errors that none of so many statistics exceeds, but for this chance."""
+    from scipy.special import stdtrit
+
+    return float(-stdtrit(N_BLOCKS - 1, chance / (2 * tests)))
+
+
+def stands_out(stacked: np.ndarray, chance: float) -> bool:
+    """Whether any entry of a `Mean.stacked` differs from zero by more than this chance allows."""
+    limit = threshold(chance, stacked[0].size) * jackknife_error(stacked[1:])
+    return bool((abs(stacked[0]) > limit).any())
+
+
 class Rate(NamedTuple):
     """An estimate, and its values with each block left out, to compare it with another."""
 
     value: float
     stderr: float
     rest: np.ndarray
+
+    def widened(self, drift: float, error: float) -> "Rate":
+        """With a bias of first order in the frame interval in its error: what its `drift` on
+        thinned frames has beyond noise."""
+        return self._replace(
+            stderr=float(np.sqrt(self.stderr**2 + np.fmax(drift**2 - error**2, 0)))
+        )
 
     def times(self, factor: float) -> "Rate":
         return Rate(self.value * factor, self.stderr * factor, self.rest * factor)

@@ -51,8 +51,19 @@ class Sampling(NamedTuple):
     offset: Mean  # the camera's part of that
 
 
-def measure(frames: Frames) -> tuple[Sampling, Sampling | None, list[str]]:
-    """The displacements on every frame and, if they can be had, on every second; and doubts."""
+class Steps(NamedTuple):
+    """The displacements on every frame and, if they can be had, on every second."""
+
+    full: Sampling
+    thinned: Sampling | None
+    smooth: np.ndarray
+    """For each coordinate, whether it has a velocity, and does not diffuse."""
+    leaps: list[str]
+    doubts: list[str]
+    """Of the diffusion constant."""
+
+
+def measure(frames: Frames) -> Steps:
     lags = [lag for lag in (1, 2, 3, 4, 6) if frames.spans(lag)]
     largest = np.zeros(frames.dim)
 
@@ -60,9 +71,10 @@ def measure(frames: Frames) -> tuple[Sampling, Sampling | None, list[str]]:
         chords = [chunk.chords(lag) for lag in lags]
         lengths = np.abs(chords[0])
         np.maximum(largest, lengths.max(axis=1), out=largest)
-        return [np.array([chord @ chord.T for chord in chords]), lengths.sum(axis=1)]
+        totals = np.array([chord.sum(axis=1) for chord in chords])
+        return [np.array([chord @ chord.T for chord in chords]), lengths.sum(axis=1), totals]
 
-    counts, sums, lengths = frames.sums(squares, lags)
+    counts, sums, lengths, totals = frames.sums(squares, lags)
 
     def sampling(stride: int, corrected: bool) -> Sampling | None:
         stencil = make_stencil(stride, frames.dt, corrected)
@@ -75,20 +87,23 @@ def measure(frames: Frames) -> tuple[Sampling, Sampling | None, list[str]]:
     plain, full, thinned = sampling(1, False), sampling(1, True), sampling(2, True)
     if plain is None or not _resolved(plain):
         raise ValueError(_why_singular(sums[:, 0].sum(axis=0)))
-    doubts = _leaps(largest, lengths.sum(axis=0) / counts[:, 0].sum())
+    leaps = _leaps(largest, lengths.sum(axis=0) / counts[:, 0].sum())
     unsteady = _unsteady(full, thinned) if full and thinned and _resolved(full) else []
-    if (unsteady or not _resolved(full)) and (double := sampling(2, False)):
-        _refuse_smooth(plain, double)
+    smooth = np.zeros(frames.dim, bool)
+    if (unsteady or not _resolved(full)) and 2 in lags:
+        moment = lambda sums, k: mean_of(sums[:, [k]], counts[:, [k]], np.ones(1)).stacked
+        spreads = [_diagonal(moment(sums, k)) - moment(totals, k) ** 2 for k in range(len(lags))]
+        smooth = _smooth(*spreads[:3])
     if full and _resolved(full):
-        return full, _resolved(thinned), doubts + unsteady
+        return Steps(full, _resolved(thinned), smooth, leaps, unsteady)
     unresolved = (
         "the diffusion constant cannot be told from camera noise and drift, so the estimate uses "
         "single steps, uncorrected, and may be far off."
     )
     causes = "Either sampling is too coarse, or the record is too short or too noisy."
     needs = "That needs tracks of at least four frames."
-    doubts.append(TooCoarse(f"{unresolved} {causes}") if full else f"{unresolved} {needs}")
-    return plain, _resolved(sampling(2, False)), doubts
+    doubt = TooCoarse(f"{unresolved} {causes}") if full else f"{unresolved} {needs}"
+    return Steps(plain, _resolved(sampling(2, False)), smooth, leaps, [doubt])
 
 
 def _diagonal(matrices: np.ndarray) -> np.ndarray:
@@ -116,14 +131,23 @@ def _why_singular(square: np.ndarray) -> str:
     )
 
 
-def _refuse_smooth(single: Sampling, double: Sampling) -> None:
-    """Over two frames a mean square doubles by diffusion, and quadruples along a smooth curve."""
-    growth = _diagonal(double.square.whole) / _diagonal(single.square.whole)
-    if growth.max() > 3:
+def _smooth(one: np.ndarray, two: np.ndarray, three: np.ndarray | None = None) -> np.ndarray:
+    """From the variances of chords. By diffusion they go as 1, 2, 3, and along a smooth curve as
+    1, 4, 9. Localisation noise adds the same to each."""
+    smooth = two[0] >= 3 * one[0]
+    if three is None:
+        return smooth
+    bend = (three - two) - 1.15 * (two - one)
+    return smooth | ((bend[0] > 4 * jackknife_error(bend[1:])) & (two[0] > one[0]))
+
+
+def refuse_smooth(steps: Steps) -> None:
+    if steps.smooth.any():
+        others = f"{option('method', 'spectral')} or {option('method', 'inertial')}"
         raise ValueError(
-            f"the coordinates of path must diffuse, but coordinate {growth.argmax()} moves "
-            "smoothly, like a time, a protocol, a filtered track or a position with inertia. Such "
-            "data cannot give a rate; leave that coordinate out."
+            f"the coordinates of path must diffuse, but coordinate {steps.smooth.argmax()} moves "
+            "smoothly, like a time, a protocol, a filtered track or a position with inertia. "
+            f"Leave out a time, a protocol or a velocity. For the others use {others}."
         )
 
 
@@ -135,7 +159,8 @@ def _leaps(largest: np.ndarray, typical: np.ndarray) -> list[str]:
         return []
     return [
         f"coordinate {ratio.argmax()} leaps by {ratio.max():.0f} times its typical step. Mask "
-        f"tracking errors, and pass {option('period')} for an angle that wraps round."
+        f"tracking errors: {option('lost', 0)} reads the (0, 0) of a lost object as a gap. Pass "
+        f"{option('period')} for an angle that wraps round."
     ]
 
 
@@ -144,7 +169,7 @@ def _unsteady(full: Sampling, thinned: Sampling) -> list[str]:
     ratio = _diagonal(thinned.diffusion.whole) / _diagonal(full.diffusion.whole)
     error = jackknife_error(_diagonal(thinned.diffusion.rest) / _diagonal(full.diffusion.rest))
     excess = np.abs(ratio - 1) - 3 * error
-    if excess.max() < 0.1:
+    if excess.max() < 0.05:
         return []
     i = excess.argmax()
     doubt = TooCoarse(

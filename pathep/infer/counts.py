@@ -89,7 +89,7 @@ def _pooled(path: JumpPath, label: np.ndarray) -> list[str]:
     ]
 
 
-def from_frames(path: Path, period: Any) -> Inference:
+def from_frames(path: Path, period: Any, discrete_time: bool) -> Inference:
     """Transitions between successive frames, and again between every second."""
     x = np.asarray(path.x).reshape(*extent(path).batch, extent(path).n_times, -1)
     period = periods(period, x.shape[-1])
@@ -113,13 +113,14 @@ def from_frames(path: Path, period: Any) -> Inference:
         return pairs, _rate(pairs, np.bincount(block[start], minlength=N_BLOCKS) * lag * frames.dt)
 
     pairs, rate = at_lag(1)
-    bias = drift(rate, at_lag(2)[1] if frames.spans(2) else None)
+    bias = (0.0, 0.0) if discrete_time else drift(rate, at_lag(2)[1] if frames.spans(2) else None)
     occupation = np.bincount(label, (frames.ahead > 0) * frames.dt, len(states))
     doubts = frames.doubts + stationarity.doubts(frames, states=states[label])
-    if (moving := pairs.counts.sum() * frames.dt / occupation.sum()) > 0.4:
+    if not discrete_time and (moving := pairs.counts.sum() * frames.dt / occupation.sum()) > 0.4:
         coarse = TooCoarse(
             f"sampling is too coarse: the state changes in {moving:.0%} of the steps, so jumps "
-            "between frames go unseen, unless time itself is discrete."
+            "between frames go unseen. If time itself is discrete, pass "
+            f"{option('discrete_time', True)}."
         )
         doubts.append(coarse)
     return _result(pairs, rate, bias, states, occupation, period, doubts)
@@ -205,7 +206,11 @@ def _result(
     period: np.ndarray,
     doubts: list[str],
 ) -> Inference:
+    from scipy.sparse import coo_array, csgraph
+
     total = pairs.counts.sum(axis=0)
+    links = coo_array((np.ones(len(total)), tuple(pairs.ends.T)), shape=(len(states),) * 2)
+    doubts += stationarity.split(np.bincount(csgraph.connected_components(links)[1], occupation))
     names = [tuple(state) for state in states.tolist()]
     one_way = []
     for ends, counts in zip(pairs.ends[~total.all(axis=1)], total[~total.all(axis=1)], strict=True):

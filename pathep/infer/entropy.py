@@ -8,11 +8,19 @@ import jax
 import numpy as np
 
 from pathep import _checks
-from pathep.infer import basis, camera, counts, neural, stationarity
+from pathep._checks.options import option
+from pathep._numerics.arrays import replaced
+from pathep.infer import basis, camera, counts, neural, propagator, stationarity
+from pathep.infer.choice import Survey, choose
 from pathep.infer.frames import gather
-from pathep.infer.result import Inference, TooCoarse
-from pathep.paths import JumpPath, Path
+from pathep.infer.inertial import method as inertial
+from pathep.infer.result import Fit, Inference, TooCoarse
+from pathep.infer.spectral import method as spectral
+from pathep.paths import JumpPath, Path, extent, with_state_ndim
 
+METHODS = ("auto", "basis", "neural", "spectral", "inertial", "counts")
+
+_MOST_COORDINATES = 256  # beyond which a state with several axes is taken for a field
 _TOLERATED_DRIFT = 0.1  # of the rate, on every second frame
 
 
@@ -22,6 +30,9 @@ def entropy_production(
     method: str = "auto",
     period: Any = None,
     key: jax.Array | None = None,
+    discrete_time: bool = False,
+    exclude: Any = None,
+    shape: tuple[int, ...] | None = None,
 ) -> Inference:
     """The steady-state entropy production rate of recorded trajectories, with no model.
 
@@ -30,20 +41,26 @@ def entropy_production(
 
         σ = ⟨v·D⁻¹·v⟩,        σ = (1/T) Σ_{n<m} (N_nm − N_mn) ln(N_nm / N_mn).
 
-    Every coordinate is taken to be even under time reversal. Hidden variables make the result a
-    lower bound. An `AccuracyWarning` says when sampling is too coarse, the data are not
-    stationary, or a transition is never seen in reverse.
+    Every coordinate is taken to be even under time reversal, so give no velocities. Hidden
+    variables make the result a lower bound. An `AccuracyWarning` says when sampling is too coarse,
+    the data are not stationary,
+    or a transition is never seen in reverse.
 
     Args:
         path: One track or a batch of tracks of the same system, evenly sampled apart from masked
             or dropped frames; or a `JumpPath`.
         method: "basis" projects the current on functions chosen on held-out data. "neural" trains
             a network on the bound ⟨ΔS − exp(−ΔS) + 1⟩. Both correct for localisation noise and
-            motion blur. "counts" is for discrete states. "auto" takes "counts" for those, and
-            otherwise "basis".
+            motion blur. "spectral" is exact for any Gaussian process, whatever its memory or its
+            smoothing. "inertial" fits forces and noise to positions that have inertia. "counts" is
+            for discrete states. "auto" chooses, and the result says why.
         period: The period of every coordinate, or of each, with None where there is none.
             Positions may be wrapped or unwrapped.
         key: A JAX key, for "neural" only.
+        discrete_time: Whether nothing happens between frames, for "counts" and "spectral".
+        exclude: For "spectral", `(low, high)` in angular frequency to leave out, or several such.
+        shape: For "spectral", `(components, *grid)`, if each frame is a field on a periodic grid. A
+            state with more than one axis is read so without it.
 
     Returns:
         An `Inference`: the rate per track in k_B per unit of `path.t`, its standard error, its
@@ -64,16 +81,26 @@ def entropy_production(
         )
     if _checks.is_traced(path, period, key):
         raise TypeError("path must hold values, not tracers: the fit adapts itself to the data.")
-    _checks.choice("method", method, ("auto", "basis", "neural", "counts"))
+    _checks.choice("method", method, METHODS)
     if not path.x.size:
         raise ValueError(f"path must hold some states; got x of shape {path.x.shape}.")
+    if method not in ("auto", "spectral") and (exclude is not None or shape is not None):
+        raise ValueError(f"exclude and shape are for {option('method', 'spectral')} only.")
+    asked, reason = method != "auto", "the states are discrete"
     if isinstance(path, JumpPath):
         _checks.choice("method, for a JumpPath,", method, ("auto", "counts"))
+        if discrete_time:
+            raise ValueError("discrete_time must be False for a JumpPath, whose jumps have times.")
         result = counts.from_jumps(path, period)
-    elif method == "counts" or (method == "auto" and counts.looks_discrete(path, period)):
-        result = counts.from_frames(path, period)
+    elif method == "counts" or (
+        not asked and exclude is None and shape is None and counts.looks_discrete(path, period)
+    ):
+        result = counts.from_frames(path, period, discrete_time)
     else:
-        result = _continuous(path, period, _checks.random_key(key) if method == "neural" else None)
+        result = _continuous(
+            _as_movie(path, shape), method, period, key, discrete_time, exclude, shape is not None
+        )
+        reason = result.reason
     doubts = tuple(map(str, result.doubts))
     if not any(isinstance(doubt, TooCoarse) for doubt in result.doubts):
         doubts += _drifts(result)
@@ -83,18 +110,72 @@ def entropy_production(
     return dataclasses.replace(
         result,
         doubts=doubts,
+        reason="" if asked else reason,
         local=_on_any_shape(result.local, len(result.period)),
         t=np.array([np.nanmin(t), np.nanmax(t)]),
     )
 
 
-def _continuous(path: Path, period: Any, key: jax.Array | None) -> Inference:
-    frames = gather(path, period)
-    full, thinned, doubts = camera.measure(frames)
-    if key is None:
-        fit = basis.fit(frames, full, thinned)
+def _as_movie(path: Path, shape: Any) -> Path:
+    if shape is None:
+        return path
+    shape = tuple(_checks.count("shape", n) for n in np.atleast_1d(shape))
+    if len(shape) >= 2 and path.x.shape[-len(shape) :] == shape:
+        return with_state_ndim(path, len(shape))
+    if len(shape) >= 2 and shape[0] == 1 and path.x.shape[1 - len(shape) :] == shape[1:]:
+        scalar = with_state_ndim(path, len(shape) - 1)
+        return with_state_ndim(
+            replaced(scalar, x=scalar.x.reshape(*scalar.x.shape[: 1 - len(shape)], *shape)),
+            len(shape),
+        )
+    raise ValueError(
+        f"shape must be (components, *grid), the last axes of path.x; got {shape} for "
+        f"{path.x.shape}."
+    )
+
+
+def _fit(survey: Survey, method: str, key: Any) -> Fit:
+    """By any method but "spectral"."""
+    frames, steps = survey.frames, survey.steps
+    if method == "inertial":
+        return inertial.fit(frames)
+    camera.refuse_smooth(steps)
+    if method == "neural":
+        fit = neural.fit(frames, steps.full, steps.thinned, _checks.random_key(key))
+    elif (linear := propagator.fit(frames)) is not None and not survey.departure.seen:
+        return linear
     else:
-        fit = neural.fit(frames, full, thinned, key)
+        fit = basis.fit(frames, steps.full, steps.thinned)[0]
+    return fit._replace(doubts=[*steps.doubts, *fit.doubts])
+
+
+def _continuous(
+    path: Path,
+    method: str,
+    period: Any,
+    key: Any,
+    discrete_time: bool,
+    exclude: Any,
+    is_field: bool,
+) -> Inference:
+    frames, state, reason = gather(path, period), extent(path).state, ""
+    is_field |= len(state) > 1 and (
+        method == "spectral" or (method == "auto" and frames.dim > _MOST_COORDINATES)
+    )
+    survey = Survey(spectral.witnesses(frames, state) if is_field else frames)
+    if method == "auto" and (is_field or discrete_time or exclude is not None):
+        method, reason = "spectral", "no other takes a field, discrete time or excluded frequencies"
+    elif method == "auto":
+        method, survey, reason = choose(survey)
+    if method == "spectral":
+        shape = state if is_field else None
+        fit = spectral.fit(frames, survey.departure, shape, spectral.ranges(exclude), discrete_time)
+    elif discrete_time:
+        raise ValueError(f"{option('method', method)} is for motion in continuous time.")
+    else:
+        fit = _fit(survey, method, key)
+    doubts = [*frames.doubts, *([] if is_field else survey.steps.leaps), *fit.doubts]
+    doubts += stationarity.apart(survey.frames) or stationarity.doubts(survey.frames, fit.rate)
     if path.mode is not None:
         doubts.append("path.mode is not used, so the modes count as a hidden variable.")
     states = frames.x[frames.sample(5000)]
@@ -102,17 +183,25 @@ def _continuous(path: Path, period: Any, key: jax.Array | None) -> Inference:
     states[:, ring] %= frames.period[ring].astype(states.dtype)
     units = dataclasses.replace(frames, x=states, ahead=np.empty(0))  # lets go of the record
     bias, bias_stderr = fit.drift
+
+    def local(x: np.ndarray) -> np.ndarray:
+        if fit.local is None:
+            raise ValueError(f"{option('method', method)} gives no local rate.")
+        return fit.local(units.reduce(x))
+
     return Inference(
         fit.rate.value,
         fit.rate.stderr,
         bias,
         bias_stderr=bias_stderr,
-        method="basis" if key is None else "neural",
+        method=method,
+        reason=reason,
         fit=fit.description,
-        local=lambda x: fit.local(units.reduce(x)),
+        local=local,
         states=states,
         period=frames.period,
-        doubts=(*frames.doubts, *doubts, *fit.doubts, *stationarity.doubts(frames, fit.rate)),
+        doubts=tuple(doubts),
+        **(fit.shares or {}),
     )
 
 

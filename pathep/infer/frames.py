@@ -58,6 +58,10 @@ class Frames:
     def periodic(self) -> np.ndarray:
         return np.isfinite(self.period)
 
+    @property
+    def duration(self) -> float:
+        return np.count_nonzero(self.ahead) * self.dt
+
     def reduce(self, x: np.ndarray) -> np.ndarray:
         """From (n, dim) to (dim, n): in radians on a ring, else with mean 0 and variance 1."""
         z = np.subtract(x.T, self.centre[:, None], order="C", dtype=np.float64)
@@ -126,15 +130,10 @@ def gather(path: Path, period: Any, states: np.ndarray | None = None) -> Frames:
     tracks = np.unique(np.r_[0, np.cumsum(used.reshape(n_tracks, n_times).sum(axis=1))])
     if not used.all():
         x, linked = x[used], linked[used]
-    steps = np.flatnonzero(linked)
-    if len(steps) < MIN_STEPS:
+    if (n_steps := np.count_nonzero(linked)) < MIN_STEPS:
         raise ValueError(
-            f"path must hold at least {MIN_STEPS} steps between valid frames; got {len(steps)}."
+            f"path must hold at least {MIN_STEPS} steps between valid frames; got {n_steps}."
         )
-    edges = np.r_[0, steps[np.arange(1, N_BLOCKS) * len(steps) // N_BLOCKS], len(x)]
-    ahead = np.zeros(len(x), np.int8)
-    for _ in range(_LONGEST_LAG):
-        ahead = linked * (np.roll(ahead, -1) + np.int8(1))
     period = periods(period, x.shape[1])
     periodic = np.isfinite(period)
     if periodic.any() and states is None:
@@ -144,7 +143,45 @@ def gather(path: Path, period: Any, states: np.ndarray | None = None) -> Frames:
     sample = x[:: max(len(x) // 50_000, 1)].astype(np.float64)
     spread = sample.std(axis=0)
     scale = np.where(periodic, period / (2 * np.pi), np.where(spread > 0, spread, 1.0))
-    return Frames(x, ahead, tracks, edges, dt, period, sample.mean(axis=0), scale, doubts)
+    return Frames(
+        x,
+        tracks=tracks,
+        dt=dt,
+        period=period,
+        centre=sample.mean(axis=0),
+        scale=scale,
+        doubts=doubts,
+        **_chained(linked),
+    )
+
+
+def _chained(linked: np.ndarray) -> dict[str, Any]:
+    """`ahead` and `edges`, from which frames have a next."""
+    steps, ahead = np.flatnonzero(linked), np.zeros(len(linked), np.int8)
+    for _ in range(_LONGEST_LAG):
+        ahead = linked * (np.roll(ahead, -1) + np.int8(1))
+    edges = np.r_[0, steps[np.arange(1, N_BLOCKS) * len(steps) // N_BLOCKS], len(linked)]
+    return {"ahead": ahead, "edges": edges}
+
+
+def coarser(frames: Frames, stride: int, average: bool = False) -> Frames | None:
+    """Every `stride`-th frame, or the `average` of each so many. None if too few are left."""
+    index, stretch = np.arange(len(frames.x)), np.r_[0, np.cumsum(frames.ahead[:-1] == 0)]
+    firsts = np.searchsorted(stretch, np.arange(stretch[-1] + 2))
+    whole = index + (stride if average else 1) <= firsts[stretch + 1]
+    at = np.flatnonzero(((index - firsts[stretch]) % stride == 0) & whole)
+    linked = np.diff(stretch[at], append=-1) == 0
+    if np.count_nonzero(linked) < MIN_STEPS:
+        return None
+    x = (
+        np.mean([frames.x[at + k] for k in range(stride)], axis=0, dtype=float)
+        if average
+        else frames.x[at]
+    )
+    tracks = np.unique(np.searchsorted(at, frames.tracks))
+    return dataclasses.replace(
+        frames, x=x, tracks=tracks, dt=stride * frames.dt, **_chained(linked)
+    )
 
 
 def _links(path: Path) -> tuple[np.ndarray, float, list[str]]:

@@ -13,12 +13,12 @@ from pathep._checks.options import option
 from pathep._numerics.batches import over_rows
 from pathep.estimate import with_error
 from pathep.infer import basis, network
-from pathep.infer.basis import Fit
 from pathep.infer.blocks import N_BLOCKS, Rate, drift, jackknife_error, mean_of
 from pathep.infer.camera import Sampling
 from pathep.infer.frames import Chunk, Frames
-from pathep.infer.functions import ladder
+from pathep.infer.functions import Basis
 from pathep.infer.network import Parameters, Steps
+from pathep.infer.result import Fit
 
 _FOLDS = 8
 _TOLERATED_SHORTFALL = 0.1
@@ -27,7 +27,8 @@ _BLOCKS_A_FOLD = N_BLOCKS // _FOLDS
 
 def fit(frames: Frames, full: Sampling, thinned: Sampling | None, key: jax.Array) -> Fit:
     """Score each eighth of the record by a network trained on six others and stopped on one."""
-    embed = _embedding(frames)
+    projected, functions = basis.fit(frames, full, None)
+    embed = _embedding(frames, functions)
     whiten = np.linalg.inv(np.linalg.cholesky(full.square.whole))
 
     def steps_of(chunk: Chunk, lag: int) -> Steps:
@@ -67,8 +68,9 @@ def fit(frames: Frames, full: Sampling, thinned: Sampling | None, key: jax.Array
         return np.sum((force @ full.diffusion.whole) * force, axis=-1)
 
     change = drift(rate, score(thinned)[0] if thinned else None)
+    rate = rate.widened(*change)
     description = f"{_FOLDS} networks, each scored on frames new to it"
-    return Fit(rate, change, local, description, _outdone(rate, basis.fit(frames, full, None).rate))
+    return Fit(rate, change, local, description, _outdone(rate, projected.rate))
 
 
 def _outdone(rate: Rate, other: Rate) -> list[str]:
@@ -82,9 +84,9 @@ def _outdone(rate: Rate, other: Rate) -> list[str]:
     ]
 
 
-def _embedding(frames: Frames) -> Callable[[np.ndarray], np.ndarray]:
-    """Positions, with an angle as its cosine and sine, whitened: (dim, n) to (features, n)."""
-    features = ladder(frames.periodic, 0)
+def _embedding(frames: Frames, features: Basis) -> Callable[[np.ndarray], np.ndarray]:
+    """The basis, whitened: (dim, n) to (features, n). From the positions alone, a small network
+    would not find a fine pattern."""
     sample = features(frames.reduce(frames.x[frames.sample(50_000)]))[1:]
     mean = sample.mean(axis=1, keepdims=True)
     variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(sample)))

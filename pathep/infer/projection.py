@@ -68,7 +68,7 @@ def choose(scores: np.ndarray) -> int | None:
 
 def solve(projection: Projection, size: int) -> tuple[Rate, np.ndarray] | None:
     """The debiased maximum m·G⁻¹·m and the coefficients G⁻¹ m, if G is positive definite."""
-    currents, gram, metric = (np.concatenate([m.whole[None], m.rest]) for m in projection)
+    currents, gram, metric = (m.stacked for m in projection)
     currents, gram = currents[:, :size], gram[:, :size, :size]
     whiteners = [(whitener(g), whitener(d)) for g, d in zip(gram, metric, strict=True)]
     if any(len(left) < size for left, _ in whiteners):

@@ -1,12 +1,13 @@
 """What an inference returns."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
 
 from pathep.estimate import Estimate, with_error
+from pathep.infer.blocks import Rate
 
 HIDDEN_VARIABLES = "Hidden variables, if there are any, make this a lower bound."
 
@@ -14,7 +15,18 @@ Transition = tuple[tuple[float, ...], tuple[float, ...], int]
 
 
 class TooCoarse(str):
-    """A doubt that blames the frame interval. One such is enough."""
+    """A doubt that accounts for any change of the rate with the frame interval."""
+
+
+class Fit(NamedTuple):
+    """What a method for continuous positions finds."""
+
+    rate: Rate
+    drift: tuple[float, float]  # on every second frame, and its error
+    local: Callable[[np.ndarray], np.ndarray] | None  # from reduced positions (dim, n) to (n,)
+    description: str
+    doubts: list[str]
+    shares: dict[str, Any] | None = None  # further fields of the `Inference`
 
 
 class Inference(Estimate):
@@ -23,17 +35,21 @@ class Inference(Estimate):
     `bias` is the estimate from every second frame minus that from every frame.
 
     Attributes:
-        method: "basis", "neural" or "counts".
+        method: "basis", "neural", "spectral", "inertial" or "counts".
+        reason: Why `"auto"` chose it. It is empty if the method was asked for.
         fit: One line on what was fitted.
         local: The fitted local rate σ(x) = v·D⁻¹·v, with v the mean velocity at x, as a function
             from `(..., dim)` to `(...)`. Its average over the frames is the rate, plus the noise
             of the fit. For "counts", a state's half of each transition it takes part in, per
-            time spent there.
+            time spent there. "spectral" and "inertial" have none.
         states: Where `local` is supported: a sample of the frames, or the distinct states,
             `(n, dim)`.
         period: The period of each coordinate, `(dim,)`, inf where it has none.
         doubts: The warnings that were given.
         one_way: `(source, target, count)` for each transition never seen in reverse.
+        omega: For "spectral", the edges of its bands of angular frequency.
+        by_frequency: An `Estimate` of each band's share of the rate.
+        by_wavevector: For a field, one of each wavevector's, in the order of the FFT.
 
     >>> path = pp.JumpPath([0, 1, 0] * 40, np.arange(121.0))
     >>> result = pp.infer.entropy_production(path)
@@ -48,6 +64,10 @@ class Inference(Estimate):
     period: np.ndarray = eqx.field(kw_only=True)
     doubts: tuple[str, ...] = eqx.field(static=True, default=())
     one_way: tuple[Transition, ...] = eqx.field(static=True, default=())
+    reason: str = eqx.field(static=True, default="", kw_only=True)
+    omega: np.ndarray | None = eqx.field(default=None, kw_only=True)
+    by_frequency: Estimate | None = eqx.field(default=None, kw_only=True)
+    by_wavevector: Estimate | None = eqx.field(default=None, kw_only=True)
 
     @property
     def consistent_with_zero(self) -> bool:
@@ -66,6 +86,7 @@ def summary(result: Inference, per: str = "unit time") -> str:
     elif result.consistent_with_zero:
         rate += ", consistent with zero"
     lines = [f"Entropy production: {rate}", f"Method: {result.method} ({result.fit})"]
+    lines[1] += f", since {result.reason}" if result.reason else ""
     if np.isnan(result.bias):
         lines.append("Drift with the frame interval: could not be measured")
     elif result.bias or result.bias_stderr:

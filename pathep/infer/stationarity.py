@@ -8,6 +8,7 @@ from pathep.infer.frames import Frames
 
 _FALSE_ALARMS = 1e-3
 _SMALLEST_CHANGE = 0.1  # in standard deviations of the quantity watched
+_ONE_STATE = 0.95  # the share of the record that its largest connected part must have
 _MANY_TRACKS = 12  # from here on, the scatter between tracks gives the error
 _STRETCHES = (16, 2)  # the first half of each track, and its first sixteenth, in 32nds
 
@@ -60,6 +61,36 @@ def doubts(frames: Frames, rate: Rate | None = None, states: np.ndarray | None =
             "track, and the estimate is that of the mean current."
         ]
     return []
+
+
+def apart(frames: Frames) -> list[str]:
+    """Whether the tracks fall into groups with a gap between them: along a coordinate, or along the
+    line on which their means differ most."""
+    if len(frames.tracks) < 3:
+        return []
+    z, firsts, lengths = frames.reduce(frames.x), frames.tracks[:-1], np.diff(frames.tracks)
+    ring = frames.periodic
+    z = np.vstack([z[~ring], np.cos(z[ring]), np.sin(z[ring])]) if ring.any() else z
+    means = np.add.reduceat(z, firsts, axis=1) / lengths
+    widest = np.linalg.svd(means - means.mean(axis=1, keepdims=True), full_matrices=False)[0][:, 0]
+    for row in (*z, widest @ z):
+        low, high = np.minimum.reduceat(row, firsts), np.maximum.reduceat(row, firsts)
+        order = np.argsort(low)
+        gaps = low[order][1:] > np.maximum.accumulate(high[order])[:-1]
+        if doubt := split(np.bincount(np.r_[0, np.cumsum(gaps)], lengths[order])):
+            return doubt
+    return []
+
+
+def split(weights: np.ndarray) -> list[str]:
+    """The doubt, if groups of tracks that share no state each hold a good part of the record."""
+    if weights.max() > _ONE_STATE * weights.sum():
+        return []
+    return [
+        f"the tracks fall into {np.count_nonzero(weights)} groups that share no state, so they are "
+        "not one steady state, and the pooled rate may be that of none. Estimate each group on its "
+        "own or, if they are copies of one system in different places, subtract each one's centre."
+    ]
 
 
 def _means(watched: np.ndarray, label: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:

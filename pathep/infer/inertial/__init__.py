@@ -1,0 +1,1 @@
+"""The "inertial" method: forces and noise from positions alone."""

@@ -1,0 +1,1 @@
+"""The "spectral" method: the irreversibility of the cross-spectrum."""

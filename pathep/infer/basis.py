@@ -19,6 +19,7 @@ from pathep.infer.result import Fit
 
 _MOST_FUNCTIONS = 240
 _STEPS_A_COEFFICIENT = 50
+_NOISIER = 1.25
 
 
 class _Field(NamedTuple):
@@ -70,7 +71,7 @@ def fit(frames: Frames, full: Sampling, thinned: Sampling | None) -> tuple[Fit, 
         return np.sum((field.force.T @ b) * (field.velocity.T @ b), axis=0)
 
     description = (
-        f"{len(basis)} functions up to degree {len(basis.sizes)}, "
+        f"{len(basis)} functions up to degree {basis.degree}, "
         f"{'position-dependent' if varying else 'constant'} diffusion"
     )
     return Fit(field.rate, _drift(frames, full, thinned, found), local, description, doubts), basis
@@ -84,6 +85,8 @@ def _search(frames: Frames, sampling: Sampling, varying: bool) -> _Choice | None
     offered = max(3, sum(size * r <= 32 for size in widest.sizes))
     if offered < len(widest.sizes):
         offered = max(offered, _scout(frames, sampling, widest) + 2)
+    if varying:
+        widest, offered = landscape.enriched(frames, widest), offered + 1
     while True:
         basis = widest.up_to(min(offered, len(widest.sizes)))
         moments = _moments(frames, sampling, basis, varying)
@@ -96,6 +99,9 @@ def _search(frames: Frames, sampling: Sampling, varying: bool) -> _Choice | None
         if index + 3 <= len(sizes) or len(basis) == len(widest):
             break
         offered += max(2, offered // 2)
+    exhausted = index > 0 and sizes[index] == r * len(widest)
+    if varying:
+        index = _affordable(problem, sizes[: projection.usable(scores)], index)
     basis = basis.up_to(index + 1)
     field = _solve(frames, sampling, basis, moments)
     if field is None:
@@ -105,8 +111,15 @@ def _search(frames: Frames, sampling: Sampling, varying: bool) -> _Choice | None
     kept, wider = (projection.solve(problem, sizes[k]) for k in (index, further))
     missed = max(wider[0].value - kept[0].value, 0.0) if kept and wider else 0.0
     rate = field.rate._replace(stderr=float(np.hypot(field.rate.stderr, missed)))
-    exhausted = index > 0 and len(basis) == len(widest)
     return _Choice(basis, moments, field._replace(rate=rate), exhausted)
+
+
+def _affordable(problem: Projection, sizes: list[int], index: int) -> int:
+    """Up to two levels more, if the rate is then hardly noisier. The held-out score is that of the
+    field, but the noise of a coefficient is taken out of the rate, and what is left out is lost."""
+    fits = [projection.solve(problem, size) for size in sizes[index : index + 3]]
+    errors = [fit[0].stderr if fit else np.inf for fit in fits]
+    return index + int(np.sum(np.maximum.accumulate(errors[1:]) < _NOISIER * errors[0]))
 
 
 def _scout(frames: Frames, sampling: Sampling, widest: Basis) -> int:
@@ -172,7 +185,7 @@ def _moments(
     n = len(projection.whitener(gram.whole - 0.2 * plain))
     currents = Mean(currents.whole[:n], currents.rest[:, :n])
     gram = Mean(gram.whole[:n, :n], gram.rest[:, :n, :n])
-    return _Moments(constant, Projection(currents, gram, identity(1)))
+    return _Moments(constant, Projection(currents, gram, identity(1), noisy=True))
 
 
 def _solve(frames: Frames, sampling: Sampling, basis: Basis, moments: _Moments) -> _Field | None:

@@ -51,17 +51,13 @@ def jackknife_error(rest: np.ndarray) -> np.ndarray:
     return np.sqrt((N_BLOCKS - 1) * rest.var(axis=0) * (1 + rho) / (1 - rho))
 
 
-def threshold(chance: float, tests: int) -> float:
-    """The number of such errors that none of so many statistics exceeds, but for this chance."""
+def beyond_chance(stacked: np.ndarray, chance: float = 1e-3) -> float:
+    """By how much the largest entry of a `Mean.stacked` exceeds what noise would give any, but for
+    this chance. It is zero if none does."""
     from scipy.special import stdtrit
 
-    return float(-stdtrit(N_BLOCKS - 1, chance / (2 * tests)))
-
-
-def stands_out(stacked: np.ndarray, chance: float) -> bool:
-    """Whether any entry of a `Mean.stacked` differs from zero by more than this chance allows."""
-    limit = threshold(chance, stacked[0].size) * jackknife_error(stacked[1:])
-    return bool((abs(stacked[0]) > limit).any())
+    limit = -stdtrit(N_BLOCKS - 1, chance / (2 * stacked[0].size)) * jackknife_error(stacked[1:])
+    return max(float(np.max(abs(stacked[0]) - limit)) - 1e-9, 0.0)
 
 
 class Rate(NamedTuple):

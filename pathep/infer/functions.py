@@ -25,7 +25,11 @@ class Basis:
     sizes: tuple[int, ...]  # the number of terms up to each degree, from degree 1
 
     def __len__(self) -> int:
-        return len(self.terms)
+        return self.sizes[-1]
+
+    @property
+    def degree(self) -> int:
+        return len(self.sizes)
 
     def up_to(self, degree: int) -> "Basis":
         return Basis(self.periodic, self.terms[: self.sizes[degree - 1]], self.sizes[:degree])

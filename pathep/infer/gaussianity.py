@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pathep.infer.blocks import N_BLOCKS, jackknife_error, mean_of, threshold
+from pathep.infer.blocks import beyond_chance, mean_of
 from pathep.infer.frames import SAMPLE, Chunk, Frames
 from pathep.infer.projection import whitener
 
@@ -49,10 +49,10 @@ def departure(frames: Frames) -> Departure:
 
     def moments(chunk: Chunk) -> list[list[np.ndarray]]:
         u = whiten @ raw(chunk)[:n]
-        return [[u @ u.T], [(pairs := u[i] * u[j]) @ pairs.T]]
+        return [[u @ u.T], [(pairs := u[i] * u[j]) @ pairs.T], [abs(u).sum(axis=1)]]
 
     counts, *sums = frames.sums(moments, [2], SAMPLE)
-    C, M = (mean_of(part, counts, np.ones(1)).stacked for part in sums)
+    C, M, lengths = (mean_of(part, counts, np.ones(1)).stacked for part in sums)
     pair = lambda a, b: C[:, a[:, None], b[None]]
     means = C[:, 0, i] * C[:, 0, j]
     # Isserlis's theorem, for variables whose means need not vanish.
@@ -60,6 +60,8 @@ def departure(frames: Frames) -> Departure:
         C[:, i, j, None] * C[:, None, i, j] + pair(i, i) * pair(j, j) + pair(i, j) * pair(j, i)
     )
     cumulants = M - gaussian + 2 * means[:, :, None] * means[:, None]
-    error = jackknife_error(cumulants[1:].reshape(N_BLOCKS, -1)) + 1e-9
-    excess = abs(cumulants[0]).ravel() - threshold(1e-3, cumulants[0].size // 2) * error
-    return Departure(max(float(excess.max()), 0.0))
+    # A heavy tail makes its own cumulants too noisy to stand out. It shows in ⟨|u|⟩, which is
+    # √(2/π) (1 − κ₄/24) of the width.
+    widths = np.sqrt(C.diagonal(axis1=1, axis2=2))
+    tails = 24 * (1 - np.sqrt(np.pi / 2) * lengths / widths)[:, 1:]
+    return Departure(max(map(beyond_chance, (cumulants, tails))))

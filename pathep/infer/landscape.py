@@ -1,6 +1,8 @@
-"""Whether the diffusion constant depends on position."""
+"""Whether the diffusion constant depends on position, and the functions that it then calls for."""
 
+import dataclasses
 from collections.abc import Callable
+from typing import Self
 
 import numpy as np
 
@@ -12,6 +14,8 @@ from pathep.infer.functions import Basis, ladder
 from pathep.infer.projection import Projection, identity
 
 _NEGLIGIBLE = 0.02  # the relative variation of D that is taken for none
+_MOST_ENRICHED = 3  # coordinates
+_MOST_FOR_DIFFUSION = 55  # functions
 
 
 def fluctuations(frames: Frames, lags: tuple[int, ...]) -> Callable[[Chunk, int], np.ndarray]:
@@ -57,6 +61,63 @@ def diffusion_varies(frames: Frames, sampling: Sampling) -> bool:
     )
     leads = [projection.lead(scores, k, 0) for k in range(projection.usable(scores))]
     return any(gain > max(2 * error, dim * _NEGLIGIBLE**2) for gain, error in leads)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Enriched(Basis):
+    """The first degree, then its functions times each of the `factors`, then the other degrees."""
+
+    plain: Basis
+    factors: Callable[[np.ndarray], np.ndarray]
+
+    @classmethod
+    def of(cls, plain: Basis, factors: Callable[[np.ndarray], np.ndarray]) -> Self:
+        more = plain.sizes[0] * len(plain.periodic)
+        sizes = (plain.sizes[0], *(size + more for size in plain.sizes))
+        return cls(plain.periodic, plain.terms, sizes, plain, factors)
+
+    @property
+    def degree(self) -> int:
+        return self.plain.degree
+
+    def up_to(self, level: int) -> Basis:
+        plain = self.plain.up_to(max(level - 1, 1))
+        return plain if level == 1 else self.of(plain, self.factors)
+
+    def __call__(self, z: np.ndarray) -> np.ndarray:
+        first, rest = np.split(self.plain(z), self.sizes[:1])
+        return np.vstack([first, *(first * factor for factor in self.factors(z)), rest])
+
+
+def enriched(frames: Frames, basis: Basis) -> Basis:
+    """The basis, with its first degree over each Dᵢᵢ(x) too, if there are few coordinates.
+
+    The field that is sought is D⁻¹(f − ∇·D) − ∇ ln P. It has all the structure of D, which the
+    steps show far more sharply than the currents do.
+    """
+    if frames.dim > _MOST_ENRICHED:
+        return basis
+    wide = ladder(frames.periodic, min(_MOST_FOR_DIFFUSION, len(frames.x) // 200))
+    random_part = fluctuations(frames, (1,))
+
+    def terms(chunk: Chunk) -> list[list[np.ndarray]]:
+        b = _at_midpoints(wide, chunk, 1)
+        return [[b @ (random_part(chunk, 1) ** 2).T], [b @ b.T]]
+
+    counts, squares, products = frames.sums(terms, [1], SAMPLE)
+    mean, fits = lambda sums: mean_of(sums, counts, np.ones(1)), []
+    for i in range(frames.dim):
+        problem = Projection(mean(squares[..., [i]]), mean(products), identity(1))
+        level = int(projection.held_out_scores(problem, list(wide.sizes)).sum(axis=0).argmax())
+        if (found := projection.solve(problem, wide.sizes[level])) is None:
+            return basis
+        fits.append(np.pad(found[1][:, 0], (0, len(wide) - wide.sizes[level])))
+    wide = wide.up_to(1 + int(np.searchsorted(wide.sizes, np.max(np.nonzero(fits)[1]) + 1)))
+    diffusion = lambda z: np.array(fits)[:, : len(wide)] @ wide(z)
+    seen = diffusion(frames.reduce(frames.x[frames.sample(5000)]))
+    low, middle, high = np.quantile(seen, [0.02, 0.5, 0.995], axis=1, keepdims=True)
+    low = np.maximum(low, middle / 20)
+    return _Enriched.of(basis, lambda z: middle / np.clip(diffusion(z), low, high) - 1)
 
 
 def _smooth_basis(frames: Frames) -> Basis:

@@ -22,6 +22,9 @@ class Projection(NamedTuple):
     currents: Mean
     gram: Mean
     metric: Mean
+    noisy: bool = False
+    """Whether G is measured from the steps. Without a block it may then be nearly singular, and a
+    refit would overstate the noise that is to be subtracted, so that is taken at first order."""
 
 
 def identity(r: int) -> Mean:
@@ -34,7 +37,7 @@ def held_out_scores(projection: Projection, sizes: list[int]) -> np.ndarray:
     The sizes are nested, so one Cholesky factor serves them all. A size at which G is not
     positive definite scores −inf.
     """
-    currents, gram, metric = projection
+    currents, gram, metric, _ = projection
     scores = np.full((N_BLOCKS, max(len(gram.whole), *sizes) + 1), -np.inf)
     for b in range(N_BLOCKS):
         left, right = whitener(gram.rest[b]), whitener(metric.rest[b])
@@ -68,7 +71,7 @@ def choose(scores: np.ndarray) -> int | None:
 
 def solve(projection: Projection, size: int) -> tuple[Rate, np.ndarray] | None:
     """The debiased maximum m·G⁻¹·m and the coefficients G⁻¹ m, if G is positive definite."""
-    currents, gram, metric = (m.stacked for m in projection)
+    currents, gram, metric = (m.stacked for m in projection[:3])
     currents, gram = currents[:, :size], gram[:, :size, :size]
     whiteners = [(whitener(g), whitener(d)) for g, d in zip(gram, metric, strict=True)]
     if any(len(left) < size for left, _ in whiteners):
@@ -78,6 +81,8 @@ def solve(projection: Projection, size: int) -> tuple[Rate, np.ndarray] | None:
     rates = np.sum(coefficients * currents, axis=(1, 2))
     left, right = whiteners[0]
     shifts = left @ gram[0] @ (coefficients[1:] - coefficients[0]) @ metric[0] @ right.T
+    if projection.noisy:
+        shifts = left @ (currents[1:] - gram[1:] @ coefficients[0] @ metric[1:]) @ right.T
     rate = debias(rates[0], rates[1:], shifts.reshape(N_BLOCKS, -1))
     # The noise that was subtracted is itself right only to first order in the relative variance of
     # G, which is about the number of functions over the number of independent frames.

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pathep.infer.blocks import Rate, debias, drift, mean_of, stands_out
+from pathep.infer.blocks import Rate, beyond_chance, debias, drift, mean_of
 from pathep.infer.frames import Chunk, Frames
 from pathep.infer.result import Fit
 
@@ -50,9 +50,9 @@ def fit(frames: Frames) -> Fit | None:
     if not (np.linalg.cond(C[:2, 0]) < 1e10).all():
         return None
     step = lambda first, lag: C[first + lag] @ np.linalg.inv(C[first])
-    first = int(stands_out(C[2] - step(0, 1) @ C[1], 0.05))
+    first = int(beyond_chance(C[2] - step(0, 1) @ C[1], 0.05) > 0)
     Φ = step(first, 1)
-    if stands_out(C[first + 2] - Φ @ C[first + 1], 1e-3) or (A := _logarithm(Φ)) is None:
+    if beyond_chance(C[first + 2] - Φ @ C[first + 1]) or (A := _logarithm(Φ)) is None:
         return None
     if abs(np.linalg.eigvals(A[0])).max() < _SLOW:
         return None

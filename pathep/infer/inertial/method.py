@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pathep._checks.options import option
-from pathep.infer.blocks import N_BLOCKS, Rate, drift, jackknife_error, mean_of, threshold
+from pathep.infer.blocks import N_BLOCKS, Rate, beyond_chance, drift, jackknife_error, mean_of
 from pathep.infer.frames import SAMPLE, Chunk, Frames, coarser
 from pathep.infer.inertial.forces import SPAN, Force, Motion, Terms, chosen, fitted
 from pathep.infer.result import Fit, TooCoarse
@@ -49,10 +49,7 @@ def fit(frames: Frames) -> Fit:
         if (coarse_noise := _noise(halved, terms, coarse)) is not None:
             thinned = _rate(terms, coarse, coarse_noise, halved)
     friction = force.coefficients[0, len(terms.of_position) :][: frames.dim] / terms.speed
-    if (
-        len(terms.of_both.sizes) == 1
-        and abs(np.linalg.eigvals(friction)).max() * frames.dt > _FASTEST
-    ):
+    if terms.of_both.degree == 1 and abs(np.linalg.eigvals(friction)).max() * frames.dt > _FASTEST:
         coarse_doubt = (
             "sampling is too coarse for inertia: the velocity is forgotten in a few frames."
         )
@@ -61,8 +58,8 @@ def fit(frames: Frames) -> Fit:
         )
     if exhausted:
         doubts.append(f"the force has more structure than {len(terms.odd)} functions resolve.")
-    what = f"{len(terms.odd)} functions, of degree {len(terms.of_position.sizes)} in x and "
-    what += f"{len(terms.of_both.sizes)} with v" + f", on means of {pooled} frames" * (pooled > 1)
+    what = f"{len(terms.odd)} functions, of degree {terms.of_position.degree} in x and "
+    what += f"{terms.of_both.degree} with v" + f", on means of {pooled} frames" * (pooled > 1)
     return Fit(rate, drift(rate, thinned), None, what, doubts)
 
 
@@ -124,11 +121,7 @@ def _noise(frames: Frames, terms: Terms, force: Force) -> _Noise | None:
     if not (resolved.all() and np.linalg.eigvalsh(D).min() > 0):
         return None
 
-    def beyond(share: np.ndarray) -> bool:
-        share = share.reshape(N_BLOCKS + 1, -1)
-        error = threshold(1e-3, share.shape[1]) * jackknife_error(share[1:])
-        return bool((abs(share[0]) - error > _TOLERATED).any())
-
+    beyond = lambda share: beyond_chance(share) > _TOLERATED
     doubts = []
     if beyond(lagged[:, 3].diagonal(axis1=1, axis2=2) * dt / size):
         doubts.append(

@@ -1,6 +1,7 @@
 """`pathep estimate`: the entropy production of a recording."""
 
 import argparse
+import dataclasses
 import json
 import math
 import sys
@@ -15,6 +16,7 @@ from pathep.cli import picture
 from pathep.infer import Inference, entropy_production
 from pathep.infer.result import HIDDEN_VARIABLES, summary
 from pathep.tables.read import Recording, read_recording
+from pathep.tables.request import Request
 
 
 def register(subparsers: Any) -> None:
@@ -25,7 +27,11 @@ def register(subparsers: Any) -> None:
         "A column C is a name or an index from 0.",
     )
     add = parser.add_argument
-    add("file", metavar="FILE", help="a CSV, TSV or whitespace table, or .npy, .npz or .mat")
+    add(
+        "file",
+        metavar="FILE",
+        help="a table, a file of arrays, or a tracker's export",
+    )
     add("--time", metavar="C", help="the column of times or frame numbers")
     add(
         "--columns",
@@ -42,13 +48,21 @@ def register(subparsers: Any) -> None:
     add(
         "--period",
         metavar="X",
-        type=_periods,
+        type=_floats,
         help="the period of every coordinate, or of each, as in 6.2832,inf",
     )
     add("--method", choices=("auto", "basis", "neural", "counts"), default="auto")
     add("--seed", metavar="N", type=int, default=0, help="for --method neural (default: 0)")
     add("--decimal", metavar="MARK", help="the decimal mark, if the file leaves it open")
     add("--encoding", metavar="NAME", help="the text encoding, if the one detected is wrong")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook, by name or index")
+    add(
+        "--lost",
+        metavar="X",
+        type=_floats,
+        help="mask the frames in which every coordinate is X, as in 0; or one each, as in 0,480",
+    )
+    add("--min-likelihood", metavar="P", type=float, help="mask points of lower likelihood")
     add("--json", action="store_true", help="print one JSON object instead")
     add("--plot", metavar="PNG", help="draw the local entropy production to this file")
     parser.set_defaults(run=run)
@@ -62,11 +76,11 @@ def run(args: argparse.Namespace) -> int:
     columns = args.columns
     if columns and all("," in group for group in columns):
         columns = [group.split(",") for group in columns]
+    options = {field.name: getattr(args, field.name) for field in dataclasses.fields(Request)}
+    request = Request(**options | {"columns": columns})
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", AccuracyWarning)
-        recording = read_recording(
-            args.file, args.time, columns, args.track, args.dt, args.decimal, args.encoding
-        )
+        recording = read_recording(args.file, request)
         read = _what_was_read(recording)
         if not args.json:
             print(_describe(read), flush=True)
@@ -84,9 +98,9 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _periods(text: str) -> list[float]:
+def _floats(text: str) -> list[float]:
     try:
-        return [float(period) for period in text.split(",")]
+        return [float(number) for number in text.split(",")]
     except ValueError:
         raise argparse.ArgumentTypeError(f"expected a number, got {text!r}") from None
 

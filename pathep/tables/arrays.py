@@ -1,218 +1,158 @@
-"""Tables from arrays: .npy, .npz and .mat files, and data frames. Nothing is unpickled."""
+"""From the named arrays of a file to a table: those with the positions' frames, side by side."""
 
 from __future__ import annotations
 
-import pathlib
-import zipfile
-import zlib
-from collections.abc import Iterator
-from typing import IO, TYPE_CHECKING, Any
+from collections import Counter
+from typing import Any
 
 import numpy as np
 
-from pathep._checks import warn
-from pathep.tables.roles import FRAME, TIME, TRACK
+from pathep._checks.options import option
+from pathep.tables import shapes
+from pathep.tables.request import Request, interval
+from pathep.tables.roles import AXIS, FRAME, POSITIONS, TIME, TRACK
 from pathep.tables.table import Table, check_size, split_unit
+from pathep.tables.variables import Unread, Value, describe, flatten, is_numeric, size
 
-if TYPE_CHECKING:
+Variables = dict[str, Value]
+
+
+def from_arrays(tree: dict[str, Any], request: Request) -> Table:
+    """The table of a loader's tree. What does not fit it is listed in `left_out`."""
     import pandas as pd
 
-Variables = dict[str, np.ndarray]
-
-_DAMAGED = (zipfile.BadZipFile, zlib.error, EOFError)
-
-
-def from_frame(frame: pd.DataFrame) -> Table:
-    """A data frame's columns, followed by the named levels of its index."""
-    names = [
-        " ".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in frame.columns
+    contents = dict(flatten(tree, request))
+    loaded = {n: shapes.tidy(v) for n, v in contents.items() if not isinstance(v, Unread)}
+    arrays = {name: value for name, value in loaded.items() if size(value) > 1}
+    unread = {name: describe(v) for name, v in contents.items() if isinstance(v, Unread)}
+    if not any(map(is_numeric, arrays.values())):
+        found = "".join(f"; {name!r} is {what}" for name, what in unread.items())
+        raise ValueError(f"it holds no array of numbers{found}")
+    asked = [name for column in request.coordinates() for name in _called(column, arrays)]
+    clocks = _called(request.time, arrays) or [
+        name for name in arrays if _key(name) in TIME + FRAME and name not in asked
     ]
-    columns = [frame.iloc[:, i] for i in range(len(names))]
-    for level, name in enumerate(frame.index.names):
-        values = frame.index.get_level_values(level)
-        name = name or ("time" if values.dtype.kind in "mM" else None)
-        if name is not None and str(name) not in names:
-            names.append(str(name))
-            columns.append(values.to_series())
-    return Table(columns, names)
-
-
-def read_numpy(file: pathlib.Path, zipped: bool) -> Table:
-    """The arrays of a .npy or .npz file."""
-    try:
-        if not zipped:
-            with file.open("rb") as stream:
-                _refuse_objects(stream)
-            # Mapping first checks the declared shape against the file, without allocating it.
-            return _from_variables({"": np.array(np.lib.format.open_memmap(file, mode="r"))})
-        with zipfile.ZipFile(file) as archive:
-            members = archive.infolist()
-            if not all(member.filename.endswith(".npy") for member in members):
-                raise ValueError("it is a workbook or an archive, not a table; save it as CSV")
-            check_size(sum(member.file_size for member in members))
-            for member in members:
-                with archive.open(member) as packed:
-                    _refuse_objects(packed)
-        with np.load(file, allow_pickle=False) as arrays:
-            return _from_variables({name: arrays[name] for name in arrays.files})
-    except (*_DAMAGED, MemoryError) as error:
-        raise ValueError(f"it is damaged: {error}") from None
-
-
-def _refuse_objects(stream: IO[bytes]) -> None:
-    """From the header of a .npy file. Version 3 differs from 2 only in the names of fields."""
-    npy = np.lib.format
-    read = (
-        npy.read_array_header_1_0 if npy.read_magic(stream) == (1, 0) else npy.read_array_header_2_0
+    main = _positions(arrays, asked, clocks)
+    clocks = _nearest(clocks, main)
+    frames = shapes.frames_of(
+        main, arrays[main], [arrays[name] for name in clocks], _is_one_axis(main, arrays)
     )
-    if read(stream)[2].hasobject:
-        raise ValueError(
-            "it holds pickled Python objects, which are never loaded; "
-            "save plain arrays, with NaN after the end of a track"
+    fitted = {n: a for n, value in arrays.items() if (a := shapes.fit(value, frames)) is not None}
+    check_size(sum(8 * array.size for array in fitted.values()))
+    masks = _nearest([n for n in arrays if _key(n) == "mask" and n not in (main, *asked)], main)
+    untimed = not (asked and request.dt) and not fitted.keys() & set(clocks)
+    for name in (*asked, *masks, *(clocks if untimed else ())):
+        if name not in fitted:
+            raise ValueError(
+                f"{name!r} ({describe(arrays[name])}) does not match the frames of {main!r} "
+                f"({describe(arrays[main])}); positions are (frames, dim) or (tracks, frames, "
+                f"dim), and {option('columns')} chooses them"
+            )
+    table = Table([], [], dt=None if request.dt else _stored_interval(loaded, main))
+    short = _short_names(list(arrays), main if asked or frames.stacked else None)
+    for name, array in fitted.items():
+        if name in masks or (_key(name) == "dt" and name not in (main, *asked) and table.dt):
+            continue
+        if masks and _key(name) not in TIME + FRAME + TRACK and array.dtype.kind in "iufc":
+            array = _hide(array, fitted[masks[0]])
+        array = array.astype(array.dtype.newbyteorder("="), copy=False)
+        label, width = short[name] or "x" * frames.stacked, array.shape[1]
+        table.columns += [pd.Series(column, copy=False) for column in array.T]
+        table.names += [label if width == 1 or not label else f"{label}:{i}" for i in range(width)]
+        table.sources += [name] * width
+    if frames.stacked:
+        table.track = len(table.names)
+        table.columns.append(pd.Series(np.repeat(np.arange(len(frames.lengths)), frames.lengths)))
+        table.names.append("element" if "track" in table.names else "track")
+        table.sources.append("")
+    table.left_out = unread | {
+        name: describe(value)
+        for name, value in arrays.items()
+        if name not in fitted and is_numeric(value) and not (_key(name) == "dt" and table.dt)
+    }
+    return table
+
+
+def _parent(name: str) -> str:
+    return name.rpartition(".")[0]
+
+
+def _leaf(name: str) -> str:
+    return name.rpartition(".")[2]
+
+
+def _key(name: str) -> str:
+    return split_unit(_leaf(name))[0]
+
+
+def _nearest(names: list[str], main: str) -> list[str]:
+    """Those that lie beside the positions, or else all."""
+    return [name for name in names if _parent(name) == _parent(main)] or names
+
+
+def _called(column: Any, arrays: Variables) -> list[str]:
+    """The array that the user means by "x", "data.x", "/data/x" or "x:0"."""
+    if not isinstance(column, str):
+        return []
+    wanted = column.partition(":")[0]
+    full = wanted.strip("/").replace("/", ".")
+    for spell, target in ((str, wanted), (str, full), (_leaf, wanted), (_key, _key(wanted))):
+        found = [name for name in arrays if name and spell(name) == target]
+        if len(found) > 1:
+            raise ValueError(f"{column!r} could be any of {found}; give the full name")
+        if found and (spell is not _key or "." not in full):
+            return found
+    return []
+
+
+def _positions(arrays: Variables, asked: list[str], clocks: list[str]) -> str:
+    """The array that sets the frames: by request, by name, by fitting the times, then by size."""
+
+    def rank(name: str) -> tuple[Any, ...]:
+        value, key = arrays[name], _key(name)
+        lengths = {len(value)} if isinstance(value, list) else set(value.shape)
+        timed = any(isinstance(value, list) or len(arrays[c]) in lengths for c in clocks)
+        return (
+            is_numeric(value),
+            name not in clocks and key not in ("mask", "dt"),
+            is_numeric(value, "iufc"),
+            bool(AXIS.fullmatch(key)),
+            bool(POSITIONS.fullmatch(key)),
+            timed,
+            not isinstance(value, list) and value.ndim == 3 and not AXIS.fullmatch(key),
+            size(value),
         )
 
-
-def read_matlab(file: pathlib.Path) -> Table:
-    """The numeric variables of a .mat file, those inside structs and cell arrays included."""
-    import scipy.io
-
-    try:
-        if scipy.io.matlab.matfile_version(file)[0] == 2:
-            contents = _read_hdf5(file)
-        else:
-            check_size(sum(8 * int(np.prod(shape)) for _, shape, _ in scipy.io.whosmat(file)))
-            contents = scipy.io.loadmat(file, simplify_cells=True)
-    except (*_DAMAGED, scipy.io.matlab.MatReadError, OSError, IndexError, TypeError) as error:
-        raise ValueError(f"it is not a readable MATLAB file: {error}") from None
-    return _from_variables(dict(_numeric_variables(contents)))
+    return max(asked or arrays, key=rank)
 
 
-def _read_hdf5(file: pathlib.Path) -> Variables:
-    try:
-        import h5py
-    except ImportError:
-        raise ValueError("a MATLAB 7.3 file needs h5py; install it, or save with -v7") from None
-
-    with h5py.File(file, "r") as contents:
-        names: list[str] = []
-        contents.visit(names.append)
-        arrays = {
-            name.replace("/", "."): contents[name]
-            for name in names
-            if isinstance(contents[name], h5py.Dataset)
-            and not name.startswith("#")
-            and contents[name].attrs.get("MATLAB_class") != b"char"
-        }
-        check_size(sum(array.nbytes for array in arrays.values()))
-        return {name: np.squeeze(array[()].T) for name, array in arrays.items()}
+def _is_one_axis(main: str, arrays: Variables) -> bool:
+    """Whether a matrix is one of x, y and z beside another, so that its other axis is the runs."""
+    shape = lambda name: getattr(arrays[name], "shape", None)
+    alike = [n for n in arrays if _parent(n) == _parent(main) and shape(n) == shape(main)]
+    axes = {match[1] for name in alike if (match := AXIS.fullmatch(_key(name)))}
+    return len(axes) > 1 and bool(AXIS.fullmatch(_key(main)))
 
 
-def _numeric_variables(struct: dict[str, Any]) -> Iterator[tuple[str, np.ndarray]]:
-    for name, value in struct.items():
-        if name.startswith("__"):
-            continue
-        if isinstance(value, dict):
-            yield from ((f"{name}.{key}", array) for key, array in _numeric_variables(value))
-        elif isinstance(value, list) or getattr(value, "dtype", None) == np.dtype(object):
-            yield from _stack_tracks(name, list(value)).items()
-        elif np.asarray(value).dtype.kind in "iufbc":
-            yield name, np.asarray(value)
+def _short_names(names: list[str], chosen: str | None) -> dict[str, str]:
+    """The name "data.t" becomes "t" if there is no other, or `data` holds the positions."""
+    counts = Counter(map(_leaf, names))
+    near = lambda name: chosen and _parent(name) == _parent(chosen) and _leaf(name) not in names
+    return {n: _leaf(n) if counts[_leaf(n)] == 1 or near(n) else n for n in names}
 
 
-def _stack_tracks(name: str, tracks: list[Any]) -> Variables:
-    """A cell or struct array with one track an element, as a long table."""
-    parts = [dict(_numeric_variables(t if isinstance(t, dict) else {name: t})) for t in tracks]
-    parts = [{key: a for key, a in part.items() if a.ndim and a.size} for part in parts]
-    parts = [part for part in parts if part]
-    if not parts:
-        return {}
-    if any(part.keys() != parts[0].keys() for part in parts):
-        raise ValueError(f"the elements of {name!r} must have the same fields")
-    lengths = [len(next(iter(part.values()))) for part in parts]
-    stacked = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
-    return {**stacked, "track": np.repeat(np.arange(len(parts)), lengths)}
-
-
-def _from_variables(variables: Variables) -> Table:
-    """Set the arrays side by side, with the frames running down the rows."""
-    import pandas as pd
-
-    fields = [name.rpartition(".")[2] for name in variables]
-    if len(set(fields)) == len(fields):  # "data.t" is "t" unless that is taken
-        variables = dict(zip(fields, variables.values(), strict=True))
-    for name, array in list(variables.items()):
-        if array.dtype.names:
-            del variables[name]
-            variables |= {field: array[field] for field in array.dtype.names}
-    dt = next((a.item() for n, a in variables.items() if n.lower() == "dt" and a.size == 1), None)
-    variables = {name: a for name, a in variables.items() if a.size > 1}
-    if not variables:
-        raise ValueError("it holds no array of numbers")
-    if any(a.ndim > 2 for a in variables.values()):
-        variables = _unstack_tracks(variables)
-    n_frames = _count_frames(variables)
-    masks = [n for n in variables if n.lower() == "mask"]
-    columns, names = [], []
-    for name, array in variables.items():
-        if n_frames not in array.shape or name in masks:
-            continue
-        if masks and not _has_role(name, TIME, FRAME, TRACK):
-            array = _hide(array, variables[masks[0]])
-        array = (array if len(array) == n_frames else array.T).reshape(n_frames, -1)
-        array = array.astype(array.dtype.newbyteorder("="), copy=False)
-        columns += [pd.Series(column, copy=False) for column in array.T]
-        single = array.shape[1] == 1 or not name
-        names += [name if single else f"{name}:{i}" for i in range(array.shape[1])]
-    return Table(columns, names, dt=dt)
-
-
-def _has_role(name: str, *roles: tuple[str, ...]) -> bool:
-    return any(split_unit(name)[0] in role for role in roles)
+def _stored_interval(loaded: Variables, main: str) -> float | None:
+    """A number `dt`, or one that every element of a struct array repeats."""
+    names = _nearest([name for name in loaded if _leaf(name).lower() == "dt"], main)
+    values = [v for n in names if isinstance(v := loaded[n], np.ndarray) and is_numeric(v, "iufm")]
+    steps = {interval(v.ravel()[0]) for v in values if np.all(v == v.ravel()[0])}
+    if len(steps) > 1:
+        raise ValueError(f"{names} give different frame intervals; pass {option('dt')}")
+    return next(iter(steps), None)
 
 
 def _hide(array: np.ndarray, mask: np.ndarray) -> np.ndarray:
     """NaN where a stored mask of valid frames, as in a `Path`, is false."""
-    if array.shape[: mask.ndim] != mask.shape:
+    if mask.shape[1] not in (1, array.shape[1]):
         raise ValueError(f"mask has shape {mask.shape}, which does not match {array.shape}")
-    return np.where(mask.reshape(mask.shape + (1,) * (array.ndim - mask.ndim)), array, np.nan)
-
-
-def _count_frames(variables: Variables) -> int:
-    """The length of the times if there are any, or else of the largest array."""
-    largest = max(variables.values(), key=np.size)
-    for name, array in variables.items():
-        if _has_role(name, TIME, FRAME):
-            if max(array.shape) not in largest.shape:
-                raise ValueError(
-                    f"{name!r} has {max(array.shape)} times, but the positions have shape "
-                    f"{largest.shape}"
-                )
-            return max(array.shape)
-    if largest.ndim == 2 and largest.shape[1] > max(largest.shape[0], 50):
-        if len(largest) > 1:
-            warn(
-                f"an array of shape {largest.shape} is read as {largest.shape[1]} frames; "
-                "store the times as `t` beside it to say which axis they run along"
-            )
-        return largest.shape[1]
-    return len(largest)
-
-
-def _unstack_tracks(variables: Variables) -> Variables:
-    """Arrays of shape (tracks, frames, dim), and their times, as a long table."""
-    name, largest = max(variables.items(), key=lambda item: item[1].ndim)
-    if largest.ndim > 3:
-        raise ValueError(f"expected at most (tracks, frames, dim), got shape {largest.shape}")
-    n_tracks, n_frames, _ = largest.shape
-    long = {}
-    for key, array in variables.items():
-        if array.shape[:2] == (n_tracks, n_frames):
-            long[key or "x"] = array.reshape(n_tracks * n_frames, *array.shape[2:])
-        elif array.shape == (n_frames,):
-            long[key] = np.tile(array, n_tracks)
-        elif _has_role(key, TIME, FRAME):
-            raise ValueError(
-                f"{name!r} must be (tracks, frames, dim), but has shape {largest.shape} "
-                f"beside times of shape {array.shape}"
-            )
-    return {**long, "track": np.repeat(np.arange(n_tracks), n_frames)}
+    return np.where(mask, array, np.nan)

@@ -12,7 +12,7 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
 )
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp932", "gb18030", "cp949", "big5"]
-_BINARY = "not a text table, .npy, .npz or .mat file; unpack it, or save it as CSV"
+_BINARY = "in no format that is read; save it as CSV"
 
 
 def to_utf8(raw: bytes, encoding: str | None) -> bytes:

@@ -3,10 +3,11 @@
 import csv
 import re
 from collections import Counter
+from itertools import accumulate
 from typing import NamedTuple
 
 from pathep._checks.options import option
-from pathep.tables import cells
+from pathep.tables import cells, trackers
 from pathep.tables.roles import is_known
 
 # "#N/A" and "#DIV/0!" are a spreadsheet's cells, not comments.
@@ -23,6 +24,7 @@ class Dialect(NamedTuple):
     decimal: str
     names: list[str]  # one a column; empty without a header
     start: int  # the first line of data, counted from 0
+    header: tuple[list[str], ...] = ()  # its rows, where a tracker writes several
 
 
 def split(line: str, separator: str) -> list[str]:
@@ -36,16 +38,18 @@ def split(line: str, separator: str) -> list[str]:
     return [cell.strip() for cell in row]
 
 
-def sniff(lines: list[str], decimal: str | None) -> Dialect:
+def sniff(lines: list[str], decimal: str | None, separator: str | None) -> Dialect:
     """The dialect in which most of the cells are numbers."""
     content = {
         i: line for i, line in enumerate(lines) if line.strip() and not re.match(COMMENT, line)
     }
-    separator = _separator(list(content.values()), decimal)
+    separator = separator or _separator(list(content.values()), decimal)
     rows = {i: split(line, separator) for i, line in content.items()}
     numeric = {i: row for i, row in rows.items() if any(map(cells.is_number, row))}
     if not numeric:
         raise ValueError("it holds no rows of numbers")
+    if stacked := _stacked_header(rows):
+        return _below(stacked, numeric, separator, decimal)
     start = _first_data_line(rows, numeric)
     data = {i: row for i, row in numeric.items() if i >= start}
     width = max(Counter(map(len, data.values())).most_common(1)[0][0], len(rows[start]))
@@ -55,6 +59,33 @@ def sniff(lines: list[str], decimal: str | None) -> Dialect:
     width = max(width, len(names))
     names += [""] * (width - len(names))
     return Dialect(separator, decimal or _decimal(data, separator), names, start)
+
+
+def _stacked_header(rows: Rows) -> Rows:
+    """The rows of a header that a tracker spreads over several, if there is one."""
+    lines = [i for i, row in rows.items() if any(row)]
+    for depth in {len(layout.rows) for layout in trackers.LAYOUTS}:
+        for top in range(min(len(lines), 20)):
+            header = {i: rows[i] for i in lines[top : top + depth]}
+            if trackers.by_rows(row[0] for row in header.values()):
+                return header
+    return {}
+
+
+def _below(header: Rows, numeric: Rows, separator: str, decimal: str | None) -> Dialect:
+    """The first column counts frames, and each other is named by all its header cells."""
+    data = {i: row for i, row in numeric.items() if i > max(header)}
+    if not data:
+        raise ValueError("it holds no rows of numbers")
+    width = max(map(_filled, header.values()))
+    # A spreadsheet merges the cells that repeat a name, and leaves all but the first empty.
+    padded = ((row + [""] * width)[:width] for row in header.values())
+    fill = lambda left, cell: cell or left
+    rows: tuple[list[str], ...] = tuple(list(accumulate(row, fill)) for row in padded)
+    if _filled(header[max(header)]) < width:
+        raise ValueError(f"line {max(header) + 1}: expected a name for each of {width} columns")
+    names = ["frame", *map(" ".join, list(zip(*rows, strict=True))[1:])]
+    return Dialect(separator, decimal or _decimal(data, separator), names, min(data), rows)
 
 
 def _filled(row: list[str]) -> int:

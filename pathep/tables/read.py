@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import os
 import pathlib
 from collections.abc import Sequence
@@ -9,13 +10,16 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from pathep._checks import choice, positive, warn
+from pathep._checks import warn
 from pathep._checks.options import option
 from pathep.paths import Path
-from pathep.tables import arrays, clock, roles, tracks
+from pathep.tables import clock, roles, tracks, workbook
+from pathep.tables.formats import read_table
+from pathep.tables.frames import from_frame
+from pathep.tables.lost import hide_placeholders, hide_unlikely
+from pathep.tables.request import Request, interval
 from pathep.tables.roles import Column, Roles
-from pathep.tables.table import MAX_BYTES, Table, check_size, split_unit
-from pathep.tables.text import read_text
+from pathep.tables.table import Table, split_unit
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -39,9 +43,12 @@ def read_paths(
     time: Column | None = None,
     columns: Column | Sequence[Column] | Sequence[Sequence[Column]] | None = None,
     track: Column | None = None,
-    dt: float | None = None,
+    dt: float | datetime.timedelta | np.timedelta64 | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    sheet: str | int | None = None,
+    lost: float | Sequence[float] | None = None,
+    min_likelihood: float | None = None,
 ) -> Path:
     """Read measured trajectories from a table.
 
@@ -50,17 +57,23 @@ def read_paths(
     an even grid t₀ + n dt, rounded, are read as that grid. No unit is converted.
 
     Args:
-        file: A CSV, TSV or whitespace table, a .npy, .npz or .mat file of at most 4 GiB,
-            or a pandas DataFrame.
+        file: A pandas DataFrame, or a file of at most 4 GiB, packed or not: a text table, .xlsx,
+            Parquet, HDF5, .npy, .npz, .mat, or an export of TrackMate, MTrackJ, Manual Tracking
+            or DeepLabCut.
         time: The column of times or frame numbers. By default, the one named so, or else the
             only one that rises evenly.
         columns: The coordinates, or a list of them for each track that lies side by side.
             By default x, y and z where the header has them, or else all other numbers.
         track: The column that names each row's track; by default, the one named so.
             "columns" makes each column a track, and "none" makes the table one track.
-        dt: The frame interval, where the table has frame numbers or no times.
+        dt: The frame interval, where the table has frame numbers or no times. A `timedelta`
+            or `timedelta64` is taken in seconds.
         decimal: "." or ",", where the file leaves it open.
         encoding: The encoding of a text file, where the one detected garbles a name.
+        sheet: The sheet of a workbook, by name or index. By default, the one with most numbers.
+        lost: What the tracker writes for a lost object, such as 0: one number, or one for each
+            coordinate. A frame whose coordinates all equal it is masked.
+        min_likelihood: Mask the frames in which a point's `likelihood` is below this.
 
     Returns:
         A `Path` with `x` of shape `(n_times, dim)` for one track and `(n_tracks, n_times, dim)`
@@ -77,64 +90,42 @@ def read_paths(
         >>> path.mask.tolist()
         [[True, True, False, True], [True, True, False, False]]
     """
-    return read_recording(file, time, columns, track, dt, decimal, encoding).path
+    request = Request(time, columns, track, dt, decimal, encoding, sheet, lost, min_likelihood)
+    return read_recording(file, request).path
 
 
-def read_recording(
-    file: Any,
-    time: Any,
-    columns: Any,
-    track: Any,
-    dt: float | None,
-    decimal: str | None,
-    encoding: str | None,
-) -> Recording:
+def read_recording(file: Any, request: Request) -> Recording:
     """`read_paths`, with an account of what was read."""
     import pandas as pd
 
-    choice("decimal", decimal, (None, ".", ","))
-    dt = _interval(dt)
     if isinstance(file, pd.DataFrame):
-        return _record(arrays.from_frame(file), time, columns, track, dt)
+        if request.sheet is not None:
+            raise ValueError(workbook.no_sheets())
+        return _record(from_frame(file), request)
     if not isinstance(file, str | os.PathLike):
         raise TypeError(
             f"file must be a file name or a pandas DataFrame, got {type(file).__name__}"
         )
     try:
-        table = _open(pathlib.Path(file), decimal, encoding)
-        return _record(table, time, columns, track, dt or _interval(table.dt))
+        return _record(read_table(pathlib.Path(file), request), request)
     except ValueError as error:
         raise ValueError(f"{os.fspath(file)}: {error}") from None
 
 
-def _interval(dt: Any) -> float | None:
-    return None if dt is None else positive("dt", dt)
-
-
-def _open(file: pathlib.Path, decimal: str | None, encoding: str | None) -> Table:
-    check_size(file.stat().st_size)
-    with file.open("rb") as stream:
-        head = stream.peek(16)
-        if head.startswith((b"\x93NUMPY", b"PK\x03\x04")):
-            return arrays.read_numpy(file, zipped=head.startswith(b"PK"))
-        if head.startswith((b"MATLAB 5", b"MATLAB 7")) or file.suffix.lower() == ".mat":
-            return arrays.read_matlab(file)
-        if head[:1] == b"\x80" and head[1:2] <= b"\x05":
-            raise ValueError("it is a pickle, which is never loaded; save it as CSV or .npz")
-        raw = stream.read() if file.is_file() else stream.read(MAX_BYTES + 1)
-    check_size(len(raw))  # a pipe has no size until it is read
-    return read_text(raw, decimal=decimal, encoding=encoding)
-
-
-def _record(table: Table, time: Any, columns: Any, track: Any, dt: float | None) -> Recording:
+def _record(table: Table, request: Request) -> Recording:
     if len(table) < 2:
         raise ValueError(f"expected at least two rows of data, got {len(table)}")
-    found = roles.assign(table, time, columns, track, dt)
+    dt = request.dt or interval(table.dt)
+    found = roles.assign(table, request.time, request.columns, request.track, dt)
     used = [column for group in found.groups for column in group]
     x = np.stack([table.numbers(column) for column in used], axis=1)
     stamps = None if found.time is None else table.times(found.time)
     rows, first = _sort_rows(table, found, x, stamps)
     ticks = _read_clock(table, found, rows, first, stamps, dt)
+    if request.lost is not None:
+        hide_placeholders(x, request.lost, len(found.groups[0]))
+    if request.min_likelihood is not None:
+        hide_unlikely(x, table, used, request.min_likelihood)
     x, t = tracks.pad(x[rows], first, ticks)
     if (n := len(found.groups)) > 1:
         x = x.reshape(*x.shape[:2], n, -1).swapaxes(1, 2).reshape(len(x) * n, x.shape[1], -1)
@@ -143,17 +134,21 @@ def _record(table: Table, time: Any, columns: Any, track: Any, dt: float | None)
         x = x[0]
     mask = ~np.isnan(x).any(axis=-1)
     if not (mask[..., 1:] & mask[..., :-1]).any():
-        raise ValueError(f"no two successive frames have numbers in {table.labels(used)}")
-    label = lambda column: None if column is None else table.label(column)
+        hidden = request.lost is not None or request.min_likelihood is not None
+        raise ValueError(
+            f"no two successive frames have numbers in {table.labels(used)}"
+            + ", once the lost and unlikely ones are masked" * hidden
+        )
     timed = found.time is not None and not found.counts_frames
+    unit = split_unit(table.names[found.time or 0])[1] if timed else ""
     return Recording(
         Path(x, t, mask=None if mask.all() else mask),
         ticks.dt,
         ticks.even,
-        label(found.time),
-        label(found.track),
+        None if found.time is None else table.label(found.time),
+        table.labels(found.track) or None,
         table.labels(used),
-        split_unit(table.names[found.time or 0])[1] if timed else "",
+        unit or (table.time_unit if timed or not request.dt else ""),
     )
 
 
@@ -162,7 +157,7 @@ def _sort_rows(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The rows in use, by track and then time, and for each the place where its track starts."""
     measured = ~np.isnan(x).all(axis=1)
-    label = np.zeros(len(x), int) if found.track is None else table.groups(found.track)
+    label = table.groups(found.track)
     if n_loose := np.count_nonzero(measured & (label < 0)):
         warn(f"rows that belong to no track are left out: {n_loose} of {len(x)}")
     keep = label >= 0
@@ -221,7 +216,7 @@ def _read_clock(
         one, other = rows[repeats[0]], rows[repeats[0] + 1]
         track, interval = option("track"), option("dt")
         remedy = f"pass {track} if there are several, or {interval} if the times are rounded"
-        if found.track is not None:
+        if found.track:
             remedy = "remove one, or give each branch of a split track its own label"
         raise ValueError(
             f"{table.where(one)} and {table.where(other)} give one track the same time, "

@@ -2,13 +2,14 @@
 
 import operator
 import re
-from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pathep._checks import warn
 from pathep._checks.options import option
+from pathep.tables import points, trackers
+from pathep.tables.request import is_list
 from pathep.tables.table import Table, split_unit
 
 Column = int | str
@@ -17,9 +18,11 @@ Column = int | str
 TIME = ("t", "time", "positiont", "times", "timestamp", "seconds", "zeit", "temps", "tiempo")
 FRAME = ("frame", "frames", "framenumber", "frameno", "frameindex", "slice", "step")
 TRACK = ("trackid", "particle", "track", "particleid", "trajectory", "trajectoryid", "traj", "run")
-_AXIS = re.compile(r"(?:pos|position)?([xyz])(?:pos|position)?")
-_NUMBERED_TRACK = re.compile(r"(?:track|run|traj|trajectory|trial|rep|repeat)\d+")
-# What trackers write beside the positions.
+# Names for an array that holds all the coordinates.
+POSITIONS = re.compile(r"pos|positions?|xyz?|coords|coordinates|tracks?|traj|trajector(?:y|ies)")
+AXIS = re.compile(r"(?:pos|position)?([xyz])(?:pos|position)?")
+NUMBERED_TRACK = re.compile(r"(?:track|run|traj|trajectory|trial|rep|repeat)\d+")
+# Measures of a spot, which are coordinates only on request.
 _EXTRAS = ("mass", "size", "ecc", "signal", "rawmass", "ep", "quality", "intensity", "area")
 _COUNTERS = ("index", "unnamed0", "id")
 # More alike columns than the coordinates of two particles in space are taken for repeats.
@@ -29,19 +32,22 @@ _MOST_COORDINATES = 6
 class Roles(NamedTuple):
     time: int | None
     counts_frames: bool  # the time column is in frames, and dt gives their interval
-    track: int | None
+    track: list[int]  # the columns that together label a track
     groups: list[list[int]]  # the coordinates; several groups are tracks side by side
 
 
 def is_known(name: str) -> bool:
     """Whether a header cell is one that trajectory files use."""
     key = split_unit(name)[0]
-    return key in TIME + FRAME + TRACK or bool(_AXIS.fullmatch(key))
+    return key in TIME + FRAME + TRACK or bool(AXIS.fullmatch(key))
 
 
 def assign(table: Table, time: Any, columns: Any, track: Any, dt: float | None) -> Roles:
     """Resolve the options of `read_paths`, and work out those left at None."""
     keys = [split_unit(name)[0] for name in table.names]
+    tracker = table.layout if table.points else trackers.by_names(keys)
+    for i in trackers.matching(tracker.frame, keys, range(len(keys))):
+        keys[i] = FRAME[0]
     groups = None if columns is None else _find_groups(table, columns)
     chosen = [column for group in groups or [] for column in group]
     layout = None
@@ -57,17 +63,17 @@ def assign(table: Table, time: Any, columns: Any, track: Any, dt: float | None) 
         raise ValueError(f"column {table.label(twice)} is given twice in time, track and columns")
 
     free = [i for i in range(len(keys)) if i not in taken]
+    labels = [] if track is None else [track]
     if track is None and layout is None:
-        track = _named(table, keys, free, TRACK, "track")
-        if track is None:
-            track = _repeated_id(table, keys, free)
-    free = [i for i in free if i != track]
+        labels = _track_columns(table, tracker, keys, free)
+    free = [i for i in free if i not in labels]
     if time is None:
         frame = _named(table, keys, free, FRAME, "time")
         clock = _named(table, keys, free, TIME, "time")
         time = frame if clock is None or (dt and frame is not None) else clock
         if time is None:
-            time = _unnamed_clock(table, _numeric(table, keys, free), dt, bool(chosen))
+            spare = [i for i in free if i not in table.points]
+            time = _unnamed_clock(table, _numeric(table, keys, spare), dt, bool(chosen))
         if time is None and dt is None:
             raise ValueError(
                 f"no column is named as the time; pass {option('time')} (the column) or "
@@ -80,19 +86,53 @@ def assign(table: Table, time: Any, columns: Any, track: Any, dt: float | None) 
                 "interval, or 1 for rates per frame)"
             )
     if groups is None:
-        groups = [_coordinates(table, keys, [i for i in free if i != time])]
-    undecided = len(groups) == 1 and layout is None and track is None
-    if (len(groups) == 1 and layout == "columns") or (
-        undecided and _are_repeats(table, keys, groups[0])
+        groups = [_coordinates(table, tracker, keys, [i for i in free if i != time])]
+    if table.left_out and not any(isinstance(c, str) for c in _flat(columns)):
+        warn(
+            f"reading columns {table.labels(groups[0])} and leaving out {_left_out(table)}; "
+            f"pass {option('columns')} to choose"
+        )
+    undecided = layout is None and not labels
+    if len(groups) == 1 and table.points and layout != "none":
+        groups = points.tracks(table, groups[0], layout == "columns", bool(chosen))
+    elif len(groups) == 1 and (
+        layout == "columns" or (undecided and _are_repeats(table, keys, groups[0]))
     ):
         groups = _side_by_side(keys, groups[0])
-    return Roles(time, time is not None and keys[time] in FRAME, track, groups)
+    return Roles(time, time is not None and keys[time] in FRAME, labels, groups)
+
+
+def _flat(item: Any) -> list[Any]:
+    return [leaf for part in item for leaf in _flat(part)] if is_list(item) else [item]
+
+
+def _left_out(table: Table) -> str:
+    items = [f"{name!r} ({what})" for name, what in table.left_out.items()]
+    return ", ".join(items[:12]) + (f" and {len(items) - 12} more" if len(items) > 12 else "")
+
+
+def _track_columns(
+    table: Table, tracker: trackers.Layout, keys: list[str], free: list[int]
+) -> list[int]:
+    if own := [i for pattern in tracker.track for i in trackers.matching(pattern, keys, free)]:
+        return own
+    if table.track in free:
+        return [table.track]
+    track = _named(table, keys, free, TRACK, "track")
+    track = _repeated_id(table, keys, free) if track is None else track
+    return [] if track is None else [track]
 
 
 def _find(table: Table, column: Any, role: str) -> list[int]:
     """The columns that a name or an index stands for. The name of a matrix stands for several."""
     n = len(table.names)
     if isinstance(column, str):
+        array, colon, part = column.strip("/").replace("/", ".").partition(":")
+        whole = [j for j, source in enumerate(table.sources) if source and source == array]
+        if found := [j for i, j in enumerate(whole) if not colon or part == str(i)]:
+            return found
+        if not re.fullmatch(r"-?\d+", column) and (found := points.find(table, column)):
+            return found
         spellings = (str, str.casefold, lambda s: s.split(":")[0], lambda s: split_unit(s)[0])
         for i, spell in enumerate(spellings):
             wanted = column if i == 2 else spell(column)
@@ -107,6 +147,7 @@ def _find(table: Table, column: Any, role: str) -> list[int]:
             raise ValueError(
                 f"{role}: no column is named {column!r}; "
                 f"the columns are {table.labels(list(range(n)))}"
+                + (f", and it also holds {_left_out(table)}" if table.left_out else "")
             )
         column = int(column)
     if isinstance(column, bool) or not hasattr(column, "__index__"):
@@ -124,7 +165,6 @@ def _find_one(table: Table, column: Any, role: str) -> int:
 
 
 def _find_groups(table: Table, columns: Any) -> list[list[int]]:
-    is_list = lambda item: isinstance(item, Iterable) and not isinstance(item, str)
     items = list(columns) if is_list(columns) else [columns]
     nested = [item if is_list(item) else [item] for item in items]
     groups = [
@@ -194,45 +234,67 @@ def _unnamed_clock(table: Table, free: list[int], dt: float | None, spare: bool)
     return clocks[0] if clocks else None
 
 
-def _coordinates(table: Table, keys: list[str], free: list[int]) -> list[int]:
+def _coordinates(
+    table: Table, tracker: trackers.Layout, keys: list[str], free: list[int]
+) -> list[int]:
     """x, y and z where the header has them, or else every column of numbers."""
     free = [i for i in free if keys[i] not in TIME + FRAME]
-    others = [i for i in _numeric(table, keys, free) if keys[i] not in _EXTRAS]
-    axes = sorted((match[1], i) for i in free if (match := _AXIS.fullmatch(keys[i])))
+    numeric = _numeric(table, keys, free)
+    logical = [i for i in free if table.is_logical(i)]
+    short = [table.points.get(i, (key,))[-1] for i, key in enumerate(keys)]
+    own = trackers.matching(tracker.own, short, free)
+    axes = sorted((match[1], i) for i in free if (match := AXIS.fullmatch(keys[i])))
     if len({axis for axis, _ in axes}) < len(axes):
         raise ValueError(
             f"columns {table.labels(sorted(i for _, i in axes))} repeat an axis; pass "
             f"{option('columns')}"
         )
-    if not axes:
-        matrices = {table.names[i].split(":")[0] for i in others if ":" in table.names[i]}
-        if table.lines is None and len(matrices) > 1:
-            raise ValueError(
-                f"any of {sorted(matrices)} could be the positions; pass {option('columns')}"
-            )
-        if not others:
-            raise ValueError(
-                f"no column of numbers is left for the positions; pass {option('columns')}"
-            )
-        return others
-    found = [i for _, i in axes]
-    from_tracker = "positionx" in keys or {"particle", "frame"} <= set(keys)
-    if (unused := [i for i in others if i not in found]) and not from_tracker:
+    found = points.axes(table, free) or [i for _, i in axes]
+    found = found or _unnamed_positions(table, [i for i in numeric if keys[i] not in _EXTRAS])
+    if not (found := found or (logical if not numeric else [])):
+        raise ValueError(
+            f"no column of numbers is left for the positions; pass {option('columns')}"
+        )
+    if unused := sorted({*numeric, *logical} - {*found, *own}):
         warn(
             f"reading columns {table.labels(found)} and leaving out {table.labels(unused)}; "
             f"pass {option('columns')} to choose"
         )
     # Trackers fill z with zeros for a flat film.
-    flat = lambda i: len(found) > 2 and table.columns[i].nunique() <= 1
-    return [i for axis, i in axes if not (axis == "z" and flat(i))]
+    flat = [i for axis, i in axes[2:] if table.columns[i].nunique() <= 1]
+    return [i for i in found if i not in flat]
+
+
+def _array_of(table: Table, column: int) -> str | None:
+    """The name of the matrix that a column was taken from."""
+    name, colon, _ = table.names[column].partition(":")
+    return name if colon and table.lines is None else None
+
+
+def _unnamed_positions(table: Table, columns: list[int]) -> list[int]:
+    """All the columns, unless they come from arrays that need not belong together."""
+    matrices = sorted({name for i in columns if (name := _array_of(table, i))})
+    if len(matrices) > 1:
+        raise ValueError(f"any of {matrices} could be the positions; pass {option('columns')}")
+    if not table.sources:
+        return columns
+    key = split_unit(matrices[0])[0] if matrices else ""
+    if POSITIONS.fullmatch(key) or AXIS.fullmatch(key):
+        return [i for i in columns if _array_of(table, i)]
+    arrays = list(dict.fromkeys(table.sources[i] for i in columns))
+    if len(arrays) > 1 and (matrices or len({name.rpartition(".")[0] for name in arrays}) > 1):
+        warn(f"{arrays} are read side by side as coordinates; pass {option('columns')} to choose")
+    return columns
 
 
 def _are_repeats(table: Table, keys: list[str], columns: list[int]) -> bool:
     """Whether the columns are runs of one experiment rather than coordinates of one system."""
     if len(columns) < 2 or len({keys[i].rstrip("0123456789") for i in columns}) > 1:
         return False
-    if all(_NUMBERED_TRACK.fullmatch(keys[i]) for i in columns):
-        return True
+    if all(NUMBERED_TRACK.fullmatch(keys[i]) for i in columns):
+        # The matrix "traj" has the columns traj:0 and traj:1, but is one track in a plane.
+        matrix = split_unit(_array_of(table, columns[0]) or "")[0]
+        return len(columns) > 3 or not POSITIONS.fullmatch(matrix)
     ends = [np.argmax(table.columns[i].notna().to_numpy()[::-1]) for i in columns]
     if np.ptp(ends) > 1:
         reason = "end on different rows"

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pathep.tables import cells
+from pathep.tables.trackers import PLAIN, Layout
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,8 +24,8 @@ def check_size(n_bytes: int) -> None:
     """Refuse data that are too large, before they are read."""
     if n_bytes > MAX_BYTES:
         raise ValueError(
-            f"it holds {n_bytes / 2**30:.1f} GiB and the limit is {MAX_BYTES / 2**30:g} GiB; "
-            "split it, or load it yourself and build a pathep.Path"
+            f"it holds at least {n_bytes / 2**30:.1f} GiB, unpacked, and the limit is "
+            f"{MAX_BYTES / 2**30:g} GiB; split it, or load it yourself and build a pathep.Path"
         )
 
 
@@ -45,6 +46,13 @@ class Table:
     lines: np.ndarray | None = None  # the line of each row, in a text file
     decimal: str = "."
     dt: float | None = None  # a frame interval stored beside the data
+    time_unit: str = ""  # likewise
+    track: int | None = None  # the column of tracks, where the file's structure gives them
+    sources: list[str] = dataclasses.field(default_factory=list)  # each column's array, if any
+    left_out: dict[str, str] = dataclasses.field(default_factory=dict)  # what is in no column
+    # Under a header of several rows: whose it is, and each column's cell in every row.
+    layout: Layout = PLAIN
+    points: dict[int, tuple[str, ...]] = dataclasses.field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.columns[0]) if self.columns else 0
@@ -71,13 +79,21 @@ class Table:
         sample = [str(cell) for cell in values.dropna().iloc[:200]]
         return any(map(cells.resembles_number, sample)) or all(map(cells.is_missing, sample))
 
+    def is_logical(self, column: int) -> bool:
+        values = self.columns[column]
+        if values.dtype.kind != "O":
+            return bool(values.dtype.kind == "b")
+        sample = {str(cell).lower() for cell in values.iloc[:200].dropna()}
+        return bool(sample) and sample <= {"true", "false"}
+
     def numbers(self, column: int) -> np.ndarray:
         """The column as floats, with NaN where a cell is empty."""
         values = self.columns[column]
         if values.dtype.kind in "iufb":
             out = values.to_numpy(dtype=float, na_value=np.nan)
         else:
-            out = np.fromiter(map(self._number, values.to_numpy(object, na_value=None)), float)
+            logical, raw = self.is_logical(column), values.to_numpy(object, na_value=None)
+            out = np.fromiter((self._number(cell, logical) for cell in raw), float)
         self._refuse(column, np.isinf(out), "a finite real number")
         return out
 
@@ -98,8 +114,14 @@ class Table:
             self._refuse(column, bad, "a number, hh:mm:ss or an ISO 8601 date")
         return (values - values.min()).dt.total_seconds().to_numpy(float)
 
-    def groups(self, column: int) -> np.ndarray:
-        """The rank of each row's label among the labels, or −1 where it has none."""
+    def groups(self, columns: list[int]) -> np.ndarray:
+        """The rank of each row's labels among all that occur, or −1 where one is missing."""
+        label = np.zeros(len(self), np.int64)
+        for rank in map(self._ranks, columns):
+            label = np.where((label < 0) | (rank < 0), -1, label * (rank.max() + 1) + rank)
+        return label
+
+    def _ranks(self, column: int) -> np.ndarray:
         import pandas as pd
 
         codes, labels = pd.factorize(self.columns[column])
@@ -110,13 +132,15 @@ class Table:
             labels = pd.Index(values if numeric else text)
         return np.append(pd.factorize(labels, sort=True)[0], -1)[codes]
 
-    def _number(self, cell: object) -> float:
+    def _number(self, cell: object, logical: bool) -> float:
         """One cell, with inf standing for anything that is not a number."""
         if isinstance(cell, int | float | np.integer | np.floating):
             return float(cell)
         if cell is None or cells.is_missing(str(cell)):
             return np.nan
         value = cells.number(str(cell), self.decimal)
+        if value is None:
+            value = {"true": 1.0, "false": 0.0}.get(str(cell).lower()) if logical else None
         return np.inf if value is None else value
 
     def _refuse(self, column: int, bad: np.ndarray, expected: str) -> None:

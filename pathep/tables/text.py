@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import io
 import re
 import warnings
@@ -9,8 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pathep.tables import cells
-from pathep.tables.decode import to_utf8
+from pathep.tables import cells, trackers
 from pathep.tables.dialect import COMMENT, Dialect, sniff, split
 from pathep.tables.table import Table
 
@@ -21,21 +21,24 @@ _SAMPLE_LINES = 100
 _MISSING = sorted({f(cell) for cell in cells.MISSING for f in (str, str.upper)} | {"NaN", "None"})
 # The last rows of a spreadsheet, which sum up the others.
 _SUMMARY = re.compile(rb'(?i)(?:\n"?(?:totals?|sum|mean|average|sd|min|max)\b(?![-.]).*)+\s*\Z')
+_DIGITS = bytes.maketrans(b"123456789E", b"000000000e")
 
 
-def read_text(raw: bytes, *, decimal: str | None, encoding: str | None) -> Table:
-    """The table in the bytes of a text file."""
-    raw = to_utf8(raw, encoding)
-    dialect = sniff(_first_lines(raw), decimal)
+def read_text(raw: bytes, decimal: str | None, separator: str | None = None) -> Table:
+    """The table in a text, given as `to_utf8` leaves it."""
+    dialect = sniff(_first_lines(raw), decimal, separator)
     body = _data_lines(raw, dialect)
-    del raw
     frame = _parse(body, dialect)
     keep = _rows_to_keep(frame, body, dialect)
     if not keep.all():
         frame = frame[keep]
     lines = np.flatnonzero(keep) + dialect.start + 1
     columns = [frame[i] for i in range(len(dialect.names))]
-    return Table(columns, dialect.names, lines, dialect.decimal)
+    table = Table(columns, dialect.names, lines, dialect.decimal)
+    if layout := trackers.by_rows(row[0] for row in dialect.header):
+        labels = list(zip(*dialect.header, strict=True))
+        table.layout, table.points = layout, dict(enumerate(labels[1:], 1))
+    return table
 
 
 def _first_lines(raw: bytes) -> list[str]:
@@ -65,6 +68,28 @@ def _data_lines(raw: bytes, dialect: Dialect) -> bytes:
     return body
 
 
+@functools.cache
+def _parser_is_exact() -> bool:
+    """Whether pandas reads every digit by default. Where it does, the option is deprecated."""
+    import pandas as pd
+
+    hard = ["0.0000000000000012345678901", "0.30000000000000004", "1.2345678901234567e-30"]
+    return bool(pd.read_csv(io.StringIO("\n".join(["x", *hard]))).x.tolist() == [*map(float, hard)])
+
+
+def _is_plain(body: bytes, decimal: str) -> bool:
+    """Whether all numbers have under 16 digits and no exponent.
+
+    Only then is the fast parser of older pandas exact. Beyond that it rounds, or counts leading
+    zeros as digits and drops the real ones.
+    """
+    for start in range(0, len(body), 2**24):
+        digits = body[start : start + 2**24 + 32].translate(_DIGITS, decimal.encode())
+        if b"0" * 16 in digits or (b"e" in digits and b"0e" in digits):
+            return False
+    return True
+
+
 def _parse(body: bytes, dialect: Dialect) -> pd.DataFrame:
     """One row a line, and one spare column to catch what overflows the others."""
     import pandas as pd
@@ -73,6 +98,7 @@ def _parse(body: bytes, dialect: Dialect) -> pd.DataFrame:
     spaces = dialect.separator == " "
     # The parser takes its width from the first line, so that line is ours.
     ruler = dialect.separator.join(map(str, range(width + 1))).encode() + b"\n"
+    exact = _parser_is_exact() or _is_plain(body, dialect.decimal)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # Table names the bad cell
@@ -85,6 +111,7 @@ def _parse(body: bytes, dialect: Dialect) -> pd.DataFrame:
                 skipinitialspace=not spaces,
                 na_values=_MISSING,
                 keep_default_na=False,
+                **({} if exact else {"float_precision": "round_trip"}),
             )
     except pd.errors.ParserError:
         for row, line in enumerate(io.BytesIO(body)):
@@ -106,11 +133,12 @@ def _rows_to_keep(frame: pd.DataFrame, body: bytes, dialect: Dialect) -> np.ndar
         return keep
     counts = np.full(len(frame), last + 1)
     separator = None if dialect.separator == " " else dialect.separator.encode()
+    blank = b" \n" if separator == b"\t" and width > 1 else None  # tabs alone are empty cells
     for row, (line, look) in enumerate(zip(io.BytesIO(body), suspect.tolist(), strict=False)):
         if look and b'"' in line:
             counts[row] = len(split(line.decode().rstrip("\n"), dialect.separator))
         elif look:
-            counts[row] = len(line.split(separator)) if line.strip() else 0
+            counts[row] = len(line.split(separator)) if line.strip(blank) else 0
     keep = counts > 0
     counts = np.minimum(counts[keep], last + 1)
     # Rows may get shorter for good (tracks that end, a last line cut off), but not recover.

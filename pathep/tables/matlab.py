@@ -1,0 +1,103 @@
+"""The variables of a .mat file up to version 7, as a tree. Version 7.3 is HDF5."""
+
+import contextlib
+import io
+import math
+import struct
+import warnings
+import zlib
+from collections.abc import Iterator
+from typing import IO, Any
+
+import numpy as np
+
+from pathep.tables.table import check_size
+from pathep.tables.variables import Unread
+
+NO_DATA = ("string", "function_handle")  # classes of objects that hold no positions
+_HEADER, _COMPRESSED, _CHUNK = 128, 15, 2**14
+
+
+def load(stream: IO[bytes]) -> dict[str, Any]:
+    """Every variable with the shape that MATLAB gave it."""
+    import scipy.io
+
+    try:
+        version = scipy.io.matlab.matfile_version(stream)[0]
+        if version == 2:
+            raise OSError("the HDF5 part of version 7.3 is missing")
+        tree: dict[str, Any] = {}
+        total = 0
+        for part in _one_by_one(stream) if version == 1 else [stream]:
+            with contextlib.suppress(TypeError):  # an object has no shape
+                total += sum(8 * math.prod(shape) for _, shape, _ in scipy.io.whosmat(part))
+            check_size(total)
+            tree |= _variables(part)
+        return tree
+    except Exception as error:  # SciPy's parser meets damage with errors of many kinds
+        if "the limit is" in str(error):
+            raise
+        raise ValueError(f"it is not a readable MATLAB file: {error}") from None
+
+
+def _one_by_one(stream: IO[bytes]) -> Iterator[IO[bytes]]:
+    """Each variable as a file of its own, since SciPy gives all objects one name.
+
+    What they unpack to is counted first, which `whosmat` cannot do inside cells and structs.
+    """
+    stream.seek(0)
+    header = stream.read(_HEADER)
+    order = "<" if header.endswith(b"IM") else ">"
+    total = 0
+    while tag := stream.read(8):
+        kind, length = struct.unpack(f"{order}II", tag)
+        if len(data := stream.read(length)) < length:
+            raise EOFError("it is cut short")
+        if kind == _COMPRESSED:
+            unpacker = zlib.decompressobj()
+            for start in range(0, length, _CHUNK):
+                total += len(unpacker.decompress(data[start : start + _CHUNK]))
+                check_size(total)
+        yield io.BytesIO(header + tag + data)
+
+
+def _variables(stream: IO[bytes]) -> dict[str, Any]:
+    """SciPy keeps either logicals or imaginary parts, so complex numbers take a second pass."""
+    import scipy.io
+
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        typed = scipy.io.loadmat(stream, mat_dtype=True)
+        is_complex = any(w.category is np.exceptions.ComplexWarning for w in caught)
+        stored = scipy.io.loadmat(stream) if is_complex else typed
+    tree = {}
+    for name, value in typed.items():
+        if isinstance(value, str) and not name.startswith("__"):  # SciPy's note of a failure
+            raise OSError(f"{name}: {value}")
+        if isinstance(value, scipy.io.matlab.MatlabOpaque) and "s0" in (value.dtype.names or ()):
+            name = _text(value["s0"][0])
+        if not name.startswith("__"):
+            tree[name] = _node(value, stored.get(name, value))
+    return tree
+
+
+def _text(value: Any) -> str:
+    return value.decode("latin-1") if isinstance(value, bytes) else str(value)
+
+
+def _node(value: Any, stored: Any) -> Any:
+    from scipy.io import matlab
+
+    if value is None or isinstance(value, matlab.MatlabFunction):
+        return None
+    if isinstance(value, matlab.MatlabOpaque):
+        kind = _text(value["s2" if "s2" in value.dtype.names else "_Class"][0])
+        return None if kind in NO_DATA else Unread(f"a MATLAB {kind}")
+    if not isinstance(value, np.ndarray):
+        return Unread("a sparse matrix")
+    if not value.dtype.hasobject:
+        return None if value.dtype.kind == "V" else stored if stored.dtype.kind == "c" else value
+    pairs = zip(value.ravel(order="F"), stored.ravel(order="F"), strict=True)
+    if fields := value.dtype.names:
+        return [{field: _node(a[field], b[field]) for field in fields} for a, b in pairs]
+    return [_node(a, b) for a, b in pairs]

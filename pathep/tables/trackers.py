@@ -1,0 +1,60 @@
+"""What each tracking program calls its columns. To add a program, add a row to `LAYOUTS`."""
+
+import re
+from collections.abc import Iterable
+from typing import NamedTuple
+
+
+class Layout(NamedTuple):
+    """Columns are patterns for header names, as `split_unit` spells them."""
+
+    program: str
+    signs: tuple[str, ...] = ()  # the columns that together give the program away
+    own: str | None = None  # what it writes beside the positions, left out with no warning
+    track: tuple[str, ...] = ()  # the columns that together label a track
+    frame: str | None = None
+    # A header of several rows, by their first cells: the last row names the axes of each point.
+    rows: tuple[str, ...] = ()
+    track_row: str | None = None  # the row that says whose point it is
+
+
+# Code pages garble the sign in "n°" and the Greek letters of MTrackJ's angles.
+_TRACK_NO, _SLICE_NO, _GREEK = "trackn.{0,6}", "slicen.{0,6}", "[^a-z]*"
+
+LAYOUTS = (
+    Layout("TrackMate", ("positionx", "positiont|frame"), own=".*"),
+    Layout("trackpy", ("particle", "frame"), own="(raw)?mass|(size|ep)[xyz]?|ecc|signal"),
+    Layout("MTrackJ", ("tid", "pid"), f"nr|pid|[civ]|len|d2[srp]|{_GREEK}", track=("cid", "tid")),
+    Layout(
+        "Manual Tracking",
+        (_TRACK_NO, _SLICE_NO),
+        own="distance|velocity|pixelvalue",
+        track=(_TRACK_NO,),
+        frame=_SLICE_NO,
+    ),
+    Layout("DeepLabCut", own="likelihood", rows=("scorer", "bodyparts", "coords")),
+    Layout(
+        "DeepLabCut, several animals",
+        own="likelihood",
+        rows=("scorer", "individuals", "bodyparts", "coords"),
+        track_row="individuals",
+    ),
+)
+PLAIN = Layout("")
+
+
+def matching(pattern: str | None, keys: list[str], among: Iterable[int]) -> list[int]:
+    """Those of the columns whose names fit a pattern."""
+    return [i for i in among if pattern is not None and re.fullmatch(pattern, keys[i])]
+
+
+def by_rows(titles: Iterable[object]) -> Layout | None:
+    """The layout whose header rows have these first cells."""
+    rows = tuple(str(title).lower() for title in titles)
+    return next((layout for layout in LAYOUTS if rows and layout.rows == rows), None)
+
+
+def by_names(keys: list[str]) -> Layout:
+    """The layout that a header of one row belongs to."""
+    has = lambda sign: matching(sign, keys, range(len(keys)))
+    return next((it for it in LAYOUTS if it.signs and all(map(has, it.signs))), PLAIN)

@@ -95,3 +95,10 @@ def test_options_are_spelt_for_the_caller_and_names_are_left_alone(capsys, tmp_p
     assert "dt=0.1.csv" in err and "pass --dt " in err
     with pytest.raises(ValueError, match="pass dt= "):
         pp.read_paths(file)
+
+
+@pytest.mark.parametrize("options", [["--lost", "0"], ["--lost=0,0"], ["--min-likelihood", "0.5"]])
+def test_lost_frames_are_masked(capsys, tmp_path, options):
+    rows = "".join(f"{t},{x},{x},{x / 9}\n" for t, x in enumerate([5, 6, 0, 7, 8]))
+    (tmp_path / "a.csv").write_text("t,x,y,likelihood\n" + rows)
+    assert "4 frames, 1 apart, and 1 missing" in run(capsys, str(tmp_path / "a.csv"), *options)[1]

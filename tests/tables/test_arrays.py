@@ -1,5 +1,6 @@
 """NumPy and MATLAB files."""
 
+import h5py
 import numpy as np
 import pytest
 import scipy.io
@@ -79,7 +80,6 @@ def test_matlab_structs_and_cells(tmp_path):
 
 
 def test_matlab_7_3(tmp_path):
-    h5py = pytest.importorskip("h5py")
     with h5py.File(tmp_path / "a.mat", "w", userblock_size=512) as file:
         file["t"], file["x"] = T[None], X.T
     with open(tmp_path / "a.mat", "r+b") as file:

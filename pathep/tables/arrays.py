@@ -108,16 +108,22 @@ def _called(column: Any, arrays: Variables) -> list[str]:
 def _positions(arrays: Variables, asked: list[str], clocks: list[str]) -> str:
     """The array that sets the frames: by request, by name, by fitting the times, then by size."""
 
+    largest = max(map(size, arrays.values()))
+
     def rank(name: str) -> tuple[Any, ...]:
         value, key = arrays[name], _key(name)
         lengths = {len(value)} if isinstance(value, list) else set(value.shape)
         timed = any(isinstance(value, list) or len(arrays[c]) in lengths for c in clocks)
+        # Up to three numbers named `pos` are a place, such as a trap's, and no track.
+        axis = bool(AXIS.fullmatch(key)) and size(value) > min(3, largest // 10)
+        named = axis or (bool(POSITIONS.fullmatch(key)) and size(value) > 3)
         return (
             is_numeric(value),
             name not in clocks and key not in ("mask", "dt"),
             is_numeric(value, "iufc"),
-            bool(AXIS.fullmatch(key)),
-            bool(POSITIONS.fullmatch(key)),
+            timed and (named or size(value) == largest),
+            axis,
+            named,
             timed,
             not isinstance(value, list) and value.ndim == 3 and not AXIS.fullmatch(key),
             size(value),

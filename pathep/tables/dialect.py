@@ -84,7 +84,7 @@ def _below(header: Rows, numeric: Rows, separator: str, decimal: str | None) -> 
     rows: tuple[list[str], ...] = tuple(list(accumulate(row, fill)) for row in padded)
     if _filled(header[max(header)]) < width:
         raise ValueError(f"line {max(header) + 1}: expected a name for each of {width} columns")
-    names = ["frame", *map(" ".join, list(zip(*rows, strict=True))[1:])]
+    names = [rows[-1][0], *map(" ".join, list(zip(*rows, strict=True))[1:])]
     return Dialect(separator, decimal or _decimal(data, separator), names, min(data), rows)
 
 

@@ -45,7 +45,7 @@ def read_table(file: pathlib.Path, request: Request) -> Table:
                 if (inner := _unpack(stream)) is None:
                     return _read(stream, file.suffix.lower(), request)
                 stream = inner
-        except _DAMAGED as error:
+        except (*_DAMAGED, NotImplementedError) as error:
             raise ValueError(f"it is damaged: {error}") from None
     raise ValueError(f"it is packed more than {_MOST_LAYERS} times over; unpack it")
 

@@ -18,7 +18,9 @@ def find(table: Table, name: str) -> list[int]:
 
 def axes(table: Table, free: list[int]) -> list[int]:
     """The x, y and z of every point."""
-    return [i for i in free if i in table.points and table.points[i][-1] in ("x", "y", "z")]
+    found = [i for i in free if i in table.points and table.points[i][-1] in ("x", "y", "z")]
+    first = {table.points[i][:-1]: i for i in reversed(found)}
+    return sorted(found, key=lambda i: (first[table.points[i][:-1]], table.points[i][-1]))
 
 
 def tracks(table: Table, columns: list[int], by_point: bool, chosen: bool) -> list[list[int]]:

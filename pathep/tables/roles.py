@@ -46,8 +46,9 @@ def assign(table: Table, time: Any, columns: Any, track: Any, dt: float | None) 
     """Resolve the options of `read_paths`, and work out those left at None."""
     keys = [split_unit(name)[0] for name in table.names]
     tracker = table.layout if table.points else trackers.by_names(keys)
-    for i in trackers.matching(tracker.frame, keys, range(len(keys))):
-        keys[i] = FRAME[0]
+    if time is None or dt is not None:  # else the user's column gives the times as they stand
+        for i in trackers.matching(tracker.frame, keys, range(len(keys))):
+            keys[i] = FRAME[0]
     groups = None if columns is None else _find_groups(table, columns)
     chosen = [column for group in groups or [] for column in group]
     layout = None
@@ -93,7 +94,9 @@ def assign(table: Table, time: Any, columns: Any, track: Any, dt: float | None) 
             f"pass {option('columns')} to choose"
         )
     undecided = layout is None and not labels
-    if len(groups) == 1 and table.points and layout != "none":
+    # Columns listed one by one are one track, but "head" stands for the head of each animal.
+    listed = len(chosen) == len(_flat(columns)) and layout is None
+    if len(groups) == 1 and table.points and layout != "none" and not listed:
         groups = points.tracks(table, groups[0], layout == "columns", bool(chosen))
     elif len(groups) == 1 and (
         layout == "columns" or (undecided and _are_repeats(table, keys, groups[0]))
@@ -205,6 +208,7 @@ def _numeric(table: Table, keys: list[str], free: list[int]) -> list[int]:
         i
         for i in free
         if keys[i] not in _COUNTERS
+        and i != table.track
         and not (has_header and i == 0 and not table.names[0])
         and table.is_numeric(i)
         and table.columns[i].notna().any()

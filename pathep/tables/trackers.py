@@ -32,10 +32,11 @@ LAYOUTS = (
         track=(_TRACK_NO,),
         frame=_SLICE_NO,
     ),
-    Layout("DeepLabCut", own="likelihood", rows=("scorer", "bodyparts", "coords")),
+    Layout("DeepLabCut", own="likelihood", frame="coords", rows=("scorer", "bodyparts", "coords")),
     Layout(
         "DeepLabCut, several animals",
         own="likelihood",
+        frame="coords",
         rows=("scorer", "individuals", "bodyparts", "coords"),
         track_row="individuals",
     ),

@@ -80,7 +80,7 @@ def _across(name: str, cells: list[Any], request: Request) -> Iterator[tuple[str
 
 def _gather_numbered(group: dict[str, Any], request: Request) -> dict[str, Any]:
     """Members named run1, run2, ... as one list of tracks, unless the user picks among them."""
-    keys = {name: split_unit(name)[0] for name in group}
+    keys = {name: split_unit(name)[0] for name in group if getattr(group[name], "size", 2) > 1}
     numbered = [
         name
         for name, key in keys.items()

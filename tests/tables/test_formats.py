@@ -165,6 +165,7 @@ def test_a_bad_container_is_refused_by_its_cause(save, content, message):
 
 def test_a_parquet_index_is_kept(save):
     frame = FRAME[["x"]].set_axis(pd.RangeIndex(4, 7, name="frame"))
+    frame.columns = ["bead.x"]
     assert pp.read_paths(save(frame.to_parquet()), dt=1).t.tolist() == [4, 5, 6]
 
 

@@ -151,6 +151,8 @@ def test_animals(save):
     path = pp.read_paths(file, dt=1, columns="head", min_likelihood=0.5)
     assert path.mask.tolist() == [[True, True, False, True], [True] * 4]
     assert_array_equal(pp.read_paths(file, dt=1, track="none").x, np.c_[A, B])
+    assert_array_equal(pp.read_paths(file, time="coords", columns=[1, 2, 4, 5]).x, np.c_[A, B])
+    assert_array_equal(pp.read_paths(ANIMALS.iloc[:, [1, 0, 2, 3, 4, 5]], dt=1).x, TRACKS)
     arena = ANIMALS.copy()
     arena["net", "single", "corner", "x"] = 3.0
     with pytest.warns(pp.AccuracyWarning, match=r"leaving out \['single'\]"):

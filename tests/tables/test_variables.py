@@ -63,6 +63,12 @@ def test_a_neighbour_is_no_third_coordinate(write, other):
 
 
 @every_format
+@pytest.mark.parametrize("others", [{"pos": X[0], "dt": 1}, {"x": X[:5, 0], "t": T}])
+def test_a_name_alone_does_not_make_a_track(write, others):
+    assert_array_equal(read(write(data=X, run1=3, run2=4, **others), "leaving out"), X)
+
+
+@every_format
 def test_arrays_that_are_joined_are_named(write):
     assert read(write(t=T, bead=X, phase=X[:, 0]), "side by side").shape == (20, 3)
 
@@ -88,6 +94,11 @@ def test_shapes(write, variables, x):
 
 
 @every_format
+def test_the_number_of_a_track_is_no_coordinate(write):
+    assert_array_equal(read(write(dt=1, r=TRACKS), track="none"), TRACKS.reshape(-1, 2))
+
+
+@every_format
 def test_a_doubtful_axis_is_reported(write):
     assert_array_equal(read(write(dt=1, pos=X.T), "read as 20 frames"), X)
     short = TRACKS[:, :3]
@@ -110,7 +121,7 @@ def test_a_doubtful_axis_is_reported(write):
     ],
 )
 def test_cells_and_structs(write, variables):
-    assert_array_equal(read(write(dt=0.25, **variables))[:4], TRACKS)
+    assert_array_equal(read(write(dt=0.25, **variables)), TRACKS)
 
 
 @matlab

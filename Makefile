@@ -60,6 +60,7 @@ $(GPU_VENV)/.ready: pyproject.toml
 
 figures: $(VENV)/.core
 	$(BIN)/python benchmarks/figures.py
+	$(BIN)/python benchmarks/coverage.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -14,6 +14,7 @@ import numpy as np
 from pathep._checks import AccuracyWarning
 from pathep.cli import picture
 from pathep.infer import Inference, entropy_production
+from pathep.infer.entropy import METHODS
 from pathep.infer.result import HIDDEN_VARIABLES, summary
 from pathep.tables.read import Recording, read_recording
 from pathep.tables.request import Request
@@ -51,7 +52,15 @@ def register(subparsers: Any) -> None:
         type=_floats,
         help="the period of every coordinate, or of each, as in 6.2832,inf",
     )
-    add("--method", choices=("auto", "basis", "neural", "counts"), default="auto")
+    add("--method", choices=METHODS, default="auto")
+    add("--discrete-time", action="store_true", help="nothing happens between frames")
+    add(
+        "--exclude",
+        metavar="LOW,HIGH",
+        type=_floats,
+        nargs="+",
+        help="angular frequencies to leave out of the spectrum",
+    )
     add("--seed", metavar="N", type=int, default=0, help="for --method neural (default: 0)")
     add("--decimal", metavar="MARK", help="the decimal mark, if the file leaves it open")
     add("--encoding", metavar="NAME", help="the text encoding, if the one detected is wrong")
@@ -64,7 +73,7 @@ def register(subparsers: Any) -> None:
     )
     add("--min-likelihood", metavar="P", type=float, help="mask points of lower likelihood")
     add("--json", action="store_true", help="print one JSON object instead")
-    add("--plot", metavar="PNG", help="draw the local entropy production to this file")
+    add("--plot", metavar="PNG", help="draw the local rate, or the spectrum, to this file")
     parser.set_defaults(run=run)
 
 
@@ -85,7 +94,14 @@ def run(args: argparse.Namespace) -> int:
         if not args.json:
             print(_describe(read), flush=True)
         key = jax.random.key(args.seed) if args.method == "neural" else None
-        result = entropy_production(recording.path, method=args.method, period=args.period, key=key)
+        result = entropy_production(
+            recording.path,
+            method=args.method,
+            period=args.period,
+            key=key,
+            discrete_time=args.discrete_time,
+            exclude=args.exclude,
+        )
     if args.plot:
         _plot(result, args.plot)
     doubts = [str(warning.message) for warning in caught]
@@ -141,6 +157,7 @@ def _numbers(result: Inference) -> dict[str, Any]:
     return {
         **{name: value if math.isfinite(value) else None for name, value in numbers.items()},
         "method": result.method,
+        "reason": result.reason,
         "fit": result.fit,
         "consistent_with_zero": result.consistent_with_zero,
         "note": HIDDEN_VARIABLES,
@@ -152,7 +169,9 @@ def _plot(result: Inference, file: str) -> None:
     from matplotlib.figure import Figure
 
     from pathep.plot.local import local_entropy_production
+    from pathep.plot.theory import spectrum
 
     figure = Figure(layout="constrained")
-    local_entropy_production(result, ax=figure.add_subplot())
+    draw: Any = spectrum if result.method == "spectral" else local_entropy_production
+    draw(result, ax=figure.add_subplot())
     picture.save(figure, file)

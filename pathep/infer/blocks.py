@@ -68,11 +68,10 @@ class Rate(NamedTuple):
     rest: np.ndarray
 
     def widened(self, drift: float, error: float) -> "Rate":
-        """With a bias of first order in the frame interval in its error: what its `drift` on
-        thinned frames has beyond noise."""
-        return self._replace(
-            stderr=float(np.sqrt(self.stderr**2 + np.fmax(drift**2 - error**2, 0)))
-        )
+        """With the bias from the frame interval in its error: what its `drift` on thinned frames
+        has beyond twice its own."""
+        bias = np.sqrt(np.fmax(drift**2 - 4 * error**2, 0))
+        return self._replace(stderr=float(np.hypot(self.stderr, bias)))
 
     def times(self, factor: float) -> "Rate":
         return Rate(self.value * factor, self.stderr * factor, self.rest * factor)

@@ -21,7 +21,7 @@ from pathep.paths import JumpPath, Path, extent, with_state_ndim
 METHODS = ("auto", "basis", "neural", "spectral", "inertial", "counts")
 
 _MOST_COORDINATES = 256  # beyond which a state with several axes is taken for a field
-_TOLERATED_DRIFT = 0.1  # of the rate, on every second frame
+_TOLERATED_DRIFT = 0.05  # of the rate, on every second frame
 
 
 def entropy_production(
@@ -191,7 +191,7 @@ def _continuous(
 
     return Inference(
         fit.rate.value,
-        fit.rate.stderr,
+        fit.rate.widened(*fit.drift).stderr,
         bias,
         bias_stderr=bias_stderr,
         method=method,

@@ -68,7 +68,6 @@ def fit(frames: Frames, full: Sampling, thinned: Sampling | None, key: jax.Array
         return np.sum((force @ full.diffusion.whole) * force, axis=-1)
 
     change = drift(rate, score(thinned)[0] if thinned else None)
-    rate = rate.widened(*change)
     description = f"{_FOLDS} networks, each scored on frames new to it"
     return Fit(rate, change, local, description, _outdone(rate, projected.rate))
 

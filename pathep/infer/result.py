@@ -41,7 +41,8 @@ class Inference(Estimate):
         local: The fitted local rate σ(x) = v·D⁻¹·v, with v the mean velocity at x, as a function
             from `(..., dim)` to `(...)`. Its average over the frames is the rate, plus the noise
             of the fit. For "counts", a state's half of each transition it takes part in, per
-            time spent there. "spectral" and "inertial" have none.
+            time spent there. For "inertial", the heat over the temperature at each position.
+            "spectral" has none.
         states: Where `local` is supported: a sample of the frames, or the distinct states,
             `(n, dim)`.
         period: The period of each coordinate, `(dim,)`, inf where it has none.

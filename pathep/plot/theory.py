@@ -10,6 +10,7 @@ from pathep._checks import describe
 from pathep.doi_peliti import LoopExpansion
 from pathep.estimate import Estimate
 from pathep.exact import Spectrum
+from pathep.infer import Inference
 from pathep.plot import canvas
 
 if TYPE_CHECKING:
@@ -79,14 +80,15 @@ def _per_volume(exact: Any, V: np.ndarray) -> np.ndarray:
     return canvas.values("exact", pairs).T / V
 
 
-def spectrum(omega: Any, result: Spectrum, *, ax: Axes | None = None) -> Axes:
+def spectrum(omega: Any, result: Spectrum | None = None, *, ax: Axes | None = None) -> Axes:
     """Draw the density of the entropy production over the frequencies.
 
     Positive frequencies that span two decades get a logarithmic axis, and ωσ/π is drawn, so that
     the area under the curve is still the rate.
 
     Args:
-        omega: The frequencies, `(n,)`.
+        omega: The frequencies, `(n,)`. Or, alone, what `pp.infer.entropy_production` returned by
+            the spectral method: each band is then drawn, with two standard errors round it.
         result: What `pp.exact.spectrum` returned for them.
         ax: The axes to draw on; by default those of a new figure.
 
@@ -98,6 +100,8 @@ def spectrum(omega: Any, result: Spectrum, *, ax: Axes | None = None) -> Axes:
         >>> pp.plot.spectrum(omega, result, ax=Figure().add_subplot()).get_xscale()
         'log'
     """
+    if isinstance(omega, Inference) and result is None:
+        return _bands(omega, ax)
     if not isinstance(result, Spectrum):
         raise TypeError(f"result must be what pp.exact.spectrum returns; got {describe(result)}.")
     omega, density = (
@@ -120,4 +124,18 @@ def spectrum(omega: Any, result: Spectrum, *, ax: Axes | None = None) -> Axes:
         else r"$\sigma(\omega)$ ($k_\mathrm{B}$)"
     )
     ax.set(xlabel=r"frequency $\omega$", ylabel=name, xscale="log" if wide else "linear")
+    return ax
+
+
+def _bands(result: Inference, ax: Axes | None) -> Axes:
+    if result.omega is None or result.by_frequency is None:
+        raise ValueError(f'result must come from method="spectral"; got "{result.method}".')
+    edges = np.maximum(result.omega, result.omega[1] / 4)
+    shares, widths = result.by_frequency, np.diff(np.log(edges))
+    height, error = shares.value / widths, 2 * shares.stderr / widths
+    ax = canvas.axes(ax)
+    colour = ax.stairs(height, edges, baseline=None).get_edgecolor()
+    ax.stairs(height + error, edges, baseline=height - error, fill=True, color=colour, alpha=0.2)
+    name = rf"rate per $\ln \omega$ ({canvas.RATE_UNIT})"
+    ax.set(xlabel=r"frequency $\omega$", ylabel=name, xscale="log")
     return ax

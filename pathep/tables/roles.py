@@ -46,7 +46,7 @@ def assign(table: Table, time: Any, columns: Any, track: Any, dt: float | None) 
     """Resolve the options of `read_paths`, and work out those left at None."""
     keys = [split_unit(name)[0] for name in table.names]
     tracker = table.layout if table.points else trackers.by_names(keys)
-    if time is None or dt is not None:  # else the user's column gives the times as they stand
+    if dt is not None or (time is None and columns is None):  # else frames are times as they stand
         for i in trackers.matching(tracker.frame, keys, range(len(keys))):
             keys[i] = FRAME[0]
     groups = None if columns is None else _find_groups(table, columns)

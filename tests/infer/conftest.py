@@ -6,11 +6,20 @@ import numpy as np
 import pytest
 
 
+def shared_with_the_benchmarks(name):
+    file = pathlib.Path(__file__).parents[2] / "benchmarks" / name
+    return types.SimpleNamespace(**runpy.run_path(str(file)))
+
+
 @pytest.fixture(scope="session")
 def beads():
-    """`record` and `exact_rate` of a chain of beads, which the benchmark uses too."""
-    file = pathlib.Path(__file__).parents[2] / "benchmarks" / "_beads.py"
-    return types.SimpleNamespace(**runpy.run_path(str(file)))
+    """`record` and `exact_rate` of a chain of beads."""
+    return shared_with_the_benchmarks("_beads.py")
+
+
+@pytest.fixture(scope="session")
+def recordings():
+    return shared_with_the_benchmarks("_recordings.py")
 
 
 @pytest.fixture(scope="session")

@@ -3,6 +3,7 @@ import pathlib
 import warnings
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -52,6 +53,32 @@ def test_noise_that_widens_the_distribution_is_taken_out(beads):
     x = beads.record(TWO, 10**6, 0, dt=0.03)
     noisy = x + np.random.default_rng(1).normal(size=x.shape) * [0.3, 0.9]
     assert estimate(noisy, 0.03).value == pytest.approx(estimate(x, 0.03).value, rel=0.06)
+
+
+@pytest.mark.parametrize(
+    ("dt", "camera"), [(0.1, {}), (0.2, {}), (0.5, {}), (0.2, {"blur": True, "noise": 0.3})]
+)
+def test_a_linear_system_needs_no_fast_camera(beads, dt, camera):
+    result = estimate(beads.record(TWO, 200_000, 0, dt=dt, **camera), dt)
+    assert abs(result.value - 2.025) < 4 * result.stderr < 0.25 and "propagator" in result.fit
+    assert result.local(result.states).mean() == pytest.approx(result.value, rel=0.1)
+
+
+def test_a_turn_of_a_third_a_frame_is_short_of_aliasing(recordings):
+    x = recordings.linear(np.array([[-1, -10], [10, -1]]), [1, 1], 50_000, 0.2, 0)
+    result = estimate(x, 0.2)
+    assert abs(result.value - 200) < 4 * result.stderr < 16
+
+
+@pytest.mark.thorough
+def test_short_records_with_a_steep_diffusion_constant_are_not_low():
+    drift = lambda x, t: 1.5 * jnp.array([-x[1], x[0]]) - x
+    model = pp.Diffusion(drift, lambda x, t: 0.5 + 0.4 * jnp.tanh(2 * x[::-1]), convention="ito")
+    run = {"burn_in": 10, "duration": 200, "dt": 0.001, "save_every": 10, "n_paths": 40}
+    paths = pp.simulate(model, [0.0, 0], key=jax.random.key(0), **run)
+    with warnings.catch_warnings(action="ignore", category=pp.AccuracyWarning):
+        values = np.array([estimate(x).value for x in np.asarray(paths.x)])
+    assert abs(values.mean() - 10.5) < 3 * values.std() / np.sqrt(40) < 0.75
 
 
 def test_the_rate_is_unchanged_by_reversal_units_and_mixing(short):

@@ -25,18 +25,42 @@ def x(beads):
     return beads.record(TWO, 100_000, 0)
 
 
-def test_bias_is_the_drift_on_thinned_frames(beads):
+def test_bias_is_the_drift_on_thinned_frames(beads, monkeypatch):
+    monkeypatch.setattr(pp.infer.propagator, "fit", lambda frames: None)
     x = beads.record(TWO, 400_000, 0, dt=0.04)
-    result = entropy_production(pp.Path(x, 0.04))
     with warnings.catch_warnings(action="ignore", category=pp.AccuracyWarning):
+        result = entropy_production(pp.Path(x, 0.04))
         thinned = entropy_production(pp.Path(np.stack([x[::2], x[1::2]]), 0.08))
     assert result.bias == pytest.approx(thinned.value - result.value, abs=0.01)
-    assert result.bias < -3 * result.bias_stderr
+    assert result.bias < -3 * result.bias_stderr and abs(result.value - 2.025) < 2 * result.stderr
 
 
-@pytest.mark.parametrize("dt", [0.2, 0.5, 1.0, 10.0])
-def test_coarse_sampling(beads, dt):
-    assert "too coarse" in doubts(beads.record(TWO, 100_000, 0, dt=dt), dt)
+@pytest.mark.parametrize("dt", [0.1, 0.2, 1.0, 10.0])
+def test_coarse_sampling_of_what_is_not_linear(beads, dt):
+    x = beads.record(TWO, 100_000, 0, dt=dt)
+    assert "too coarse" in doubts(x + np.sin(x / 2), dt)
+
+
+def test_frames_that_have_forgotten_one_another(beads):
+    assert "too coarse" in doubts(beads.record(TWO, 100_000, 0, dt=10), 10)
+
+
+def test_tracks_that_share_no_state(x):
+    tracks = x.reshape(2, -1, 2) + np.array([0, 30])[:, None, None]
+    assert "not one steady state" in doubts(tracks)
+    hops = np.random.default_rng(0).choice([-1, 0, 1], (2, 2000), p=[0.1, 0.7, 0.2]).cumsum(1) % 3
+    assert "not one steady state" in doubts((hops + np.array([[0], [3]]))[..., None])
+
+
+def test_a_lost_object_is_named_as_the_cause_of_a_leap(x):
+    assert "lost=0" in doubts(np.where(np.arange(len(x))[:, None] == 500, 0, x + 100))
+
+
+def test_a_chain_that_moves_at_every_frame_can_say_that_time_is_discrete():
+    x = np.random.default_rng(0).choice([1, -1], 50_000, p=[0.7, 0.3]).cumsum() % 3
+    assert "discrete_time=True" in doubts(x, 1.0)
+    result = entropy_production(pp.Path(x, 1.0), discrete_time=True)
+    assert abs(result.value - 0.4 * np.log(7 / 3)) < 4 * result.stderr < 0.04 and result.bias == 0
 
 
 @pytest.mark.parametrize(

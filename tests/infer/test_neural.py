@@ -36,7 +36,8 @@ def test_it_learns_what_no_linear_field_can():
     tracks = np.c_[z.real, z.imag].reshape(400, 100, 2)
     side = np.where(np.arange(400) % 2, 1, -1)[:, None]
     tracks[..., 0] = side * (tracks[..., 0] + 4)
-    assert neural(tracks).value == pytest.approx(2 * 3**2, rel=0.25)
+    with pytest.warns(pp.AccuracyWarning, match="not one steady state"):
+        assert neural(tracks).value == pytest.approx(2 * 3**2, rel=0.25)
 
 
 @pytest.mark.thorough
@@ -63,8 +64,9 @@ def test_no_network_sees_the_frames_it_scores(beads, monkeypatch):
 
 
 @pytest.mark.thorough
-def test_a_pattern_too_fine_for_the_networks_is_warned_of():
+def test_a_motor_with_many_wells():
     motor = pp.Diffusion(lambda x, t: 8 + 39 * jnp.sin(26 * x), 1.0, period=2 * np.pi)
     path = pp.simulate(motor, 0.0, key=jax.random.key(0), duration=60, dt=2e-5, save_every=5)
-    with pytest.warns(pp.AccuracyWarning, match="missed part of the current"):
-        entropy_production(path, method="neural", period=2 * np.pi, key=jax.random.key(1))
+    result = entropy_production(path, method="neural", period=2 * np.pi, key=jax.random.key(1))
+    assert abs(result.value - 25.1) < 4 * result.stderr < 10
+    assert result.value == pytest.approx(entropy_production(path, period=2 * np.pi).value, rel=0.1)

@@ -175,6 +175,13 @@ def test_frames_too_far_apart_are_warned_of():
         fit(trap, {"k": 1.0, "D": 1.0}, pp.Path(trapped(k=30.0), DT))
 
 
+def test_a_bias_of_a_few_error_bars_is_warned_of():
+    path = pp.Path(trapped(k=9.0), DT)
+    with pytest.warns(pp.AccuracyWarning, match="time step"):
+        best = fit(trap, {"k": 1.0, "D": 1.0}, path)
+    assert 3 < 9 * DT * best.params["D"] / best.stderr["D"] < 4.5
+
+
 @pytest.mark.thorough
 def test_frames_of_a_field_too_far_apart_are_warned_of():
     sites = lambda p: pp.Field(lambda phi, t: -p["k"] * phi, p["D"], shape=(1, 4), spacing=1.0)

@@ -20,7 +20,6 @@ SPAN = 5
 """The steps from the first frame of an instrument to the last of an acceleration."""
 
 _MOST_OF_POSITION, _MOST_OF_BOTH = 48, 40
-_DEGREE_OF_BOTH = 4
 _STEPS_A_FUNCTION = 200
 _PRICE = 4.0
 """The fall in χ² that a coefficient must bring."""
@@ -40,7 +39,6 @@ class Terms:
         speed = np.sqrt(squares.sum(axis=0) / counts.sum())[:, None] / (2 * frames.dt)
         most, line = len(frames.x) // _STEPS_A_FUNCTION, np.zeros(frames.dim, bool)
         both = ladder(np.r_[frames.periodic, line], min(_MOST_OF_BOTH, most))
-        both = both.up_to(min(_DEGREE_OF_BOTH, len(both.sizes)))
         return cls(ladder(frames.periodic, min(_MOST_OF_POSITION, most)), both, speed)
 
     def up_to(self, position: int, both: int) -> Self:

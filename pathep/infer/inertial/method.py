@@ -8,6 +8,7 @@ With central differences each term changes sign when the record is reversed, so 
 mean is zero whatever the noise and the frame interval.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -60,7 +61,7 @@ def fit(frames: Frames) -> Fit:
         doubts.append(f"the force has more structure than {len(terms.odd)} functions resolve.")
     what = f"{len(terms.odd)} functions, of degree {terms.of_position.degree} in x and "
     what += f"{terms.of_both.degree} with v" + f", on means of {pooled} frames" * (pooled > 1)
-    return Fit(rate, drift(rate, thinned), None, what, doubts)
+    return Fit(rate, drift(rate, thinned), _local(frames, terms, force, noise), what, doubts)
 
 
 def _quiet(frames: Frames) -> tuple[Frames, int]:
@@ -144,3 +145,18 @@ def _rate(terms: Terms, force: Force, noise: _Noise, frames: Frames) -> Rate:
     excess = (N_BLOCKS - 1) * (rates[1:].mean() - rates[0])
     stderr = np.sqrt(jackknife_error(rates[1:]) ** 2 + 2 * excess**2 + frames.duration**-2)
     return Rate(float(rates[0] - excess), float(stderr), rates[1:])
+
+
+def _local(frames: Frames, terms: Terms, force: Force, noise: _Noise) -> Callable[..., np.ndarray]:
+    """The mean of F₋·D⁻¹ ∘ (v̇ − F₊) at each position, by least squares on a sample."""
+    odd, even = (force.coefficients[0] * flags[:, None] for flags in (terms.odd, ~terms.odd))
+    weighted = odd @ np.linalg.inv(noise.diffusion[0])
+
+    def products(chunk: Chunk) -> list[np.ndarray]:
+        motion = Motion(*(chunk.later(a, 0) for a in Motion.of(chunk.z, frames.dt)))
+        values, b = terms(motion.z, motion.v), chunk.unbroken(terms.of_position(motion.z), 2)
+        return [b @ b.T, b @ np.sum((weighted.T @ values) * (motion.a - even.T @ values), axis=0)]
+
+    gram, moments = (sums.sum(axis=0) for sums in frames.sums(products, [2], SAMPLE)[1:])
+    coefficients = np.linalg.lstsq(gram, moments)[0]
+    return lambda z: coefficients @ terms.of_position(z)

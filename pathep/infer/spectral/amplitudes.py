@@ -5,7 +5,7 @@ and is undone frequency by frequency after the transform. White noise has no mem
 on either side of a gap can then be set end to end.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -46,7 +46,7 @@ def amplitudes(z: np.ndarray, starts: np.ndarray, order: int) -> Amplitudes:
     blocks = starts[: N_BLOCKS * length].reshape(N_BLOCKS, length)
     rows = lambda block: z[block[:, None] + np.arange(order + 1)].reshape(length, -1)
     # Smooth frames are nearly collinear, which the normal equations would square.
-    R = np.linalg.qr(np.vstack([np.linalg.qr(rows(block), "r") for block in blocks]), "r")
+    R: Any = np.linalg.qr(np.vstack([np.linalg.qr(rows(block), "r") for block in blocks]), "r")
     past = np.linalg.lstsq(R[:-dim, :-dim], R[:-dim, -dim:], rcond=1e-13)[0]
     taps = np.vstack([-past, np.eye(dim)])
     white = np.stack([rows(block) @ taps for block in blocks], axis=1)

@@ -68,9 +68,9 @@ def fit(
     if not discrete_time:
         halved = coarser(frames, 2)
         aliases = np.vstack([exclude, np.pi / frames.dt - exclude[:, ::-1]])
-        thinned = halved and _shares(halved, shape, aliases)
-        change = drift(rate, thinned and _rate(thinned, frames))
-    rate, doubts = rate.widened(*change), found.doubts
+        thinned = _shares(halved, shape, aliases) if halved else None
+        change = drift(rate, _rate(thinned, frames) if thinned else None)
+    doubts = found.doubts
     if departure.far:
         doubts.append(
             "the data are far from Gaussian, so their spectrum may miss much of the entropy "

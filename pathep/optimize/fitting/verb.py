@@ -21,8 +21,7 @@ from pathep.paths import JumpPath, Path, durations, extent, retimed, with_state_
 
 _MOST_FOR_NEWTON = 500
 _NAMES_SHOWN = 12
-_TOLERATED_SHIFT = 4.5
-"""In standard errors. Dropping every other frame shifts an estimate by up to one, by chance."""
+_FALSE_ALARM = 1e-3
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -180,17 +179,32 @@ def _check_sampling(
     best: Curvature,
     covariance: np.ndarray,
 ) -> None:
-    """A bias of first order in the time step doubles when every other frame is dropped."""
+    """A bias of first order in the time step doubles when every other frame is dropped.
+
+    By chance the estimate then moves by the variance that it has gained, or by half of that on
+    average over the even frames and the odd ones. For a drift that is next to nothing.
+    """
+    from scipy.special import ndtri
+
     stderr = np.diag(covariance) ** 0.5
     path = with_state_ndim(path, states_of(build(parameters.params(best.point))).ndim)
     if extent(path).n_times < 3 or not np.isfinite(stderr).any():
         return
     marks_switches = path.mode is not None and _is_uneven(path)
-    thinned = _thinned_between_switches(path) if marks_switches else path[..., ::2]
-    coarse = Likelihood(build, parameters, thinned, scheme)
-    shift = descent.newton(coarse, best.point, max_steps=3).end.point - best.point
-    i = int(np.argmax(np.abs(shift) / stderr))
-    if abs(shift[i]) > _TOLERATED_SHIFT * stderr[i]:
+    shifts, variances = [], []
+    for first in (0, 1)[: extent(path).n_times - 2]:
+        thinned = _thinned_between_switches(path, first) if marks_switches else path[..., first::2]
+        end = descent.newton(
+            Likelihood(build, parameters, thinned, scheme), best.point, max_steps=3
+        ).end
+        shifts.append(end.point - best.point)
+        variances.append(np.diag(end.covariance()[0]))
+    # No estimate gains more than its own variance, whatever a biased curvature says.
+    gained = np.clip(np.nan_to_num(np.mean(variances, axis=0) / stderr**2 - 1, nan=1), 0, 1)
+    chance = -ndtri(_FALSE_ALARM / (2 * len(stderr))) * np.sqrt(gained / len(shifts))
+    shift, tolerated = np.mean(shifts, axis=0), np.maximum(chance, 1.5)
+    i = int(np.argmax(np.abs(shift) / stderr / tolerated))
+    if abs(shift[i]) > tolerated[i] * stderr[i]:
         warn(
             f"The error bars do not cover the bias from the time step: with every other frame "
             f"dropped, {parameters.names[i]} moves by {shift[i]:.2g}, which is "
@@ -206,12 +220,14 @@ def _is_uneven(path: Path) -> bool:
     return bool(dt.size and dt.min() < np.median(dt) / 2)
 
 
-def _thinned_between_switches(path: Path) -> Path:
+def _thinned_between_switches(path: Path, first: int) -> Path:
     """A frame is dropped by moving it onto the one before. Those that mark a switch all stay."""
     shape = (*extent(path).batch, extent(path).n_times)
     valid = np.broadcast_to(True if path.mask is None else path.mask, shape)
     mode, index = np.broadcast_to(np.asarray(path.mode), shape), np.arange(extent(path).n_times)
-    dropped = (index % 2 == 1) & (index < index[-1]) & (mode == np.roll(mode, 1, -1))
+    dropped = (
+        (index % 2 != first) & (index > 0) & (index < index[-1]) & (mode == np.roll(mode, 1, -1))
+    )
     dropped &= valid & np.roll(valid, 1, -1) & np.roll(valid, -1, -1)
     source = index - dropped
     dt = np.broadcast_to(durations(path), dropped[..., 1:].shape)

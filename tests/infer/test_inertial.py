@@ -1,0 +1,83 @@
+"""Forces and noise from the positions of particles with inertia."""
+
+import numpy as np
+import pytest
+
+import pathep as pp
+from pathep.infer import entropy_production
+
+DT, TURN = 0.05, 2 * np.pi
+
+
+def inertial(x, **options):
+    return entropy_production(pp.Path(x, DT), method="inertial", **options)
+
+
+def noisy(x, size):
+    return x + size * np.random.default_rng(1).normal(size=x.shape)
+
+
+@pytest.fixture(scope="module")
+def washboard(recordings):
+    records, rate = recordings.washboard(20, 20_000, noise=0)
+    return records.reshape(200, -1, 1), rate
+
+
+@pytest.mark.parametrize("noise", [0, 0.02, 0.1])
+def test_a_washboard_gives_its_power_over_its_temperature(washboard, noise):
+    x, rate = washboard
+    result = entropy_production(pp.Path(noisy(x, noise) % TURN, DT), period=TURN)
+    assert result.method == "inertial" and result.value == pytest.approx(rate, rel=0.05)
+    assert result.local(result.states).mean() == pytest.approx(rate, rel=0.15)
+
+
+def test_a_force_that_circles_and_blur_change_nothing(recordings):
+    x = recordings.whirled(2_000_000, 0, dt=DT / 5)
+    sharp, blurred = inertial(x[::5]), inertial(x.reshape(-1, 5, 2).mean(axis=1))
+    assert abs(sharp.value - 2 / 3) < 4 * sharp.stderr < 0.12
+    assert blurred.value == pytest.approx(sharp.value, rel=0.02)
+    assert inertial(x[::5] * [1e-9, 1e3]).value == pytest.approx(sharp.value, rel=1e-6)
+
+
+def test_a_double_well_in_equilibrium(recordings):
+    x = recordings.with_inertia(lambda x, v: x - x**3 - v, 0.3, 100, 2000, 0)
+    result = entropy_production(pp.Path(noisy(x, 0.01), DT))
+    assert result.method == "inertial" and abs(result.value) < 4 * result.stderr < 0.02
+
+
+def test_friction_that_depends_on_the_position(recordings):
+    """For v̇ = −x + γ(x) v + √(2D) ξ the rate is ⟨γ² v²⟩/D + ⟨γ⟩."""
+    x = recordings.with_inertia(lambda x, v: -x + (1 - x**2) * v, 0.5, 200, 8000, 0, DT / 5, 1)
+    gain, v = 1 - x[:, 1:-1] ** 2, (x[:, 2:] - x[:, :-2]) / (2 * DT / 5)
+    exact = np.mean(2 * (gain * v) ** 2 + gain)
+    assert inertial(x[:, ::5]).value == pytest.approx(exact, rel=0.05)
+
+
+def test_a_smoothed_track_that_is_not_gaussian_is_thinned_instead(ring, recordings):
+    x = ring.record(2, 0, 100, 5000, 1)
+    smooth = recordings.smoothed(x.swapaxes(0, 1), 5).swapaxes(0, 1)
+    result = entropy_production(pp.Path(smooth, 0.01), period=TURN)
+    assert result.method == "basis" and "undo a smoothing" in result.reason
+    assert abs(result.value - ring.exact_rate(2, 0)) < 4 * result.stderr < 0.4
+
+
+def test_what_has_no_inertia_is_refused_or_doubted(beads, recordings):
+    x = beads.record([1, 10], 100_000, 0)
+    with pytest.warns(pp.AccuracyWarning, match="too coarse"):
+        inertial(x)
+    with pytest.raises(ValueError, match="too noisy"):
+        inertial(noisy(x[:3000], 100))
+    with pytest.warns(pp.AccuracyWarning, match="memory|too coarse"):
+        inertial(recordings.smoothed(x, 5))
+    with pytest.raises(ValueError, match="protocol"):
+        entropy_production(pp.Path(np.sin(np.arange(20_000) / 50), DT))
+
+
+def test_noise_that_depends_on_the_state_is_doubted():
+    rng, z, frames = np.random.default_rng(0), np.zeros((2, 100)), []
+    for _ in range(8000):
+        kick = np.sqrt(0.01 * (1 + 0.9 * np.tanh(2 * z[0]))) * rng.normal(size=100)
+        z = z + 0.01 * np.array([z[1], -z.sum(axis=0)]) + [0 * kick, kick]
+        frames.append(z[0])
+    with pytest.warns(pp.AccuracyWarning, match="depends on the state"):
+        inertial(np.transpose(frames[1000::5])[..., None])

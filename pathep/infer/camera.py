@@ -58,6 +58,8 @@ class Steps(NamedTuple):
     thinned: Sampling | None
     smooth: np.ndarray
     """For each coordinate, whether it has a velocity, and does not diffuse."""
+    hopeless: np.ndarray
+    """Whether it is so smooth that no method for diffusions can be tried."""
     leaps: list[str]
     doubts: list[str]
     """Of the diffusion constant."""
@@ -89,13 +91,16 @@ def measure(frames: Frames) -> Steps:
         raise ValueError(_why_singular(sums[:, 0].sum(axis=0)))
     leaps = _leaps(largest, lengths.sum(axis=0) / counts[:, 0].sum())
     unsteady = _unsteady(full, thinned) if full and thinned and _resolved(full) else []
-    smooth = np.zeros(frames.dim, bool)
-    if (unsteady or not _resolved(full)) and 2 in lags:
-        moment = lambda sums, k: mean_of(sums[:, [k]], counts[:, [k]], np.ones(1)).stacked
-        spreads = [_diagonal(moment(sums, k)) - moment(totals, k) ** 2 for k in range(len(lags))]
-        smooth = _smooth(*spreads[:3])
+    moment = lambda sums, k: mean_of(sums[:, [k]], counts[:, [k]], np.ones(1)).stacked
+    spreads = {
+        lag: _diagonal(moment(sums, k)) - moment(totals, k) ** 2 for k, lag in enumerate(lags)
+    }
+    smooth = _curves(spreads) & ~_surely_diffuses(_resolved(full), thinned)
+    hopeless = spreads.get(2, 0 * spreads[1])[0] >= 3 * spreads[1][0]
+    hopeless &= bool(unsteady) or not _resolved(full)
+    smoothness = smooth | hopeless, hopeless
     if full and _resolved(full):
-        return Steps(full, _resolved(thinned), smooth, leaps, unsteady)
+        return Steps(full, _resolved(thinned), *smoothness, leaps, unsteady)
     unresolved = (
         "the diffusion constant cannot be told from camera noise and drift, so the estimate uses "
         "single steps, uncorrected, and may be far off."
@@ -103,7 +108,7 @@ def measure(frames: Frames) -> Steps:
     causes = "Either sampling is too coarse, or the record is too short or too noisy."
     needs = "That needs tracks of at least four frames."
     doubt = TooCoarse(f"{unresolved} {causes}") if full else f"{unresolved} {needs}"
-    return Steps(plain, _resolved(sampling(2, False)), smooth, leaps, [doubt])
+    return Steps(plain, _resolved(sampling(2, False)), *smoothness, leaps, [doubt])
 
 
 def _diagonal(matrices: np.ndarray) -> np.ndarray:
@@ -131,24 +136,45 @@ def _why_singular(square: np.ndarray) -> str:
     )
 
 
-def _smooth(one: np.ndarray, two: np.ndarray, three: np.ndarray | None = None) -> np.ndarray:
+def _curves(spreads: dict[int, np.ndarray]) -> np.ndarray:
     """From the variances of chords. By diffusion they go as 1, 2, 3, and along a smooth curve as
-    1, 4, 9. Localisation noise adds the same to each."""
-    smooth = two[0] >= 3 * one[0]
-    if three is None:
-        return smooth
-    bend = (three - two) - 1.15 * (two - one)
-    return smooth | ((bend[0] > 4 * jackknife_error(bend[1:])) & (two[0] > one[0]))
+    1, 4, 9. Localisation noise adds the same to each, and hides less of the longer ones."""
+    curves = np.zeros(spreads[1].shape[1], bool)
+    for lags in ((1, 2, 3), (2, 4, 6)):
+        if spreads.keys() >= set(lags):
+            one, two, three = (spreads[lag] for lag in lags)
+            bend = (three - two) - 1.15 * (two - one)
+            curves |= (bend[0] > 4 * jackknife_error(bend[1:])) & (three[0] > one[0])
+    return curves
 
 
-def refuse_smooth(steps: Steps) -> None:
-    if steps.smooth.any():
-        others = f"{option('method', 'spectral')} or {option('method', 'inertial')}"
-        raise ValueError(
-            f"the coordinates of path must diffuse, but coordinate {steps.smooth.argmax()} moves "
-            "smoothly, like a time, a protocol, a filtered track or a position with inertia. "
-            f"Leave out a time, a protocol or a velocity. For the others use {others}."
-        )
+def _ratio(full: Sampling, thinned: Sampling) -> tuple[np.ndarray, np.ndarray]:
+    """Of each coordinate's D on thinned frames to that on all, and its error."""
+    ratio = _diagonal(thinned.diffusion.stacked) / _diagonal(full.diffusion.stacked)
+    return ratio[0], jackknife_error(ratio[1:])
+
+
+def _surely_diffuses(full: Sampling | None, thinned: Sampling | None) -> np.ndarray:
+    """A strong drift curves a path too, but leaves it a D that thinning does not raise."""
+    if full is None or thinned is None:
+        return np.array(False)
+    ratio, error = _ratio(full, thinned)
+    return ratio + 2 * error < 1.5
+
+
+def doubts_for_diffusion(steps: Steps) -> list[str]:
+    """What speaks against a method that needs the coordinates to diffuse."""
+    if not steps.smooth.any():
+        return steps.doubts
+    others = f"{option('method', 'spectral')} or {option('method', 'inertial')}"
+    cause = (
+        f"coordinate {(steps.smooth.astype(int) + steps.hopeless).argmax()} moves smoothly, like a "
+        "time, a protocol, a filtered track or a position with inertia. Leave out a time, a "
+        f"protocol or a velocity. For the others use {others}."
+    )
+    if steps.hopeless.any():
+        raise ValueError(f"the coordinates of path must diffuse, but {cause}")
+    return [*steps.doubts, TooCoarse(f"the estimate may be far off: {cause}")]
 
 
 def _leaps(largest: np.ndarray, typical: np.ndarray) -> list[str]:
@@ -166,10 +192,9 @@ def _leaps(largest: np.ndarray, typical: np.ndarray) -> list[str]:
 
 def _unsteady(full: Sampling, thinned: Sampling) -> list[str]:
     """A diffusion constant that depends on the frame interval is not the true one."""
-    ratio = _diagonal(thinned.diffusion.whole) / _diagonal(full.diffusion.whole)
-    error = jackknife_error(_diagonal(thinned.diffusion.rest) / _diagonal(full.diffusion.rest))
-    excess = np.abs(ratio - 1) - 3 * error
-    if excess.max() < 0.05:
+    ratio, error = _ratio(full, thinned)
+    excess = np.abs(ratio - 1) - np.maximum(0.1, 4 * error)
+    if excess.max() < 0:
         return []
     i = excess.argmax()
     doubt = TooCoarse(

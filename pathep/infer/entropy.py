@@ -10,18 +10,17 @@ import numpy as np
 from pathep import _checks
 from pathep._checks.options import option
 from pathep._numerics.arrays import replaced
-from pathep.infer import basis, camera, counts, neural, propagator, stationarity
+from pathep.infer import counts, stationarity
 from pathep.infer.choice import Survey, choose
 from pathep.infer.frames import gather
-from pathep.infer.inertial import method as inertial
-from pathep.infer.result import Fit, Inference, TooCoarse
+from pathep.infer.result import Inference, TooCoarse
 from pathep.infer.spectral import method as spectral
 from pathep.paths import JumpPath, Path, extent, with_state_ndim
 
 METHODS = ("auto", "basis", "neural", "spectral", "inertial", "counts")
 
-_MOST_COORDINATES = 256  # beyond which a state with several axes is taken for a field
-_TOLERATED_DRIFT = 0.05  # of the rate, on every second frame
+_FEWEST_SITES = 6  # along the last axis of a state, for it to be a field and not particles
+_TOLERATED_DRIFT = 0.1  # of the rate, on every second frame
 
 
 def entropy_production(
@@ -60,7 +59,7 @@ def entropy_production(
         discrete_time: Whether nothing happens between frames, for "counts" and "spectral".
         exclude: For "spectral", `(low, high)` in angular frequency to leave out, or several such.
         shape: For "spectral", `(components, *grid)`, if each frame is a field on a periodic grid. A
-            state with more than one axis is read so without it.
+            state with several axes, the last of 6 or more, is read so without it.
 
     Returns:
         An `Inference`: the rate per track in k_B per unit of `path.t`, its standard error, its
@@ -134,21 +133,6 @@ def _as_movie(path: Path, shape: Any) -> Path:
     )
 
 
-def _fit(survey: Survey, method: str, key: Any) -> Fit:
-    """By any method but "spectral"."""
-    frames, steps = survey.frames, survey.steps
-    if method == "inertial":
-        return inertial.fit(frames)
-    camera.refuse_smooth(steps)
-    if method == "neural":
-        fit = neural.fit(frames, steps.full, steps.thinned, _checks.random_key(key))
-    elif (linear := propagator.fit(frames)) is not None and not survey.departure.seen:
-        return linear
-    else:
-        fit = basis.fit(frames, steps.full, steps.thinned)[0]
-    return fit._replace(doubts=[*steps.doubts, *fit.doubts])
-
-
 def _continuous(
     path: Path,
     method: str,
@@ -159,9 +143,7 @@ def _continuous(
     is_field: bool,
 ) -> Inference:
     frames, state, reason = gather(path, period), extent(path).state, ""
-    is_field |= len(state) > 1 and (
-        method == "spectral" or (method == "auto" and frames.dim > _MOST_COORDINATES)
-    )
+    is_field |= method in ("auto", "spectral") and len(state) > 1 and state[-1] >= _FEWEST_SITES
     survey = Survey(spectral.witnesses(frames, state) if is_field else frames)
     if method == "auto" and (is_field or discrete_time or exclude is not None):
         method, reason = "spectral", "no other takes a field, discrete time or excluded frequencies"
@@ -173,7 +155,7 @@ def _continuous(
     elif discrete_time:
         raise ValueError(f"{option('method', method)} is for motion in continuous time.")
     else:
-        fit = _fit(survey, method, key)
+        fit = survey.fit(method, key)
     doubts = [*frames.doubts, *([] if is_field else survey.steps.leaps), *fit.doubts]
     doubts += stationarity.apart(survey.frames) or stationarity.doubts(survey.frames, fit.rate)
     if path.mode is not None:

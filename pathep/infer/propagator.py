@@ -16,7 +16,6 @@ from pathep.infer.result import Fit
 _SLOW = 0.05
 """Below this change in a frame, as a share of the state, the steps themselves do as well."""
 _FASTEST_TURN = 0.9 * np.pi
-_LAGS = range(5)
 
 
 class _Linear(NamedTuple):
@@ -39,32 +38,53 @@ class _Linear(NamedTuple):
         y = np.linalg.solve(roots[0], np.linalg.solve(roots[1], self.parts[1]).mT)
         y = y.reshape(len(y), -1)
         squares = np.sum(y**2, axis=1)
-        return debias(squares[0], squares[1:], y[1:] - y[0])
+        rate = debias(squares[0], squares[1:], y[1:] - y[0])
+        # As in a projection, what was subtracted is right only to first order in the noise of C.
+        whiten = np.linalg.inv(roots[1][0])
+        noise = np.sum((whiten @ (self.covariance[1:] - self.covariance[0]) @ whiten.T) ** 2)
+        doubt = noise / len(whiten) * (squares[0] - rate.value)
+        return rate._replace(stderr=float(np.hypot(rate.stderr, doubt)))
 
 
-def fit(frames: Frames) -> Fit | None:
-    """For Gaussian frames, unless they are close together or no linear diffusion explains them."""
-    if not frames.spans(_LAGS[-1]):
-        return None
-    C, dt = _covariances(frames), frames.dt
+class Verdict(NamedTuple):
+    """For Gaussian frames."""
+
+    fit: Fit | None = None
+    """Unless they are close together, or no linear diffusion explains them."""
+    has_memory: bool = False
+    """Whether they are far apart, and are not those of a Markov process."""
+
+
+def examine(frames: Frames) -> Verdict:
+    if frames.periodic.any() or not frames.spans(3):
+        return Verdict()
+    C = _covariances(frames, 4 if frames.spans(4) else 3)
     if not (np.linalg.cond(C[:2, 0]) < 1e10).all():
-        return None
-    step = lambda first, lag: C[first + lag] @ np.linalg.inv(C[first])
-    first = int(beyond_chance(C[2] - step(0, 1) @ C[1], 0.05) > 0)
-    Φ = step(first, 1)
-    if beyond_chance(C[first + 2] - Φ @ C[first + 1]) or (A := _logarithm(Φ)) is None:
-        return None
-    if abs(np.linalg.eigvals(A[0])).max() < _SLOW:
+        return Verdict()
+    first = int(beyond_chance(C[2] - C[1] @ np.linalg.solve(C[0], C[1]), 0.05) > 0)
+    Φ = C[first + 1] @ np.linalg.inv(C[first])
+    if abs(np.linalg.eigvals(Φ[0]) - 1).max() < _SLOW:
+        return Verdict()
+    if beyond_chance(C[first + 2] - Φ @ C[first + 1]):
+        return Verdict(has_memory=True)
+    return Verdict(_fit(C, Φ, first, frames.dt))
+
+
+def _fit(C: np.ndarray, Φ: np.ndarray, first: int, dt: float) -> Fit | None:
+    """From the covariances, and the propagator that those from the `first` on give."""
+    if (A := _logarithm(Φ)) is None:
         return None
     symmetric = lambda a: (a + a.mT) / 2
     model = _Linear(A / dt, symmetric(np.linalg.solve(Φ, C[1])))
     if (rate := model.rate()) is None or not rate.stderr < np.inf:
         return None
     # A turn of every second frame may alias, so its logarithm is taken near that of single ones.
-    change, thinned = _logarithm(np.linalg.solve(Φ @ Φ, step(2 * first, 2))), None
-    if change is not None:
-        covariance = symmetric(np.linalg.solve(step(2 * first, 2), C[2]))
-        thinned = _Linear((A + change / 2) / dt, covariance).rate()
+    thinned = None
+    if len(C) > 2 * first + 2:
+        double = C[2 * first + 2] @ np.linalg.inv(C[2 * first])
+        if (change := _logarithm(np.linalg.solve(Φ @ Φ, double))) is not None:
+            covariance = symmetric(np.linalg.solve(double, C[2]))
+            thinned = _Linear((A + change / 2) / dt, covariance).rate()
 
     def local(z: np.ndarray) -> np.ndarray:
         D, L = (a[0] for a in model.parts)
@@ -77,15 +97,15 @@ def fit(frames: Frames) -> Fit | None:
     return Fit(rate, drift(rate, thinned), local, "linear, from the propagator", doubts)
 
 
-def _covariances(frames: Frames) -> np.ndarray:
+def _covariances(frames: Frames, last: int) -> np.ndarray:
     """`(lags, 1 + blocks, dim, dim)`, all from the same first frames, so that gaps add no noise."""
 
     def terms(chunk: Chunk) -> list[list[np.ndarray]]:
         z = np.pad(chunk.z, ((0, 1), (0, 0)), constant_values=1)
-        here = chunk.unbroken(chunk.later(z, 0), _LAGS[-1])
-        return [[np.array([chunk.later(z, lag) @ here.T for lag in _LAGS])]]
+        here = chunk.unbroken(chunk.later(z, 0), last)
+        return [[np.array([chunk.later(z, lag) @ here.T for lag in range(last + 1)])]]
 
-    counts, sums = frames.sums(terms, _LAGS[-1:])
+    counts, sums = frames.sums(terms, [last])
     M = mean_of(sums, counts, np.ones(1)).stacked.swapaxes(0, 1)
     return M[..., :-1, :-1] - M[..., :-1, -1:] * M[..., -1:, :-1]
 

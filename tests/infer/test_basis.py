@@ -64,10 +64,16 @@ def test_a_linear_system_needs_no_fast_camera(beads, dt, camera):
     assert result.local(result.states).mean() == pytest.approx(result.value, rel=0.1)
 
 
-def test_a_turn_of_a_third_a_frame_is_short_of_aliasing(recordings):
-    x = recordings.linear(np.array([[-1, -10], [10, -1]]), [1, 1], 50_000, 0.2, 0)
-    result = estimate(x, 0.2)
+@pytest.mark.parametrize("dt", [0.05, 0.2])
+def test_a_fast_turn_is_neither_smooth_nor_aliased(recordings, dt):
+    x = recordings.linear(np.array([[-1, -10], [10, -1]]), [1, 1], 200_000, dt, 0)
+    result = estimate(x, dt)
     assert abs(result.value - 200) < 4 * result.stderr < 16
+
+
+def test_tracks_of_four_slow_frames(beads):
+    result = estimate(beads.record(TWO, 10**6, 0, dt=0.2).reshape(-1, 4, 2), 0.2)
+    assert abs(result.value - 2.025) < 4 * result.stderr < 0.35
 
 
 @pytest.mark.thorough

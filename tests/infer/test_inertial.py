@@ -31,6 +31,14 @@ def test_a_washboard_gives_its_power_over_its_temperature(washboard, noise):
     assert result.local(result.states).mean() == pytest.approx(rate, rel=0.15)
 
 
+@pytest.mark.parametrize(("noise", "stride"), [(0.05, 1), (0.02, 3)])
+def test_inertia_is_taken_neither_for_diffusion_nor_for_a_filter(washboard, noise, stride):
+    for x in noisy(washboard[0], noise).reshape(2, 100, -1, 1):
+        result = entropy_production(pp.Path(x[:, ::stride], DT * stride), period=TURN)
+        assert abs(result.value - washboard[1]) < 4 * result.stderr < 0.2
+        assert result.method == "inertial"
+
+
 def test_a_force_that_circles_and_blur_change_nothing(recordings):
     x = recordings.whirled(2_000_000, 0, dt=DT / 5)
     sharp, blurred = inertial(x[::5]), inertial(x.reshape(-1, 5, 2).mean(axis=1))

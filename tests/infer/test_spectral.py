@@ -41,6 +41,31 @@ def test_positions_with_inertia(recordings, curl, exact):
     assert agrees(result, exact, 0.12 if curl else 0.02)
 
 
+@pytest.mark.filterwarnings("ignore:sampling is too coarse")
+@pytest.mark.parametrize(("friction", "dt"), [(0.1, 0.7), (1.0, 0.5)])
+def test_two_oscillators_at_two_temperatures_with_few_frames_a_period(recordings, friction, dt):
+    A = np.block(
+        [[np.zeros((2, 2)), np.eye(2)], [np.array([[-2, 1], [1, -2]]), -friction * np.eye(2)]]
+    )
+    D = friction * np.array([0, 0, 1, 10])
+    exact = pp.exact.entropy_production(pp.Diffusion(lambda z, t: A @ z, D, parity=[1, 1, -1, -1]))
+    x = recordings.linear(A, D, 100_000, dt, 0)[:, :2]
+    assert entropy_production(pp.Path(x, dt)).value == pytest.approx(float(exact), rel=0.1)
+
+
+def test_a_velocity_among_the_coordinates_is_refused(recordings):
+    z = recordings.linear(np.array([[0, 1], [-1, -1]]), [0, 1], 20_000, 0.05, 0)
+    with pytest.raises(ValueError, match="or a velocity"):
+        entropy_production(pp.Path(z, 0.05))
+
+
+def test_short_movies_in_equilibrium_add_up_no_bias():
+    kicks = np.random.default_rng(0).normal(size=(8, 1100, 2, 32))
+    movies = lfilter([1], [1, -0.9], kicks, axis=1)[:, 100:]
+    values = [spectral(movie, 1.0, shape=(2, 32), discrete_time=True).value for movie in movies]
+    assert abs(np.mean(values)) < 4 * np.std(values) / np.sqrt(8)
+
+
 def test_a_long_delay_in_discrete_time():
     """With y = a x(t − τ) + noise, both white, the rate is a² a step."""
     u, noise = np.random.default_rng(0).normal(size=(2, 200_000))

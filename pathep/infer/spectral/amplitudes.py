@@ -32,8 +32,9 @@ def block_length(n: int) -> int:
 
 
 def order_for(dim: int, ahead: np.ndarray) -> int:
-    """As many lags as are cheap, and as the gaps leave most frames with."""
+    """As many lags as are cheap, as are few beside a block, and as gaps leave most frames with."""
     wanted, steps = int(np.clip(48 // dim, 2, LONGEST_MEMORY)), np.count_nonzero(ahead)
+    wanted = min(wanted, int(steps) // N_BLOCKS**2)
     return max([1, *(p for p in range(1, wanted + 1) if 2 * np.sum(ahead >= p) >= steps)])
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from pathep._checks import real_array
 from pathep._checks.options import option
 from pathep.estimate import Estimate
-from pathep.infer.blocks import N_BLOCKS, Rate, drift, jackknife_error
+from pathep.infer.blocks import N_BLOCKS, Rate, beyond_chance, drift, jackknife_error
 from pathep.infer.frames import Frames, coarser
 from pathep.infer.gaussianity import Departure
 from pathep.infer.result import Fit, TooCoarse
@@ -127,7 +127,7 @@ def _shares(frames: Frames, shape: tuple[int, ...] | None, exclude: np.ndarray) 
     kept = ~excluded((np.arange(length // 2) + 0.5) * spacing)
 
     by_band, by_series = np.zeros((N_BLOCKS + 1, len(edges) - 1)), []
-    slowest, line, coloured = 0.0, 0.0, False
+    slowest, line, coloured, unresolved = 0.0, 0.0, False, np.zeros(N_BLOCKS + 1)
     for z in _series(frames, shape):
         share = np.zeros_like(by_band)
         if z.shape[1] > 1:  # One Gaussian coordinate is always reversible.
@@ -137,12 +137,15 @@ def _shares(frames: Frames, shape: tuple[int, ...] | None, exclude: np.ndarray) 
             radii = np.where(excluded(turns), 0, abs(found.poles))
             slowest, line = max((slowest, line), (radii.max(), turns[radii.argmax()]))
             coloured |= found.coloured
+            unresolved += share.sum(axis=1) * (radii.max() > 1 - 2 / length)
         by_band += share
         by_series.append(share.sum(axis=1))
 
     doubts, memory = [], 1 / max(1 - slowest, 1e-12)
     stretch = len(frames.x) / np.sum(frames.ahead == 0)
-    if memory > length / 2 and shape is None:
+    # A field always has slow modes, which matter only if they hold a good part of its rate.
+    matters = shape is None or beyond_chance(unresolved) > abs(by_band[0].sum()) / 10
+    if memory > length / 2 and matters:
         doubts.append(
             f"the spectrum has a peak at ω = {line:.3g} that is narrower than the record resolves. "
             f"If it is a line, such as mains hum, leave it out with {option('exclude')}. "

@@ -13,6 +13,7 @@ from pathep._checks import default_int, float_for, one_number, real_result
 from pathep._numerics.batches import over_rows
 from pathep._numerics.node import Node
 from pathep._tracing.programs import Program, function, shaped, trace
+from pathep._tracing.timing import adds_the_last_two
 from pathep.paths import Path, durations
 
 
@@ -70,7 +71,7 @@ class Increment(Node):
 
     given_increment: Program
     dtype: np.dtype = eqx.field(static=True)
-    reads_time: bool = eqx.field(static=True)
+    reads_the_end: bool = eqx.field(static=True)
 
     why_undefined: ClassVar[str] = "increment must return numbers; got NaN, or inf − inf."
 
@@ -87,11 +88,12 @@ class Increment(Node):
         name = "increment" if state[1] is None else "increment, whose states are pairs (x, mode),"
         state = state[0] if state[1] is None else state
         program = trace(name, user, (state, state, *times), tidy)
-        return cls(program, np.dtype(dtype), program.uses(len(program.code.inputs) - 2))
+        return cls(program, np.dtype(dtype), adds_the_last_two(program))
 
     def __call__(self, step: Step) -> Any:
-        """t + dt is the next step's t to the last digit, so no sudden change falls between two."""
-        dt = step.t_next - step.t if self.reads_time and step.t_next is not None else step.dt
+        """If it reads t + dt, that is the next step's t to the last digit, so that no sudden change
+        falls between two. Otherwise dt keeps its own digits."""
+        dt = step.t_next - step.t if self.reads_the_end and step.t_next is not None else step.dt
         return self.given_increment((step.x, step.mode), (step.x_next, step.mode_next), step.t, dt)
 
     def of_moves(self, x: Any, dx: Any, mode: Any = None, mode_next: Any = None) -> Any:

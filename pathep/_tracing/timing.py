@@ -1,8 +1,4 @@
-"""The parts of a function of a state and a time that depend on the time alone.
-
-Samples of the function cannot be trusted to show them: a factor may switch one off in all but a few
-states.
-"""
+"""What a function of a state and a time does with the time."""
 
 from typing import Any, NamedTuple
 
@@ -21,7 +17,10 @@ class _Known(NamedTuple):
 
 
 def parts_of_time(program: Program, t: Array) -> list[Array]:
-    """Each number of the time alone that meets the state, if the last argument is a time."""
+    """Each number of the time alone that meets the state, if the last argument is a time.
+
+    Samples cannot be trusted to show them: a factor may switch one off in all but a few states.
+    """
     *state, last = program.code.inputs
     if not state or last.shape != () or not jnp.issubdtype(last.dtype, jnp.floating):
         return []
@@ -38,3 +37,17 @@ def parts_of_time(program: Program, t: Array) -> list[Array]:
     inputs = [*constants, *[None] * len(state), _Known(t.astype(last.dtype), True)]
     walk(program.code.jaxpr, inputs, rule, lambda value, _: _Known(value, False))
     return [jnp.real(a).astype(t.dtype).ravel() for a in found.values()]
+
+
+def adds_the_last_two(program: Program) -> bool:
+    """Whether it forms the plain sum of its last two arguments, as in t + dt."""
+    sums: list[bool] = []
+
+    def rule(equation: core.JaxprEqn, operands: list[int]) -> list[int]:
+        name = equation.primitive.name
+        sums.append(name == "add" and sorted(operands) == [1, 2])
+        return [operands[0] if name == "convert_element_type" else 0] * len(equation.outvars)
+
+    others = [0] * (len(program.constants) + len(program.code.inputs) - 2)
+    walk(program.code.jaxpr, [*others, 1, 2], rule, lambda *_: 0)
+    return any(sums)

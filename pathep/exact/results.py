@@ -70,7 +70,7 @@ class Current(eqx.Module):
         mean: ⟨J⟩/T.
         variance: var(J)/T.
 
-    >>> print(pp.exact.Current(1.5, 2.5).bound)
+    >>> print(f"{pp.exact.Current(1.5, 2.5).bound:.1f}")
     1.8
     """
 

@@ -41,6 +41,8 @@ class Step(NamedTuple):
     """What rounding has taken from `x`, without which a short step would have no midpoint."""
     t_next: Any = None
     """The time at which the next step begins, where `t + dt` may round to another number."""
+    number: Any = None
+    """In its place, which whole step of a grid this is."""
 
     @property
     def middle(self) -> tuple[Array, Array]:

@@ -209,7 +209,7 @@ class DiffusionStepper(Brownian, Lockstep):
             broke_at = jnp.where(jnp.isfinite(step.dx).all(), broke_at, jnp.minimum(broke_at, t))
             place, dx = either(broke_at == jnp.inf, (place, step.dx), (state.place, 0))
             step = step._replace(x_next=place.x.value, dx=dx)
-        step = step._replace(t_next=self.clock.time_of(k + 1))
+        step = step._replace(number=k)
         return DiffusionStepper.State(place, broke_at), Move(step, True, lambda: action)
 
     def healthy(self, state: State, mark: Array) -> Array:

@@ -96,6 +96,8 @@ class Accumulated(Observer):
         return cls(Increment.of(increment, state, generator.dtype, discrete))
 
     def increment(self, stepper: Stepper, state: State | None, step: Step) -> Totals:
+        if step.number is not None:
+            step = step._replace(t_next=stepper.clock.time_of(step.number + 1))
         return self.term(step)
 
 

@@ -61,7 +61,7 @@ def test_the_bias_of_particles_holds_that_of_their_time_step():
     )
     run = {"key": KEY, "duration": 20, "burn_in": 3, "dt": 0.025, "n_paths": 64}
     with pytest.warns(pp.AccuracyWarning, match="smaller dt"):
-        found = pp.scgf(gas, np.arange(40.0)[:, None], 0.2, **run)
+        found = pp.scgf(gas, np.arange(40.0)[:, None], 0.2, n_populations=24, **run)
     assert agrees(found, -0.16 * 0.8, abs(found.bias) / 4)
 
 

@@ -74,6 +74,13 @@ def register(subparsers: Any) -> None:
     add("--min-likelihood", metavar="P", type=float, help="mask points of lower likelihood")
     add("--json", action="store_true", help="print one JSON object instead")
     add("--plot", metavar="PNG", help="draw the local rate, or the spectrum, to this file")
+    # Scripts may abbreviate a flag, so a prefix that newer flags share keeps its meaning.
+    for prefix, name, kind in (
+        ("--m", "method", str),
+        ("--s", "seed", int),
+        ("--e", "encoding", str),
+    ):
+        add(prefix, dest=name, type=kind, default=argparse.SUPPRESS, help=argparse.SUPPRESS)
     parser.set_defaults(run=run)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import pathep as pp
-from pathep.cli import main
+from pathep.cli import _parser, main
 
 TURN = "6.283185307179586"
 
@@ -102,3 +102,18 @@ def test_lost_frames_are_masked(capsys, tmp_path, options):
     rows = "".join(f"{t},{x},{x},{x / 9}\n" for t, x in enumerate([5, 6, 0, 7, 8]))
     (tmp_path / "a.csv").write_text("t,x,y,likelihood\n" + rows)
     assert "4 frames, 1 apart, and 1 missing" in run(capsys, str(tmp_path / "a.csv"), *options)[1]
+
+
+def test_an_abbreviation_of_a_released_flag_keeps_its_meaning():
+    released = {
+        **{
+            f"--{name}": ["3"]
+            for name in ["time", "columns", "track", "dt", "period", "seed", "decimal"]
+        },
+        **{"--method": ["basis"], "--encoding": ["utf-8"], "--json": [], "--plot": ["a.png"]},
+    }
+    parse = lambda *arguments: _parser().parse_args(["estimate", "a.csv", *arguments])
+    for flag, values in released.items():
+        for prefix in (flag[:end] for end in range(3, len(flag))):
+            if sum(other.startswith(prefix) for other in released) == 1:
+                assert parse(prefix, *values) == parse(flag, *values) != parse()

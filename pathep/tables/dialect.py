@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 from pathep._checks.options import option
 from pathep.tables import cells, trackers
-from pathep.tables.roles import is_known
+from pathep.tables.roles import FRAME, TIME, is_known
+from pathep.tables.table import split_unit
 
 # "#N/A" and "#DIV/0!" are a spreadsheet's cells, not comments.
 COMMENT = r'[ \t]*"?(?:#(?!N/A|[A-Z/0]+[!?])|%|//|```)'
@@ -64,7 +65,7 @@ def sniff(lines: list[str], decimal: str | None, separator: str | None) -> Diale
 def _stacked_header(rows: Rows) -> Rows:
     """The rows of a header that a tracker spreads over several, if there is one."""
     lines = [i for i, row in rows.items() if any(row)]
-    for depth in {len(layout.rows) for layout in trackers.LAYOUTS}:
+    for depth in sorted({len(layout.rows) for layout in trackers.LAYOUTS}, reverse=True):
         for top in range(min(len(lines), 20)):
             header = {i: rows[i] for i in lines[top : top + depth]}
             if trackers.by_rows(row[0] for row in header.values()):
@@ -127,6 +128,7 @@ def _first_data_line(rows: Rows, numeric: Rows) -> int:
         else:
             is_data = count(row) > 0 and (cells.is_number(row[0]) or len(row) >= filled)
             is_data &= 2 * count(row) >= sum(map(bool, row))
+            is_data &= split_unit(row[0])[0] not in TIME + FRAME  # the header "time,1,2"
         if is_data and not _counts_columns(row):
             return i
     return first + 1 if _counts_columns(rows[first]) and len(numeric) > 1 else first
@@ -149,6 +151,8 @@ def _header(lines: list[str], separator: str, filled: int, width: int) -> list[s
                 row = re.split(r"\s{2,}|\t", bare.strip())
             if len(row) == width - 1 >= 1 and bare == line and line.startswith('"'):
                 row = ["", *row]  # R leaves out the cell above its row names
+            elif len(row) == width - 1 >= 1 and line.startswith("#\t"):
+                row = ["", *row]  # here the sign heads the row numbers
             known = sum(map(is_known, row))
             fits = len(row) >= filled and 2 * sum(map(bool, row)) >= filled
             if fits and (_filled(row) <= width or known) and not all(map(cells.is_number, row)):

@@ -20,7 +20,9 @@ if TYPE_CHECKING:
 _SAMPLE_LINES = 100
 _MISSING = sorted({f(cell) for cell in cells.MISSING for f in (str, str.upper)} | {"NaN", "None"})
 # The last rows of a spreadsheet, which sum up the others.
-_SUMMARY = re.compile(rb'(?i)(?:\n"?(?:totals?|sum|mean|average|sd|min|max)\b(?![-.]).*)+\s*\Z')
+_SUMMARY = re.compile(
+    rb'(?i)(?:\n"?(?:totals?|sum|mean|average|median|sd|std|stdev|sem|min|max)\b(?![-.]).*)+\s*\Z'
+)
 _DIGITS = bytes.maketrans(b"123456789E", b"000000000e")
 
 

@@ -3,7 +3,10 @@
 import csv
 import datetime
 import io
+import re
 import warnings
+import zipfile
+from collections.abc import Iterator
 from typing import IO, Any
 
 from pathep._checks import warn
@@ -14,6 +17,8 @@ from pathep.tables.table import Table, check_size
 from pathep.tables.text import read_text
 
 PART = "xl/workbook.xml"  # the member that makes a zip archive a workbook
+
+_BARE_FORMULA = re.compile(rb"(?:</f>|<f\b[^<>]*/>)\s*(?:</c>|<v\s*/>|<v>0?</v>)")
 
 Rows = list[tuple[Any, ...]]
 
@@ -34,6 +39,11 @@ def read_workbook(stream: IO[bytes], request: Request) -> Table:
     if others := [other for other, count in numbers.items() if count and other != name]:
         warn(f"reading sheet {name!r} and leaving out {others}; pass {option('sheet')} to choose")
     rows = sheets[name]
+    if bare := _uncomputed(stream, name):
+        warn(
+            f"formulas on sheet {name!r} have no stored result, and are read as empty or 0: "
+            f"{len(bare)}, from cell {bare[0]}; open the workbook in a spreadsheet and save it"
+        )
     # Numbers stored as text may have either mark, but a stored 1.234 is never a thousand.
     has_fractions = any(isinstance(cell, float) for row in rows for cell in row)
     decimal = request.decimal or ("." if has_fractions else None)
@@ -48,15 +58,41 @@ def read_workbook(stream: IO[bytes], request: Request) -> Table:
     return read_text(text.getvalue().encode(), decimal, separator="\t")
 
 
-def _load(stream: IO[bytes], wanted: str | int | None) -> dict[str, Rows]:
+def _open(stream: IO[bytes], results: bool = True) -> Any:
     import openpyxl
 
+    return openpyxl.load_workbook(stream, read_only=True, data_only=results, keep_links=False)
+
+
+def _uncomputed(stream: IO[bytes], name: str) -> list[str]:
+    """The formulas that nothing has evaluated. A script leaves them empty, or all 0."""
+
+    def every_cell(results: bool) -> Iterator[Any]:
+        sheet = _open(stream, results)[name]
+        sheet.reset_dimensions()
+        return (cell for row in sheet.iter_rows() for cell in row)
+
+    with zipfile.ZipFile(stream) as archive:
+        parts = (part for part in archive.namelist() if part.startswith("xl/worksheets/"))
+        if not any(_BARE_FORMULA.search(archive.read(part)) for part in parts):
+            return []
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="openpyxl")
+        pairs = zip(every_cell(False), every_cell(True), strict=True)
+        found = {
+            f.coordinate: r.value for f, r in pairs if (f.data_type, r.data_type) == ("f", "n")
+        }
+    zeros = len(found) > 2 and not any(found.values())
+    return [cell for cell, value in found.items() if value is None or zeros]
+
+
+def _load(stream: IO[bytes], wanted: str | int | None) -> dict[str, Rows]:
     sheets: dict[str, Rows] = {}
     n_cells = 0
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # of styles that it would not save
         try:
-            book = openpyxl.load_workbook(stream, read_only=True, data_only=True, keep_links=False)
+            book = _open(stream)
             for name in _choose([sheet.title for sheet in book.worksheets], wanted):
                 book[name].reset_dimensions()  # some programs declare too few rows
                 sheets[name] = []

@@ -5,6 +5,7 @@ import datetime
 import gzip
 import io
 import lzma
+import re
 import sys
 import zipfile
 
@@ -190,3 +191,31 @@ def test_a_missing_library_says_what_to_install(save, monkeypatch, module, head,
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(ValueError, match=rf'pip install "pathep\[{extra}\]"'):
         pp.read_paths(save(head))
+
+
+@pytest.mark.parametrize(
+    ("result", "warns"), [("<v/>", True), ("<v>0</v>", True), ("<v>7</v>", False)]
+)
+def test_formulas_that_were_never_evaluated(save, result, warns):
+    rows = [["t", "a", "b"], *([t, x, "=B2"] for t, x in FRAME.to_numpy().tolist())]
+    with zipfile.ZipFile(io.BytesIO(workbook(a=rows))) as book:
+        parts = {name: book.read(name).decode() for name in book.namelist()}
+    texts = [re.sub(r"(?<=</f>)<v( ?/|></v)>", result, part) for part in parts.values()]
+    file = save(zipped(*texts, names=parts))
+    if warns:
+        with pytest.warns(pp.AccuracyWarning, match="no stored result.*3, from cell C2"):
+            pp.read_paths(file)
+    else:
+        assert_array_equal(pp.read_paths(file).x, np.c_[FRAME.x, [7] * 3])
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        [["Time (s)", 1], *FRAME.to_numpy().tolist()],
+        [["#", "t", "x"], *FRAME.reset_index().to_numpy().tolist()],
+        [["t", "x"], *FRAME.to_numpy().tolist(), ["Median", 2], ["StDev", 1]],
+    ],
+)
+def test_sheets_as_people_lay_them_out(save, rows):
+    assert_array_equal(pp.read_paths(save(workbook(a=rows))).x, FRAME[["x"]])

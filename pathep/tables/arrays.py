@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pathep._checks.options import option
-from pathep.tables import shapes
+from pathep.tables import cells, shapes
 from pathep.tables.request import Request, interval
 from pathep.tables.roles import AXIS, FRAME, POSITIONS, TIME, TRACK
 from pathep.tables.table import Table, check_size, split_unit
@@ -25,30 +25,42 @@ def from_arrays(tree: dict[str, Any], request: Request) -> Table:
     loaded = {n: shapes.tidy(v) for n, v in contents.items() if not isinstance(v, Unread)}
     arrays = {name: value for name, value in loaded.items() if size(value) > 1}
     unread = {name: describe(v) for name, v in contents.items() if isinstance(v, Unread)}
-    if not any(map(is_numeric, arrays.values())):
+    if not any(is_numeric(value) or _spells_numbers(value) for value in arrays.values()):
         found = "".join(f"; {name!r} is {what}" for name, what in unread.items())
         raise ValueError(f"it holds no array of numbers{found}")
     asked = [name for column in request.coordinates() for name in _called(column, arrays)]
     clocks = _called(request.time, arrays) or [
         name for name in arrays if _key(name) in TIME + FRAME and name not in asked
     ]
-    main = _positions(arrays, asked, clocks)
+    if ":" in str(request.time):  # the times are a column of a matrix, which sets the frames
+        asked, clocks = asked or clocks, []
+    has_interval = request.dt or any(_key(name) == "dt" for name in loaded)
+    main = _positions(arrays, asked, clocks, request.by_place() or not has_interval)
     clocks = _nearest(clocks, main)
-    frames = shapes.frames_of(
-        main, arrays[main], [arrays[name] for name in clocks], _is_one_axis(main, arrays)
-    )
+    times, shape = [arrays[name] for name in clocks], getattr(arrays[main], "shape", None)
+    for name, value in arrays.items():
+        if getattr(value, "shape", None) == shape:
+            arrays[name] = shapes.orient(name, value, times)
+    frames = shapes.frames_of(main, arrays[main], times, _is_one_axis(main, arrays), request)
     fitted = {n: a for n, value in arrays.items() if (a := shapes.fit(value, frames)) is not None}
     check_size(sum(8 * array.size for array in fitted.values()))
     masks = _nearest([n for n in arrays if _key(n) == "mask" and n not in (main, *asked)], main)
     untimed = not (asked and request.dt) and not fitted.keys() & set(clocks)
-    for name in (*asked, *masks, *(clocks if untimed else ())):
+    settings = _settings(arrays, main) - fitted.keys()
+    # The times and masks of another struct need not fit.
+    own = lambda name: name not in settings and _parent(name) in ("", _parent(main))
+    masks = [name for name in masks if name in fitted or own(name)]
+    needed = [name for name in clocks if untimed and (request.time is not None or own(name))]
+    for name in (*asked, *masks, *needed):
         if name not in fitted:
             raise ValueError(
                 f"{name!r} ({describe(arrays[name])}) does not match the frames of {main!r} "
                 f"({describe(arrays[main])}); positions are (frames, dim) or (tracks, frames, "
                 f"dim), and {option('columns')} chooses them"
             )
-    table = Table([], [], dt=None if request.dt else _stored_interval(loaded, main))
+    # The attribute dt of an array that is left out says nothing of the positions.
+    stored = {n: v for n, v in loaded.items() if _parent(n) not in arrays.keys() - fitted.keys()}
+    table = Table([], [], dt=None if request.dt else _stored_interval(stored, main, bool(clocks)))
     short = _short_names(list(arrays), main if asked or frames.stacked else None)
     for name, array in fitted.items():
         if name in masks or (_key(name) == "dt" and name not in (main, *asked) and table.dt):
@@ -60,7 +72,7 @@ def from_arrays(tree: dict[str, Any], request: Request) -> Table:
         table.columns += [pd.Series(column, copy=False) for column in array.T]
         table.names += [label if width == 1 or not label else f"{label}:{i}" for i in range(width)]
         table.sources += [name] * width
-    if frames.stacked:
+    if frames.stacked or (request.track == "track" and getattr(contents[main], "ndim", 0) == 3):
         table.track = len(table.names)
         table.columns.append(pd.Series(np.repeat(np.arange(len(frames.lengths)), frames.lengths)))
         table.names.append("element" if "track" in table.names else "track")
@@ -68,9 +80,22 @@ def from_arrays(tree: dict[str, Any], request: Request) -> Table:
     table.left_out = unread | {
         name: describe(value)
         for name, value in arrays.items()
-        if name not in fitted and is_numeric(value) and not (_key(name) == "dt" and table.dt)
+        if name not in fitted and is_numeric(value)
+        if not (table.dt if _key(name) == "dt" else name in settings - {*clocks})
     }
     return table
+
+
+def _spells_numbers(value: Value) -> bool:
+    return isinstance(value, np.ndarray) and cells.is_number(str(value.flat[-1]))
+
+
+def _settings(arrays: Variables, main: str) -> set[str]:
+    """The fields of a struct array of tracks that are one number a track."""
+    if not (isinstance(tracks := arrays[main], list) and _parent(main)):
+        return set()
+    beside = (name for name in arrays if name.startswith(f"{_parent(main)}."))
+    return {name for name in beside if getattr(arrays[name], "shape", None) == (len(tracks),)}
 
 
 def _parent(name: str) -> str:
@@ -105,22 +130,30 @@ def _called(column: Any, arrays: Variables) -> list[str]:
     return []
 
 
-def _positions(arrays: Variables, asked: list[str], clocks: list[str]) -> str:
-    """The array that sets the frames: by request, by name, by fitting the times, then by size."""
+def _positions(arrays: Variables, asked: list[str], clocks: list[str], needs_table: bool) -> str:
+    """The array that sets the frames: by request, by name, by fitting the times, then by size.
 
-    largest = max(map(size, arrays.values()))
+    With `needs_table`, a lone vector cannot serve, for want of times or of columns to count.
+    """
+    biggest = max(arrays.values(), key=size)
+    largest = size(biggest)
+    counts = Counter(getattr(value, "shape", ()) for value in arrays.values())
+    lone = [shape for shape, count in counts.items() if count == len(shape) == 1]
+    unfit = lone if needs_table and not clocks and getattr(biggest, "ndim", 0) == 2 else []
 
     def rank(name: str) -> tuple[Any, ...]:
         value, key = arrays[name], _key(name)
-        lengths = {len(value)} if isinstance(value, list) else set(value.shape)
-        timed = any(isinstance(value, list) or len(arrays[c]) in lengths for c in clocks)
+        timed = any(_lengths(value) & _lengths(arrays[clock]) for clock in clocks)
         # Up to three numbers named `pos` are a place, such as a trap's, and no track.
         axis = bool(AXIS.fullmatch(key)) and size(value) > min(3, largest // 10)
         named = axis or (bool(POSITIONS.fullmatch(key)) and size(value) > 3)
         return (
             is_numeric(value),
             name not in clocks and key not in ("mask", "dt"),
-            is_numeric(value, "iufc"),
+            # A logical yields to any numbers that could be a track.
+            is_numeric(value, "iufc")
+            and (named or timed or (not clocks and 10 * size(value) > largest)),
+            getattr(value, "shape", ()) not in unfit,
             timed and (named or size(value) == largest),
             axis,
             named,
@@ -130,6 +163,13 @@ def _positions(arrays: Variables, asked: list[str], clocks: list[str]) -> str:
         )
 
     return max(asked or arrays, key=rank)
+
+
+def _lengths(value: Value) -> set[int]:
+    """The numbers of frames that it could have."""
+    if isinstance(value, list):
+        return {len(value), *(n for part in value for n in part.shape)} - {0, 1}
+    return set(value.shape)
 
 
 def _is_one_axis(main: str, arrays: Variables) -> bool:
@@ -147,14 +187,17 @@ def _short_names(names: list[str], chosen: str | None) -> dict[str, str]:
     return {n: _leaf(n) if counts[_leaf(n)] == 1 or near(n) else n for n in names}
 
 
-def _stored_interval(loaded: Variables, main: str) -> float | None:
-    """A number `dt`, or one that every element of a struct array repeats."""
-    names = _nearest([name for name in loaded if _leaf(name).lower() == "dt"], main)
+def _stored_interval(loaded: Variables, main: str, timed: bool) -> float | None:
+    """The `dt` nearest to the positions: a number, or one that every track repeats."""
+    names = [name for name in loaded if _leaf(name).lower() == "dt"]
+    depth = lambda name: f"{main}.".startswith(name[:-2]) * len(name)
+    names = [name for name in names if depth(name) == max(map(depth, names))]
     values = [v for n in names if isinstance(v := loaded[n], np.ndarray) and is_numeric(v, "iufm")]
-    steps = {interval(v.ravel()[0]) for v in values if np.all(v == v.ravel()[0])}
-    if len(steps) > 1:
+    distinct = [np.unique(v[v.astype(float) > 0]) for v in values]
+    steps = {interval(step) for found in distinct for step in found[:2]}
+    if len(steps) > 1 and not timed and (len(names) > 1 or _settings(loaded, main) & {*names}):
         raise ValueError(f"{names} give different frame intervals; pass {option('dt')}")
-    return next(iter(steps), None)
+    return steps.pop() if len(steps) == 1 else None
 
 
 def _hide(array: np.ndarray, mask: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from pathep.tables.frames import from_frame
 from pathep.tables.matlab import NO_DATA
 from pathep.tables.request import Request, library
 from pathep.tables.table import Table, check_size
-from pathep.tables.variables import Unread
+from pathep.tables.variables import Unread, from_cell
 
 _DEEPEST = 32
 _MEMBER_BYTES = 4096  # what a member counts for, so that links cannot multiply without limit
@@ -85,7 +85,8 @@ class _Walk:
         if self.h5py.check_ref_dtype(item.dtype):
             # The axes are stored in reverse, so this is MATLAB's own order of elements.
             cells = array.flat if self.matlab else ()
-            return [self.node(item.file[ref], depth + 1) if ref else None for ref in cells]
+            nodes = [self.node(item.file[ref], depth + 1) if ref else None for ref in cells]
+            return from_cell(nodes, array.shape[::-1]) if kind == "cell" else nodes
         if self.h5py.check_string_dtype(item.dtype):
             return np.char.decode(array.astype(bytes), errors="replace")
         if array.dtype == object:
@@ -104,15 +105,15 @@ class _Walk:
                 members[name] = self.node(group[name], depth + 1)
             else:
                 members[name] = Unread("a link")
-        items = [group[name] for name, node in members.items() if not isinstance(node, Unread)]
+        items = {n: group[n] for n, node in members.items() if not isinstance(node, Unread)}
         # The fields of a struct array are lists of references, with no class of their own.
         lists = members and all(isinstance(node, list) for node in members.values())
-        if lists and self.matlab and not any("MATLAB_class" in item.attrs for item in items):
+        if lists and self.matlab and not any("MATLAB_class" in it.attrs for it in items.values()):
             rows = zip(*members.values(), strict=True)
             return [dict(zip(members, row, strict=True)) for row in rows]
-        for item in (group, *(item for item in items if isinstance(item, self.h5py.Dataset))):
-            if "dt" in item.attrs:
-                members.setdefault("dt", np.asarray(item.attrs["dt"]))
+        for name, item in {"": group, **items}.items():
+            if "dt" in item.attrs and (not name or isinstance(item, self.h5py.Dataset)):
+                members.setdefault(f"{name}.dt" if name else "dt", np.asarray(item.attrs["dt"]))
         return members
 
     def _count(self, n_bytes: int) -> None:

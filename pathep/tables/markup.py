@@ -15,7 +15,7 @@ from pathep._checks import warn
 from pathep.tables import cells
 from pathep.tables.table import Table
 
-MARK = re.compile(rb"\s*<(?:\?xml|!DOCTYPE|Tracks\b|TrackMate\b)")
+MARK = re.compile(rb"\s*<(?:\?xml|!DOCTYPE|!--|Tracks\b|TrackMate\b)")
 _KEPT = {"particle", "detection", "Model", "Spot", "Track", "Edge", "FilteredTracks", "TrackID"}
 
 
@@ -79,7 +79,7 @@ def _tracks(elements: list[Element]) -> Table:
         elif element.tag == "detection":
             spots.append(element)
             labels.append(label)
-    table = _table(spots, labels, ("t", "x", "y"))
+    table = _table(spots, labels, ("t", "x", "y"), "particle")
     table.names[table.names.index("t")] = "frame"
     root = elements[0].attributes
     # An image with no calibration has the interval 0.
@@ -121,7 +121,8 @@ def _model(elements: list[Element]) -> Table:
         i for i, e in spots.items() if i not in linked and e.attributes.get("VISIBILITY") != "0"
     ]
     labels += [np.nan] * len(loose)
-    table = _table([spots[i] for i in rows + loose], labels, ("FRAME", "POSITION_X", "POSITION_Y"))
+    needed = ("FRAME", "POSITION_X", "POSITION_Y")
+    table = _table([spots[i] for i in rows + loose], labels, needed, "TRACK_ID")
     models = (e.attributes for e in elements if e.tag == "Model")
     table.time_unit = next(models, {}).get("timeunits", "")
     return table
@@ -141,7 +142,7 @@ def _branches(edges: list[tuple[str, str]]) -> list[list[str]]:
     return branches
 
 
-def _table(spots: list[Element], labels: list[float], needed: tuple[str, ...]) -> Table:
+def _table(spots: list[Element], labels: list[float], needed: tuple[str, ...], track: str) -> Table:
     """A column an attribute, and last the track."""
     import pandas as pd
 
@@ -156,7 +157,7 @@ def _table(spots: list[Element], labels: list[float], needed: tuple[str, ...]) -
         except ValueError:  # a label, or a bad cell that the table will name
             columns.append(pd.Series(text, dtype=object))
     lines = np.array([spot.line for spot in spots])
-    return Table([*columns, pd.Series(labels)], [*names, "track"], lines, track=len(names))
+    return Table([*columns, pd.Series(labels)], [*names, track], lines, track=len(names))
 
 
 _READERS = {"Tracks": _tracks, "TrackMate": _model}

@@ -12,7 +12,7 @@ from typing import IO, Any
 import numpy as np
 
 from pathep.tables.table import check_size
-from pathep.tables.variables import Unread
+from pathep.tables.variables import Unread, from_cell
 
 NO_DATA = ("string", "function_handle")  # classes of objects that hold no positions
 _HEADER, _COMPRESSED, _CHUNK = 128, 15, 2**14
@@ -99,5 +99,6 @@ def _node(value: Any, stored: Any) -> Any:
         return None if value.dtype.kind == "V" else stored if stored.dtype.kind == "c" else value
     pairs = zip(value.ravel(order="F"), stored.ravel(order="F"), strict=True)
     if fields := value.dtype.names:
-        return [{field: _node(a[field], b[field]) for field in fields} for a, b in pairs]
-    return [_node(a, b) for a, b in pairs]
+        structs = [{field: _node(a[field], b[field]) for field in fields} for a, b in pairs]
+        return structs[0] if len(structs) == 1 else structs
+    return from_cell([_node(a, b) for a, b in pairs], value.shape)

@@ -1,5 +1,7 @@
 """Tables with a header of several rows, where each point of each animal has its own x and y."""
 
+from collections import Counter
+
 from pathep._checks import warn
 from pathep._checks.options import option
 from pathep.tables.table import Table
@@ -33,12 +35,13 @@ def tracks(table: Table, columns: list[int], by_point: bool, chosen: bool) -> li
     for column in columns:
         groups.setdefault(table.points[column][:depth], []).append(column)
     parts = {who: {table.points[i][depth:]: i for i in group} for who, group in groups.items()}
-    first = next(iter(parts.values()))
+    kinds = Counter(frozenset(own) for own in parts.values())
+    first = max(parts.values(), key=lambda own: kinds[frozenset(own)])
     if odd := [who for who in parts if parts[who].keys() != first.keys()]:
         if chosen:
             return [columns]
         warn(
-            f"leaving out {[who[-1] for who in odd]}, whose body parts are not those of the first "
-            f"animal; pass {option('columns')} to choose"
+            f"leaving out {[who[-1] for who in odd]}, whose body parts are not those of the "
+            f"others; pass {option('columns')} to choose"
         )
     return [[own[part] for part in first] for who, own in parts.items() if who not in odd]

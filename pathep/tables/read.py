@@ -72,7 +72,7 @@ def read_paths(
         encoding: The encoding of a text file, where the one detected garbles a name.
         sheet: The sheet of a workbook, by name or index. By default, the one with most numbers.
         lost: What the tracker writes for a lost object, such as 0: one number, or one for each
-            coordinate. A frame whose coordinates all equal it is masked.
+            coordinate. A frame is masked if all the coordinates of a point equal it.
         min_likelihood: Mask the frames in which a point's `likelihood` is below this.
 
     Returns:
@@ -121,9 +121,9 @@ def _record(table: Table, request: Request) -> Recording:
     x = np.stack([table.numbers(column) for column in used], axis=1)
     stamps = None if found.time is None else table.times(found.time)
     rows, first = _sort_rows(table, found, x, stamps)
-    ticks = _read_clock(table, found, rows, first, stamps, dt)
+    ticks = _read_clock(table, found, rows, first, stamps, dt, not request.dt)
     if request.lost is not None:
-        hide_placeholders(x, request.lost, len(found.groups[0]))
+        hide_placeholders(x, table, found.groups, request.lost)
     if request.min_likelihood is not None:
         hide_unlikely(x, table, used, request.min_likelihood)
     x, t = tracks.pad(x[rows], first, ticks)
@@ -135,9 +135,10 @@ def _record(table: Table, request: Request) -> Recording:
     mask = ~np.isnan(x).any(axis=-1)
     if not (mask[..., 1:] & mask[..., :-1]).any():
         hidden = request.lost is not None or request.min_likelihood is not None
+        empty = [column for column in used if np.isnan(table.numbers(column)).all()]
         raise ValueError(
-            f"no two successive frames have numbers in {table.labels(used)}"
-            + ", once the lost and unlikely ones are masked" * hidden
+            f"no two successive frames have numbers in {table.labels(empty or used)}"
+            + ", once the lost and unlikely ones are masked" * (hidden and not empty)
         )
     timed = found.time is not None and not found.counts_frames
     unit = split_unit(table.names[found.time or 0])[1] if timed else ""
@@ -189,7 +190,9 @@ def _read_clock(
     first: np.ndarray,
     stamps: np.ndarray | None,
     dt: float | None,
+    stored: bool,
 ) -> clock.Clock:
+    """The frames of the rows. A `stored` dt is the file's, and yields to the file's times."""
     if stamps is None or found.time is None:
         assert dt is not None  # roles.assign asks for one or the other
         return clock.even_clock(np.arange(len(rows)) - first, 0.0, dt)
@@ -216,13 +219,21 @@ def _read_clock(
         one, other = rows[repeats[0]], rows[repeats[0] + 1]
         track, interval = option("track"), option("dt")
         remedy = f"pass {track} if there are several, or {interval} if the times are rounded"
-        if found.track:
+        if found.track and np.ptp(t) == 0:  # as from an image with no calibration
+            remedy = f"so are all others: pass {option('time')} (a column of frames) and {interval}"
+        elif found.track:
             remedy = "remove one, or give each branch of a split track its own label"
         raise ValueError(
             f"{table.where(one)} and {table.where(other)} give one track the same time, "
             f"{stamps[one]:g}; {remedy}"
         )
     if dt and abs(ticks.dt / dt - 1) > (0.01 if ticks.even else 0.1):
+        if stored:  # such as the step of a simulation that kept every tenth
+            warn(
+                f"the file has dt = {dt:g}, but the times in column {table.label(found.time)} "
+                f"are {ticks.dt:g} apart; taking the times"
+            )
+            return _read_clock(table, found, rows, first, stamps, None, stored)
         raise ValueError(
             f"{option('dt', dt)}, but the times in column {table.label(found.time)} are "
             f"{ticks.dt:g} apart; leave out dt, or choose a column of frame numbers with "

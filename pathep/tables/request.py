@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import datetime
 import importlib
+import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -48,6 +49,10 @@ class Request:
         """The names and indices in `columns`, whatever their grouping."""
         items = self.columns if is_list(self.columns) else [self.columns]
         return [c for item in items for c in (item if is_list(item) else [item]) if c is not None]
+
+    def by_place(self) -> bool:
+        """Whether a column is given by its place, as 2 or "x:2", and not by a name alone."""
+        return any(re.fullmatch(r"(-|.+:)?\d+", str(c)) for c in (*self.coordinates(), self.time))
 
 
 def is_list(item: Any) -> bool:

@@ -23,7 +23,7 @@ POSITIONS = re.compile(r"pos|positions?|xyz?|coords|coordinates|tracks?|traj|tra
 AXIS = re.compile(r"(?:pos|position)?([xyz])(?:pos|position)?")
 NUMBERED_TRACK = re.compile(r"(?:track|run|traj|trajectory|trial|rep|repeat)\d+")
 # Measures of a spot, which are coordinates only on request.
-_EXTRAS = ("mass", "size", "ecc", "signal", "rawmass", "ep", "quality", "intensity", "area")
+_EXTRAS = re.compile(r"(raw)?mass|size|ecc|signal|ep|quality|intensity|area|.*likelihood\d*")
 _COUNTERS = ("index", "unnamed0", "id")
 # More alike columns than the coordinates of two particles in space are taken for repeats.
 _MOST_COORDINATES = 6
@@ -46,9 +46,12 @@ def assign(table: Table, time: Any, columns: Any, track: Any, dt: float | None) 
     """Resolve the options of `read_paths`, and work out those left at None."""
     keys = [split_unit(name)[0] for name in table.names]
     tracker = table.layout if table.points else trackers.by_names(keys)
+    counters = trackers.matching(tracker.frame, keys, range(len(keys)))
     if dt is not None or (time is None and columns is None):  # else frames are times as they stand
-        for i in trackers.matching(tracker.frame, keys, range(len(keys))):
+        for i in counters:
             keys[i] = FRAME[0]
+    for i in trackers.matching(tracker.time, keys, range(len(keys))):
+        keys[i] = TIME[0]
     groups = None if columns is None else _find_groups(table, columns)
     chosen = [column for group in groups or [] for column in group]
     layout = None
@@ -67,6 +70,8 @@ def assign(table: Table, time: Any, columns: Any, track: Any, dt: float | None) 
     labels = [] if track is None else [track]
     if track is None and layout is None:
         labels = _track_columns(table, tracker, keys, free)
+    elif layout == "columns" and table.sources and table.track in free:
+        labels = [table.track]  # tracks that the file keeps apart are never joined
     free = [i for i in free if i not in labels]
     if time is None:
         frame = _named(table, keys, free, FRAME, "time")
@@ -78,24 +83,30 @@ def assign(table: Table, time: Any, columns: Any, track: Any, dt: float | None) 
         if time is None and dt is None:
             raise ValueError(
                 f"no column is named as the time; pass {option('time')} (the column) or "
-                f"{option('dt')} (the frame interval). The columns are "
-                f"{table.labels(list(range(len(keys))))}"
+                f"{option('dt')} (the frame interval). T{table.contents()[1:]}"
             )
         if time == frame and frame is not None and dt is None:
             raise ValueError(
                 f"column {table.label(frame)} counts frames; pass {option('dt')} (the frame "
                 "interval, or 1 for rates per frame)"
             )
+        if time in counters and dt is None:
+            warn(
+                f"column {table.label(time)} counts frames, so rates are per frame; pass "
+                f"{option('dt')} (the frame interval)"
+            )
     if groups is None:
         groups = [_coordinates(table, tracker, keys, [i for i in free if i != time])]
     if table.left_out and not any(isinstance(c, str) for c in _flat(columns)):
         warn(
-            f"reading columns {table.labels(groups[0])} and leaving out {_left_out(table)}; "
+            f"reading columns {table.labels(groups[0])} and leaving out {table.others()}; "
             f"pass {option('columns')} to choose"
         )
     undecided = layout is None and not labels
     # Columns listed one by one are one track, but "head" stands for the head of each animal.
     listed = len(chosen) == len(_flat(columns)) and layout is None
+    if labels and layout and len({table.sources[i] for i in groups[0]}) == len(groups[0]):
+        layout = None  # the columns of these matrices are the tracks already
     if len(groups) == 1 and table.points and layout != "none" and not listed:
         groups = points.tracks(table, groups[0], layout == "columns", bool(chosen))
     elif len(groups) == 1 and (
@@ -107,11 +118,6 @@ def assign(table: Table, time: Any, columns: Any, track: Any, dt: float | None) 
 
 def _flat(item: Any) -> list[Any]:
     return [leaf for part in item for leaf in _flat(part)] if is_list(item) else [item]
-
-
-def _left_out(table: Table) -> str:
-    items = [f"{name!r} ({what})" for name, what in table.left_out.items()]
-    return ", ".join(items[:12]) + (f" and {len(items) - 12} more" if len(items) > 12 else "")
 
 
 def _track_columns(
@@ -147,14 +153,12 @@ def _find(table: Table, column: Any, role: str) -> list[int]:
             if found and (i < 3 or not re.fullmatch(r"-?\d+", column)):
                 return found
         if not re.fullmatch(r"-?\d+", column):
-            raise ValueError(
-                f"{role}: no column is named {column!r}; "
-                f"the columns are {table.labels(list(range(n)))}"
-                + (f", and it also holds {_left_out(table)}" if table.left_out else "")
-            )
+            raise ValueError(f"{role}: no column is named {column!r}; {table.contents()}")
         column = int(column)
     if isinstance(column, bool) or not hasattr(column, "__index__"):
         raise TypeError(f"{role} takes a column's name or index, got {column!r}")
+    if operator.index(column) < 0 and table.sources and table.track == n - 1 and role != "track":
+        n -= 1  # the number of each track is no column of the file
     if not -n <= operator.index(column) < n:
         raise ValueError(f"{role}: expected a column from 0 to {n - 1}, got {column}")
     return [operator.index(column) % n]
@@ -254,10 +258,15 @@ def _coordinates(
             f"{option('columns')}"
         )
     found = points.axes(table, free) or [i for _, i in axes]
-    found = found or _unnamed_positions(table, [i for i in numeric if keys[i] not in _EXTRAS])
+    if [axis for axis, _ in axes] == ["z"]:  # beside a matrix of the other two
+        plane = [i for i in numeric if POSITIONS.fullmatch((_array_of(table, i) or "").lower())]
+        found = plane + found if len(plane) == 2 else found
+    measured = [i for i in numeric if not _EXTRAS.fullmatch(keys[i])]
+    found = found or _unnamed_positions(table, measured)
     if not (found := found or (logical if not numeric else [])):
         raise ValueError(
             f"no column of numbers is left for the positions; pass {option('columns')}"
+            + (f". It also holds {table.others()}" if table.left_out else "")
         )
     if unused := sorted({*numeric, *logical} - {*found, *own}):
         warn(
@@ -265,7 +274,7 @@ def _coordinates(
             f"pass {option('columns')} to choose"
         )
     # Trackers fill z with zeros for a flat film.
-    flat = [i for axis, i in axes[2:] if table.columns[i].nunique() <= 1]
+    flat = [i for i in found[2:] if ("z", i) in axes and table.columns[i].nunique() <= 1]
     return [i for i in found if i not in flat]
 
 
@@ -295,12 +304,14 @@ def _are_repeats(table: Table, keys: list[str], columns: list[int]) -> bool:
     """Whether the columns are runs of one experiment rather than coordinates of one system."""
     if len(columns) < 2 or len({keys[i].rstrip("0123456789") for i in columns}) > 1:
         return False
+    ends = [np.argmax(table.columns[i].notna().to_numpy()[::-1]) for i in columns]
     if all(NUMBERED_TRACK.fullmatch(keys[i]) for i in columns):
         # The matrix "traj" has the columns traj:0 and traj:1, but is one track in a plane.
         matrix = split_unit(_array_of(table, columns[0]) or "")[0]
-        return len(columns) > 3 or not POSITIONS.fullmatch(matrix)
-    ends = [np.argmax(table.columns[i].notna().to_numpy()[::-1]) for i in columns]
-    if np.ptp(ends) > 1:
+        if len(columns) <= 3 or not POSITIONS.fullmatch(matrix):
+            return not POSITIONS.fullmatch(matrix)
+        reason = "are too many for a point in space"
+    elif np.ptp(ends) > 1:
         reason = "end on different rows"
     elif len(columns) > _MOST_COORDINATES and _move_alike_and_apart(table, columns):
         reason = "move alike and independently"

@@ -5,7 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pathep._checks import warn
-from pathep.tables.variables import Value
+from pathep._checks.options import option
+from pathep.tables.request import Request
+from pathep.tables.variables import Value, is_numeric
 
 _STORE_TIMES = "store the times as `t` beside it to say which axis they run along"
 
@@ -21,7 +23,8 @@ class Frames(NamedTuple):
 def tidy(value: Value) -> Value:
     """Without the axes of length one that can stand for neither tracks nor frames."""
     if isinstance(value, list):
-        return [np.atleast_1d(part.squeeze() if part.ndim > 2 else part) for part in value]
+        parts = (np.atleast_1d(part.squeeze() if part.ndim > 2 else part) for part in value)
+        return [track for part in parts for track in (part if part.ndim == 3 else [part])]
     if value.ndim > 3:
         value = value.squeeze()
     if value.ndim == 3 and 1 in value.shape[:2]:
@@ -29,37 +32,75 @@ def tidy(value: Value) -> Value:
     return value.ravel() if value.ndim == 2 and 1 in value.shape else value
 
 
-def frames_of(name: str, value: Value, times: list[Value], one_axis: bool) -> Frames:
+def orient(name: str, value: Value, times: list[Value]) -> Value:
+    """Three axes as (tracks, frames, dim), and a point an element as a matrix, if times say so."""
+    lengths = {len(t) for t in times if isinstance(t, np.ndarray) and t.ndim == 1}
+    if isinstance(value, list):
+        sizes = {part.size for part in value} - {0}
+        if len(value) in lengths and len(sizes) == 1 and (n := sizes.pop()) <= 3 < len(value):
+            return np.stack([part.ravel() if part.size else np.full(n, np.nan) for part in value])
+        return value
+    axes = [axis for axis, n in enumerate(value.shape) if n in lengths]
+    if value.ndim != 3 or len(axes) != 1 or axes == [1]:
+        return value
+    turned = np.moveaxis(value, axes[0], 1)
+    if len(turned) <= 3 < turned.shape[2]:
+        turned = turned.T
+    if not turned.shape[2] <= 3 < len(turned) or _has_other_order(turned):
+        warn(
+            f"{name!r} of shape {value.shape} is read as {len(turned)} tracks of "
+            f"{turned.shape[2]} coordinates; if that is wrong, save it as (tracks, frames, dim)"
+        )
+    return turned
+
+
+def frames_of(
+    name: str, value: Value, times: list[Value], one_axis: bool, request: Request
+) -> Frames:
     """The layout of the positions. With `one_axis` they are x alone, beside a y of their shape."""
     shown = repr(name) if name else "an array"
+    by_place, named = request.by_place(), request.columns is not None
+    runs = one_axis and (request.track == "columns" or (request.track is None and not named))
     if isinstance(value, list):
         readings = _readings_of_cells(shown, value)
     elif value.ndim > 3:
         raise ValueError(f"expected at most (tracks, frames, dim), got shape {value.shape}")
     elif value.ndim == 3:
         readings = [Frames([value.shape[1]] * len(value), True, 1)]
-    elif value.ndim == 2 and (one_axis or any(_shape(t) == value.shape for t in times)):
+    elif value.ndim == 2 and not by_place and (runs or value.shape in map(_shape, times)):
         readings = [Frames([value.shape[i]] * value.shape[1 - i], True, i) for i in (0, 1)]
     else:
         readings = [Frames([n], False, i) for i, n in enumerate(value.shape)]
+        if value.ndim == 2 and one_axis and named and request.track is None and not by_place:
+            warn(
+                f"{shown} of shape {value.shape} is read as coordinates of one track; pass "
+                f"{option('track', 'columns')} if it holds runs, or {option('track', 'none')}"
+            )
     timed = [r for r in readings if any(_runs_along(t, r) for t in times)]
     if len(timed) == 1:
         return timed[0]
     if isinstance(value, list):
+        if not timed:
+            _doubt_cells(shown, value)
         if len(readings) == 1 or timed:
             return readings[0]
         rows, columns = next(part.shape for part in value if part.size)
         return readings[0 if rows == 1 else _axis_of_matrix(shown, rows, columns, in_cell=True)]
-    if value.ndim == 3 and value.shape[1] <= 3 and value.shape[2] > 1 and max(value.shape) > 6:
+    if value.ndim == 3 and _has_other_order(value):
         warn(
             f"{shown} of shape {value.shape} is read as (tracks, frames, dim), with only "
-            f"{value.shape[1]} frames a track; if that is wrong, save its axes in that order"
+            f"{value.shape[1]} frames a track; if that is wrong, {_STORE_TIMES}"
         )
     if value.ndim != 2:
         return readings[0]
-    if readings[0].stacked:
+    rows, columns = value.shape
+    if readings[0].stacked and not (named and rows >= columns):
         return readings[_axis_of_runs(shown, value)]
-    return readings[0 if timed else _axis_of_matrix(shown, *value.shape)]
+    if timed:
+        return readings[0]
+    if one_axis and rows < columns <= 50:
+        return readings[_axis_of_runs(shown, value)]
+    return readings[_axis_of_matrix(shown, rows, columns, by_place=by_place)]
 
 
 def fit(value: Value, frames: Frames) -> np.ndarray | None:
@@ -119,10 +160,48 @@ def _readings_of_cells(shown: str, cells: list[np.ndarray]) -> list[Frames]:
     return readings
 
 
+def _doubt_cells(shown: str, cells: list[np.ndarray]) -> None:
+    """Warn of elements that are read as tracks, but look like frames or like times."""
+
+    def ticks(part: np.ndarray) -> bool:
+        if part.size < 10 or part.size not in part.shape or part.dtype.kind not in "iuf":
+            return False
+        steps = np.diff(part.ravel().astype(float))
+        return bool(steps.min() > 0.99 * steps.max() > 0)
+
+    clocks = [ticks(part) for part in cells if part.size]
+    if any(clocks) and not all(clocks):
+        doubt = "some rise evenly, as times do"
+    elif len(cells) > 6 and max(part.size for part in cells) <= 3:
+        doubt = "they are as short as points"
+    else:
+        return
+    warn(f"the elements of {shown} are read as tracks, but {doubt}; store the times apart, as `t`")
+
+
+def _has_other_order(x: np.ndarray) -> bool:
+    """Whether (tracks, frames, dim) is unlikely: too few frames, or tracks closer than frames."""
+    if x.shape[1] <= 3 and x.shape[2] > 1 and max(x.shape) > 6:
+        return True
+    if len(x) <= max(x.shape[1], 6) or not is_numeric(x, "iuf"):
+        return False
+    down, along = _typical_steps(x[..., 0])
+    return 2 * down < along
+
+
+def _typical_steps(x: np.ndarray) -> list[float]:
+    """Down the rows of a matrix, and along them."""
+    steps = [np.abs(np.diff(np.real(x[:2000, :2000]).astype(float), axis=i)) for i in (0, 1)]
+    return [float(np.median(s[ok])) if (ok := np.isfinite(s)).any() else np.inf for s in steps]
+
+
 def _fit_cells(cells: list[np.ndarray], frames: Frames) -> np.ndarray | None:
-    if [part.size > 0 for part in cells] != [n > 0 for n in frames.lengths]:
+    lengths = frames.lengths
+    if len(cells) != len(lengths):  # one has a caption, or room to spare
+        cells, lengths = [part for part in cells if part.size], [n for n in lengths if n]
+    if [part.size > 0 for part in cells] != [n > 0 for n in lengths]:
         return None
-    pairs = [(part, n) for part, n in zip(cells, frames.lengths, strict=True) if n]
+    pairs = [(part, n) for part, n in zip(cells, lengths, strict=True) if n]
     if all(part.size == n and n in part.shape for part, n in pairs):
         return np.concatenate([part.reshape(-1, 1) for part, _ in pairs])
     for axis in (frames.axis, 1 - frames.axis):
@@ -133,11 +212,13 @@ def _fit_cells(cells: list[np.ndarray], frames: Frames) -> np.ndarray | None:
     return None
 
 
-def _axis_of_matrix(shown: str, rows: int, columns: int, in_cell: bool = False) -> int:
+def _axis_of_matrix(
+    shown: str, rows: int, columns: int, in_cell: bool = False, by_place: bool = False
+) -> int:
     """Frames run down the rows, unless the matrix is too wide for that."""
     if columns <= max(rows, 3):
         return 0
-    axis = int(columns > 50 or (rows <= 3 and (in_cell or columns > 6)))
+    axis = int(columns > 50 or (rows <= 3 and (in_cell or (columns > 6 and not by_place))))
     if not (in_cell and rows <= 3 and columns > 6):
         n_frames = (rows, columns)[axis]
         warn(f"{shown} of shape {(rows, columns)} is read as {n_frames} frames; {_STORE_TIMES}")
@@ -146,8 +227,7 @@ def _axis_of_matrix(shown: str, rows: int, columns: int, in_cell: bool = False) 
 
 def _axis_of_runs(shown: str, x: np.ndarray) -> int:
     """Successive frames lie closer than successive runs, and there are usually more of them."""
-    steps = [np.abs(np.diff(np.real(x[:2000, :2000]).astype(float), axis=i)) for i in (0, 1)]
-    down, along = (np.median(s[ok]) if (ok := np.isfinite(s)).any() else np.inf for s in steps)
+    down, along = _typical_steps(x)
     longer = int(x.shape[1] > x.shape[0])
     clear = 2 * min(down, along) < max(down, along)
     axis = int(along < down) if clear else longer

@@ -66,6 +66,15 @@ class Table:
             return ", ".join(map(self.label, columns))
         return f"{self.labels(columns[:6])}, ..., {self.label(columns[-1])}"
 
+    def others(self) -> str:
+        """What is in no column, for a message."""
+        items = [f"{name!r} ({what})" for name, what in self.left_out.items()]
+        return ", ".join(items[:12]) + (f" and {len(items) - 12} more" if len(items) > 12 else "")
+
+    def contents(self) -> str:
+        listed = f"the columns are {self.labels(list(range(len(self.names))))}"
+        return listed + (f", and it also holds {self.others()}" if self.left_out else "")
+
     def where(self, row: int) -> str:
         return f"row {row}" if self.lines is None else f"line {self.lines[row]}"
 

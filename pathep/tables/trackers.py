@@ -13,6 +13,7 @@ class Layout(NamedTuple):
     own: str | None = None  # what it writes beside the positions, left out with no warning
     track: tuple[str, ...] = ()  # the columns that together label a track
     frame: str | None = None
+    time: str | None = None
     # A header of several rows, by their first cells: the last row names the axes of each point.
     rows: tuple[str, ...] = ()
     track_row: str | None = None  # the row that says whose point it is
@@ -20,6 +21,12 @@ class Layout(NamedTuple):
 
 # Code pages garble the sign in "n°" and the Greek letters of MTrackJ's angles.
 _TRACK_NO, _SLICE_NO, _GREEK = "trackn.{0,6}", "slicen.{0,6}", "[^a-z]*"
+_PARTS = Layout(
+    "DeepLabCut", own="likelihood", frame="coords", rows=("scorer", "bodyparts", "coords")
+)
+_ANIMALS = _PARTS._replace(
+    rows=("scorer", "individuals", "bodyparts", "coords"), track_row="individuals"
+)
 
 LAYOUTS = (
     Layout("TrackMate", ("positionx", "positiont|frame"), own=".*"),
@@ -32,14 +39,18 @@ LAYOUTS = (
         track=(_TRACK_NO,),
         frame=_SLICE_NO,
     ),
-    Layout("DeepLabCut", own="likelihood", frame="coords", rows=("scorer", "bodyparts", "coords")),
     Layout(
-        "DeepLabCut, several animals",
-        own="likelihood",
-        frame="coords",
-        rows=("scorer", "individuals", "bodyparts", "coords"),
-        track_row="individuals",
+        "Manual Tracking, with z",
+        (_TRACK_NO, "timepoint"),
+        own="distance|velocity|(quantif|nbvoxels|sglbkgd).*",
+        track=(_TRACK_NO,),
+        time="timepoint",
     ),
+    _PARTS,
+    _ANIMALS,
+    # What is left of its data frame by `frame[scorer]`.
+    _PARTS._replace(rows=_PARTS.rows[1:]),
+    _ANIMALS._replace(rows=_ANIMALS.rows[1:]),
 )
 PLAIN = Layout("")
 

@@ -68,7 +68,12 @@ TIMED = {
         "v [µm/sec],α [deg],Δα [deg]\n",
     ),
     "MTrackJ clusters": rows("{i}\t{K}\t1\t{N}\t{x}\t{y}\t{t}\n", "Nr\tCID\tTID\tPID\tx\ty\tt\n"),
+    "Manual Tracking, with z": rows(
+        "{i},{K},{t},{x},{y},1,-1,-1,{i},27\n",
+        " ,Track n°,Timepoint (min),X,Y,Z,Distance,Velocity,Quantif sgl,Nb voxels sgl (3x3x3 px)\n",
+    ),
     "TrackMate tracks": SIMPLE,
+    "TrackMate tracks, with a comment": f"<!-- cell 3 -->{SIMPLE}",
     "TrackMate model": model(*LINKS),
 }
 COUNTED = {
@@ -181,3 +186,55 @@ def test_a_lost_object_is_masked(lost, hidden):
 def test_bad_options(save, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         pp.read_paths(save(SIMPLE), **options)
+
+
+def test_a_likelihood_is_no_coordinate():
+    assert_array_equal(pp.read_paths(PARTS["net"], dt=1).x, np.c_[A, B])
+    assert_array_equal(pp.read_paths(ANIMALS["net"], dt=1).x, TRACKS)
+    flat = PARTS.set_axis(["_".join(name[1:]) for name in PARTS], axis=1)
+    with pytest.warns(pp.AccuracyWarning, match="leaving out 2 .'head_likelihood"):
+        assert_array_equal(pp.read_paths(flat, dt=1).x, np.c_[A, B])
+
+
+def test_the_animals_outnumber_the_arena():
+    arena = ANIMALS.copy()
+    arena.insert(0, ("net", "single", "corner", "x"), 3.0)
+    with pytest.warns(pp.AccuracyWarning, match=r"leaving out \['single'\]"):
+        assert_array_equal(pp.read_paths(arena, dt=1).x, TRACKS)
+
+
+def test_a_part_that_is_never_seen_is_named():
+    parts = PARTS.copy()
+    parts.iloc[:, 3:] = np.nan
+    with pytest.raises(ValueError, match=r"numbers in 3 \('net tail x"):
+        pp.read_paths(parts, dt=1)
+
+
+def test_frames_are_not_taken_for_times_in_silence(save):
+    with pytest.warns(pp.AccuracyWarning, match="rates are per frame"):
+        pp.read_paths(save(MANUAL), columns=["X", "Y"])
+
+
+def test_times_that_are_all_zero(save):
+    file = save(rows("{K},{N},{x},{y},0\n", "TID,PID,x,y,t\n"))
+    with pytest.raises(ValueError, match="so are all others: pass time="):
+        pp.read_paths(file)
+    assert_array_equal(pp.read_paths(file, time="PID", dt=1).x, TRACKS)
+
+
+@pytest.mark.parametrize(
+    ("text", "track"), [(SIMPLE, "particle"), (model(*LINKS), "TRACK_ID")], ids=["tracks", "model"]
+)
+def test_tracks_have_the_name_that_trackmate_gives_them(save, text, track):
+    assert_array_equal(pp.read_paths(save(text), track=track).x, TRACKS)
+
+
+@pytest.mark.parametrize("lost", [0, (0, 0), (0, 0, 0, 0)])
+@pytest.mark.parametrize("names", ["x1 y1 x2 y2", "head_x head_y tail_x tail_y", "x y v_x v_y"])
+def test_one_lost_point_of_several(names, lost):
+    frame = pd.DataFrame(np.c_[A, B], columns=names.split())
+    frame.iloc[2, 2:] = frame.iloc[0, 1:3] = 0
+    if names.startswith("x y"):
+        assert pp.read_paths(frame, dt=1, columns=range(4), lost=0).mask is None
+    else:
+        assert pp.read_paths(frame, dt=1, lost=lost).mask.tolist() == [True, True, False, True]

@@ -114,6 +114,9 @@ def test_a_doubtful_axis_is_reported(write):
         {"c": cell([x.T for x in TRACKS])},
         {"track": cell([*TRACKS, np.zeros((0, 0)), "a caption"])},
         {"c": cell([cell(TRACKS[:2]), cell(TRACKS[2:])])},
+        {"x": cell([*TRACKS, np.zeros((0, 0))]), "t": cell([T] * 4)},
+        {"x": TRACKS, "spare": cell([np.zeros((0, 0))] * 4, (2, 2))},
+        {"c": cell([TRACKS[:2], TRACKS[2:]]), "t": T},
         {"c": cell([{"t": T, "xy": x} for x in TRACKS])},
         {"x": cell(TRACKS[..., 0]), "y": cell(TRACKS[..., 1:]), "t": T},
         {"s": structs(t=[T] * 4, x=TRACKS[..., 0], y=TRACKS[..., 1], name="abcd")},
@@ -211,3 +214,131 @@ def test_hdf5_groups_attributes_and_links(write):
         root["track_0/loop"] = root["track_0"]
     with pytest.raises(ValueError, match="contain themselves"):
         read(file)
+
+
+@every_format
+def test_the_columns_of_x_and_y_can_be_chosen(write):
+    x, y = TRACKS.T
+    file = write(t=T, x=x, y=y)
+    assert_array_equal(read(file, columns=["x:1", "y:1"]), TRACKS[1])
+    assert_array_equal(read(file, columns=[["x:0", "y:0"], ["x:1", "y:1"]]), TRACKS[:2])
+    assert_array_equal(read(file, columns=[1, 5]), X)
+    assert_array_equal(read(file, track="columns"), TRACKS)
+    assert_array_equal(read(file, columns=["x", "y"], track="columns"), TRACKS)
+    assert_array_equal(read(file, columns=["x", "y"], track="none"), np.c_[x, y])
+    assert_array_equal(read(file, "coordinates of one track", columns="x"), x)
+    assert_array_equal(read(write(t=T, x=x[:, 0], y=y[:, 0]), columns=["x", "y"]), X)
+
+
+@every_format
+@pytest.mark.parametrize("options", [{}, {"time": 0, "columns": [1, 2]}, {"time": "data:0"}])
+def test_a_table_with_its_own_times_comes_before_a_lone_vector(write, options):
+    file = write(data=np.c_[T, X], x=X[:9, 0])
+    assert_array_equal(read(file, "leaving out 'x'", **options), X)
+
+
+@every_format
+def test_a_column_by_index_keeps_the_frames_in_the_rows(write):
+    assert_array_equal(
+        read(write(a=np.c_[T[:3], X[:8].T[[0, 1, 0]]]), "3 frames", time=0)[1], X[:8, 1]
+    )
+
+
+@every_format
+def test_tracks_are_never_joined(write):
+    file = write(dt=1, r=TRACKS)
+    assert_array_equal(read(file, columns=-1), TRACKS[..., 1:])
+    assert_array_equal(read(file, track="columns")[..., 0], TRACKS.swapaxes(1, 2).reshape(8, 20))
+    assert_array_equal(read(write(dt=1, r=TRACKS[:1]), track="track"), X)
+
+
+@every_format
+@pytest.mark.parametrize("axes", [(1, 0, 2), (1, 2, 0), (0, 2, 1), (2, 0, 1)])
+def test_the_times_order_three_axes(write, axes):
+    assert_array_equal(read(write(t=T, pos=TRACKS.transpose(axes))), TRACKS)
+
+
+@every_format
+def test_doubtful_tracks_are_reported(write):
+    read(write(dt=1, pos=TRACKS.swapaxes(0, 1)), "only 4 frames a track")
+    read(write(t=T, pos=TRACKS[:2].swapaxes(0, 1)), "2 tracks of 2 coordinates")
+    read(write(t=T, traj=TRACKS[..., 0].T), "read as 4 tracks")
+
+
+@every_format
+def test_a_logical_comes_before_a_few_parameters(write):
+    state = X[:, :1] > 0
+    assert_array_equal(read(write(t=T, state=state, k=np.eye(3)), "leaving out 'k'"), state)
+
+
+@every_format
+def test_a_plane_and_its_z(write):
+    assert_array_equal(read(write(t=T, xy=X, z=X[::-1, 0])), np.c_[X, X[::-1, 0]])
+
+
+@every_format
+def test_the_times_come_before_a_stored_interval(write):
+    assert_array_equal(read(write(t=T, x=X, dt=0)), X)
+    with pytest.warns(pp.AccuracyWarning, match="dt = 0.001.*taking the times"):
+        assert_array_equal(pp.read_paths(write(t=T, x=X, dt=0.001)).t, T)
+
+
+@pytest.mark.parametrize("kind", ["npz"])
+def test_numbers_saved_as_text(write):
+    assert_array_equal(read(write(a=X.astype(str)), dt=1), X)
+
+
+@matlab
+def test_a_cell_of_single_numbers_is_a_table(write):
+    grid = np.c_[T, X].astype(object)
+    assert_array_equal(read(write(raw=grid), dt=0.25), X)
+    assert_array_equal(read(write(raw=np.vstack([np.array([*"txy"], object), grid]))), X)
+
+
+@matlab
+def test_an_empty_element_is_a_lost_frame(write):
+    gap = lambda items: [*items[:5], np.zeros((0, 0)), *items[6:]]
+    x = np.where(T[:, None] == T[5], np.nan, X)
+    assert_array_equal(read(write(c=cell(gap(X[:, 0]))), dt=1), x[:, :1])
+    assert_array_equal(read(write(s=structs(x=gap(X[:, 0]), y=gap(X[:, 1]))), dt=1), x)
+    assert_array_equal(read(write(s=structs(t=T, pos=gap(X)))), x)
+
+
+@matlab
+def test_elements_that_are_no_tracks(write):
+    assert_array_equal(read(write(c=cell([X, np.nan, *TRACKS[1:], 0.25])), dt=1), TRACKS)
+    read(write(c=cell([T, X[:, 0]])), "rise evenly", dt=1)
+    read(write(c=cell(X)), "as short as points", dt=1)
+
+
+@matlab
+def test_the_settings_of_each_track(write):
+    assert_array_equal(read(write(s=structs(x=TRACKS, id=range(4), dt=[2] * 4))), TRACKS)
+    assert_array_equal(read(write(s=structs(x=TRACKS, T=[300] * 4)), "'s.T'", dt=1), TRACKS)
+    with pytest.raises(ValueError, match="different frame intervals"):
+        read(write(s=structs(x=TRACKS, dt=[1, 1, 2, 2])))
+
+
+@matlab
+def test_other_structs_keep_to_themselves(write):
+    assert_array_equal(read(write(x=X, dt=1, calibration={"t": T[:5]}), "calibration.t"), X)
+    assert_array_equal(read(write(x=X, t=T, roi={"mask": np.eye(3)}), "roi.mask"), X)
+    assert_array_equal(read(write(a=X, t=T, pos=cell([T[:7]] * 3)), "leaving out 'pos'"), X)
+    file = write(t=T, trial1={"a": X[:, 0]}, trial2={"b": X[:, 1]})
+    assert_array_equal(read(file, "side by side"), X)
+
+
+@pytest.mark.parametrize("kind", ["hdf5"])
+def test_an_attribute_dt_belongs_to_its_array(write):
+    def timed(file, steps):
+        with h5py.File(file, "r+") as root:
+            for name, dt in steps.items():
+                root[name].attrs["dt"] = dt
+        return file
+
+    file = timed(write(a=T[:5], x=X), {"a": 9})
+    with pytest.raises(ValueError, match="pass time="):
+        read(file)
+    assert_array_equal(pp.read_paths(timed(file, {"/": 2, "x": 0.25}), columns="x").t, T)
+    with pytest.raises(ValueError, match="different frame intervals"):
+        read(timed(write(run1=X, run2=X), {"run1": 1, "run2": 2}))

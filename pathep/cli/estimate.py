@@ -1,11 +1,13 @@
 """`pathep estimate`: the entropy production of a recording."""
 
 import argparse
+import contextlib
 import dataclasses
 import json
 import math
 import sys
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -94,8 +96,7 @@ def run(args: argparse.Namespace) -> int:
         columns = [group.split(",") for group in columns]
     options = {field.name: getattr(args, field.name) for field in dataclasses.fields(Request)}
     request = Request(**options | {"columns": columns})
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", AccuracyWarning)
+    with _warnings_last() as caught:
         recording = read_recording(args.file, request)
         read = _what_was_read(recording)
         if not args.json:
@@ -109,16 +110,26 @@ def run(args: argparse.Namespace) -> int:
             discrete_time=args.discrete_time,
             exclude=args.exclude,
         )
-    if args.plot:
-        _plot(result, args.plot)
-    doubts = [str(warning.message) for warning in caught]
-    if args.json:
-        print(json.dumps({**_numbers(result), "warnings": doubts, "read": read}, indent=2))
-    else:
-        print(summary(result, per=recording.time_unit or "unit time"), flush=True)
-    for doubt in doubts:
-        print(f"pathep: warning: {doubt}", file=sys.stderr)
+        if args.plot:
+            _plot(result, args.plot)
+        if args.json:
+            doubts = [str(warning.message) for warning in caught]
+            print(json.dumps({**_numbers(result), "warnings": doubts, "read": read}, indent=2))
+        else:
+            print(summary(result, per=recording.time_unit or "unit time"), flush=True)
     return 0
+
+
+@contextlib.contextmanager
+def _warnings_last() -> Iterator[list[warnings.WarningMessage]]:
+    """Print warnings after the result, or before an error, which they may explain."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", AccuracyWarning)
+        try:
+            yield caught
+        finally:
+            for warning in caught:
+                print(f"pathep: warning: {warning.message}", file=sys.stderr)
 
 
 def _floats(text: str) -> list[float]:

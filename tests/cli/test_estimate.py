@@ -44,6 +44,13 @@ def test_json_holds_the_numbers_of_the_library(capsys, file):
     assert abs(found["value"] - 8) < 4 * found["stderr"]
 
 
+def test_a_warning_of_the_reader_comes_before_an_error(capsys, tmp_path):
+    np.savez(tmp_path / "wide.npz", pos=np.random.default_rng(0).normal(size=(2, 20)))
+    status, _, err = run(capsys, str(tmp_path / "wide.npz"), "--dt", "1")
+    assert status == 2
+    assert [line.split(":")[1] for line in err.splitlines()] == [" warning", " error"]
+
+
 def test_warnings_go_to_stderr_and_into_the_json(capsys, file):
     status, out, err = run(capsys, file, "--columns", "a", "--json")
     assert status == 0

@@ -2,7 +2,7 @@
 
     python benchmarks/coverage.py [PART OF A NAME ...]
 
-It fails if that is under 90 in any case. "neural" takes a quarter of an hour a case, and runs only
+It fails if that is under 90 in any case. "neural" takes three minutes a case, and runs only
 if it is named.
 """
 
@@ -44,6 +44,12 @@ def swirl(curl, n_frames):
     return simulated(model, [0.0, 0], n_frames, bounds=(-5, 5), rtol=1e-3)
 
 
+def patterned(curl, diffusion, edge=5):
+    drift = lambda x, t: curl * jnp.array([-x[1], x[0]]) - x
+    model = pp.Diffusion(drift, lambda x, t: diffusion(x), convention="ito")
+    return simulated(model, [0.0, 0], 10_000, bounds=(-edge, edge), rtol=3e-3)
+
+
 def board(tilt):
     records, rate = washboard(len(RECORDS), 60_000, tilt)
     return records, 0.05, rate
@@ -61,6 +67,9 @@ def hops(forwards):
 
 HOT, EVEN, ROUND = [1, 10], [1, 1], {"period": TURN}
 steep = lambda x: jnp.exp(1.2 * jnp.sin(2 * x))
+waves = lambda x: 0.6 + 0.4 * jnp.sin(3 * x[::-1])
+fronts = lambda x: 0.5 + 0.4 * jnp.tanh(2 * x[::-1])
+ridge = lambda x: jnp.array([0.3 + 1.5 * jnp.exp(-(x[1] ** 2)), 1.0])
 CASES = {
     "basis, two beads": (lambda: beads(HOT, 20_000), {}),
     "basis, two beads in equilibrium": (lambda: beads(EVEN, 20_000), {}),
@@ -72,6 +81,9 @@ CASES = {
     "basis, D(x) on a ring in equilibrium": (lambda: ring(0, 20_000), ROUND),
     "basis, steep D(x) on a ring": (lambda: ring(2, 20_000, steep), ROUND),
     "basis, D(x) in a plane": (lambda: swirl(2, 20_000), {}),
+    "basis, waves of D(x) in a plane": (lambda: patterned(1.5, waves), {}),
+    "basis, fronts of D(x) in a plane": (lambda: patterned(1.5, fronts), {}),
+    "basis, driven by a ridge of D(x) alone": (lambda: patterned(0, ridge, 6), {}),
     "spectral, two beads": (lambda: beads(HOT, 20_000), {"method": "spectral"}),
     "spectral, smoothed": (lambda: beads(HOT, 100_000, then=lambda x: smoothed(x, 5)), {}),
     "spectral, smoothed in equilibrium": (

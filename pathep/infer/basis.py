@@ -18,6 +18,7 @@ from pathep.infer.projection import Projection, identity
 from pathep.infer.result import Fit
 
 _MOST_FUNCTIONS = 240
+_FEW = 32  # rows of G
 _STEPS_A_COEFFICIENT = 50
 _NOISIER = 1.25
 
@@ -82,7 +83,7 @@ def _search(frames: Frames, sampling: Sampling, varying: bool) -> _Choice | None
     r = frames.dim if varying else 1  # G has r rows a function
     affordable = len(frames.x) // (_STEPS_A_COEFFICIENT * frames.dim)
     widest = ladder(frames.periodic, min(_MOST_FUNCTIONS // r, affordable))
-    offered = max(3, sum(size * r <= 32 for size in widest.sizes))
+    offered = max(3, sum(size * r <= _FEW for size in widest.sizes))
     if offered < len(widest.sizes):
         offered = max(offered, _scout(frames, sampling, widest) + 2)
     if varying:
@@ -116,7 +117,11 @@ def _search(frames: Frames, sampling: Sampling, varying: bool) -> _Choice | None
 
 def _affordable(problem: Projection, sizes: list[int], index: int) -> int:
     """Up to two levels more, if the rate is then hardly noisier. The held-out score is that of the
-    field, but the noise of a coefficient is taken out of the rate, and what is left out is lost."""
+    field, but the noise of a coefficient is taken out of the rate, and what is left out is lost.
+
+    A D(x) drives currents that no linear field shows, so the first few levels are kept in any case.
+    """
+    index = max(index, sum(size <= _FEW for size in sizes[:4]) - 1)
     fits = [projection.solve(problem, size) for size in sizes[index : index + 3]]
     errors = [fit[0].stderr if fit else np.inf for fit in fits]
     return index + int(np.sum(np.maximum.accumulate(errors[1:]) < _NOISIER * errors[0]))
@@ -135,11 +140,22 @@ def _scout(frames: Frames, sampling: Sampling, widest: Basis) -> int:
 def _drift(
     frames: Frames, full: Sampling, thinned: Sampling | None, choice: _Choice
 ) -> tuple[float, float]:
-    """The change on thinned frames, at the highest degree that they can still resolve."""
+    """The change on thinned frames, at the highest degree that they can still resolve. Degrees
+    that add less than an error bar to the rate are not worth a second pass."""
     if thinned:
-        moments = _moments(frames, thinned, choice.basis, choice.moments.varying is not None)
-        for degree in range(len(choice.basis.sizes), 0, -1):
-            basis = choice.basis.up_to(degree)
+        problem, whole = choice.moments.varying, choice.basis
+        if problem is not None:
+            rate = choice.field.rate
+            fits = (projection.solve(problem, frames.dim * size) for size in whole.sizes)
+            enough = (
+                k
+                for k, fit in enumerate(fits, 1)
+                if fit and fit[0].value > rate.value - rate.stderr
+            )
+            whole = whole.up_to(next(enough, len(whole.sizes)))
+        moments = _moments(frames, thinned, whole, problem is not None)
+        for degree in range(len(whole.sizes), 0, -1):
+            basis = whole.up_to(degree)
             coarse = _solve(frames, thinned, basis, moments)
             if coarse and (fine := _solve(frames, full, basis, choice.moments)):
                 return drift(fine.rate, coarse.rate)
@@ -178,14 +194,16 @@ def _moments(
     random_part = landscape.fluctuations(frames, stencil.lags)
     counts, means, squares = frames.sums(by_midpoints, stencil.lags, most)
     currents = mean_of(means, counts, stencil.velocity)
-    gram = mean_of(squares, counts, stencil.diffusion)
+    unbiased = mean_of(squares, counts, stencil.diffusion)
+    single = mean_of(squares, counts, np.array([0.5 / (stencil.lags[0] * frames.dt)]))
+    gram = projection.shrunk(unbiased, single)
     # Where the slope is a small part of the mean square it came from, it is mostly error, and
     # dividing by it would invent entropy. The basis ends before such a function.
     plain = squares[:, -1].sum(axis=0) / (counts[:, -1].sum() * 2 * stencil.lags[-1] * frames.dt)
     n = len(projection.whitener(gram.whole - 0.2 * plain))
     currents = Mean(currents.whole[:n], currents.rest[:, :n])
     gram = Mean(gram.whole[:n, :n], gram.rest[:, :n, :n])
-    return _Moments(constant, Projection(currents, gram, identity(1), noisy=True))
+    return _Moments(constant, Projection(currents, gram, identity(1), unbiased))
 
 
 def _solve(frames: Frames, sampling: Sampling, basis: Basis, moments: _Moments) -> _Field | None:

@@ -8,12 +8,13 @@ import numpy as np
 
 from pathep.infer import projection
 from pathep.infer.blocks import mean_of
-from pathep.infer.camera import Sampling
+from pathep.infer.camera import Sampling, Stencil, make_stencil
 from pathep.infer.frames import SAMPLE, Chunk, Frames
 from pathep.infer.functions import Basis, ladder
 from pathep.infer.projection import Projection, identity
 
 _NEGLIGIBLE = 0.02  # the relative variation of D that is taken for none
+_MARKED = 0.1  # a relative variation of single steps that forces and the camera do not explain
 _MOST_ENRICHED = 3  # coordinates
 _MOST_FOR_DIFFUSION = 55  # functions
 
@@ -35,9 +36,19 @@ def fluctuations(frames: Frames, lags: tuple[int, ...]) -> Callable[[Chunk, int]
 
 
 def diffusion_varies(frames: Frames, sampling: Sampling) -> bool:
+    """Single steps show a fine pattern in a short record. But forces and the camera vary them a
+    little too, so a slight variation must show in the limit of lag zero."""
+    single = make_stencil(1, frames.dt, corrected=False)
+    return _varies(frames, sampling, single, _wide_basis(frames), _MARKED) or _varies(
+        frames, sampling, sampling.stencil, _smooth_basis(frames), _NEGLIGIBLE
+    )
+
+
+def _varies(
+    frames: Frames, sampling: Sampling, stencil: Stencil, basis: Basis, least: float
+) -> bool:
     """Whether a D(x) in the basis predicts held-out blocks better than a constant does."""
-    stencil, dim = sampling.stencil, frames.dim
-    basis, random_part = _smooth_basis(frames), fluctuations(frames, stencil.lags)
+    dim, random_part = frames.dim, fluctuations(frames, stencil.lags)
     whiten = np.linalg.inv(np.linalg.cholesky(sampling.diffusion.whole))
     i, j = np.triu_indices(dim) if dim <= 4 else np.diag_indices(dim)
 
@@ -60,7 +71,7 @@ def diffusion_varies(frames: Frames, sampling: Sampling) -> bool:
         Projection(diffusion, gram, identity(len(i))), [1, *basis.sizes]
     )
     leads = [projection.lead(scores, k, 0) for k in range(projection.usable(scores))]
-    return any(gain > max(2 * error, dim * _NEGLIGIBLE**2) for gain, error in leads)
+    return any(gain > max(2 * error, dim * least**2) for gain, error in leads)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -97,7 +108,7 @@ def enriched(frames: Frames, basis: Basis) -> Basis:
     """
     if frames.dim > _MOST_ENRICHED:
         return basis
-    wide = ladder(frames.periodic, min(_MOST_FOR_DIFFUSION, len(frames.x) // 200))
+    wide = _wide_basis(frames)
     random_part = fluctuations(frames, (1,))
 
     def terms(chunk: Chunk) -> list[list[np.ndarray]]:
@@ -118,6 +129,10 @@ def enriched(frames: Frames, basis: Basis) -> Basis:
     low, middle, high = np.quantile(seen, [0.02, 0.5, 0.995], axis=1, keepdims=True)
     low = np.maximum(low, middle / 20)
     return _Enriched.of(basis, lambda z: middle / np.clip(diffusion(z), low, high) - 1)
+
+
+def _wide_basis(frames: Frames) -> Basis:
+    return ladder(frames.periodic, min(_MOST_FOR_DIFFUSION, len(frames.x) // 200))
 
 
 def _smooth_basis(frames: Frames) -> Basis:

@@ -22,9 +22,9 @@ class Projection(NamedTuple):
     currents: Mean
     gram: Mean
     metric: Mean
-    noisy: bool = False
-    """Whether G is measured from the steps. Without a block it may then be nearly singular, and a
-    refit would overstate the noise that is to be subtracted, so that is taken at first order."""
+    unbiased: Mean | None = None
+    """If G is measured from the steps: a measure with no bias, too noisy to invert. `gram` then
+    only shapes the field, and this sets its size."""
 
 
 def identity(r: int) -> Mean:
@@ -81,14 +81,35 @@ def solve(projection: Projection, size: int) -> tuple[Rate, np.ndarray] | None:
     rates = np.sum(coefficients * currents, axis=(1, 2))
     left, right = whiteners[0]
     shifts = left @ gram[0] @ (coefficients[1:] - coefficients[0]) @ metric[0] @ right.T
-    if projection.noisy:
-        shifts = left @ (currents[1:] - gram[1:] @ coefficients[0] @ metric[1:]) @ right.T
+    best = coefficients[0]
+    if projection.unbiased is not None:
+        # Without a block G may be nearly singular, and a refit would overstate the noise.
+        shifts = left @ (currents[1:] - gram[1:] @ best @ metric[1:]) @ right.T
+        cost = lambda gram: np.sum(best * (gram[:, :size, :size] @ best @ metric), axis=(1, 2))
+        gains = 1 / np.clip(cost(projection.unbiased.stacked) / cost(gram), 0.5, 2)
+        rates, shifts, best = rates * gains, shifts * np.sqrt(gains[0]), best * gains[0]
     rate = debias(rates[0], rates[1:], shifts.reshape(N_BLOCKS, -1))
     # The noise that was subtracted is itself right only to first order in the relative variance of
     # G, which is about the number of functions over the number of independent frames.
     variance = np.sum((left @ (gram[1:] - gram[0]) @ left.T) ** 2) / size
     stderr = float(np.hypot(rate.stderr, variance * (rates[0] - rate.value)))
-    return rate._replace(stderr=stderr), coefficients[0]
+    return rate._replace(stderr=stderr), best
+
+
+def shrunk(noisy: Mean, steady: Mean) -> Mean:
+    """A multiple of `steady`, moved towards `noisy` as far as their gap exceeds its error."""
+    left = whitener(steady.whole)
+    n = len(left)
+    if not n:
+        return noisy
+    ratio, one = (left @ m.stacked[:, :n, :n] @ left.T for m in (noisy, steady))
+    scale = np.median(ratio[0].diagonal())
+    gap = ratio - scale * one
+    noise = (N_BLOCKS - 1) * gap[1:].var(axis=0).sum()
+    weight = 1 - noise / max(np.sum(gap[0] ** 2), noise, 1e-300)
+    return Mean(
+        *(weight * a + (1 - weight) * scale * b for a, b in zip(noisy, steady, strict=True))
+    )
 
 
 def whitener(matrix: np.ndarray) -> np.ndarray:

@@ -87,6 +87,18 @@ def test_short_records_with_a_steep_diffusion_constant_are_not_low():
     assert abs(values.mean() - 10.5) < 3 * values.std() / np.sqrt(40) < 0.75
 
 
+@pytest.mark.thorough
+def test_short_records_with_a_fine_diffusion_constant_in_a_plane_are_covered():
+    drift = lambda x, t: 1.5 * jnp.array([-x[1], x[0]]) - x
+    model = pp.Diffusion(drift, lambda x, t: 0.6 + 0.4 * jnp.sin(3 * x[::-1]), convention="ito")
+    exact = pp.exact.entropy_production(model, x0=[0.0, 0], bounds=(-5, 5), rtol=3e-3)
+    run = {"burn_in": 10, "duration": 10_000 * DT, "dt": DT / 10, "save_every": 10}
+    paths = pp.simulate(model, [0.0, 0], key=jax.random.key(0), n_paths=30, **run)
+    values, errors = estimates(np.asarray(paths.x))
+    assert abs(values.mean() - exact) < errors.mean()
+    assert np.mean(abs(values - exact) < 1.96 * errors) >= 0.8
+
+
 def test_the_rate_is_unchanged_by_reversal_units_and_mixing(short):
     value = estimate(short).value
     assert estimate(short[::-1]).value == pytest.approx(value, rel=0.01)

@@ -123,7 +123,8 @@ def _flat(item: Any) -> list[Any]:
 def _track_columns(
     table: Table, tracker: trackers.Layout, keys: list[str], free: list[int]
 ) -> list[int]:
-    if own := [i for pattern in tracker.track for i in trackers.matching(pattern, keys, free)]:
+    own = [i for pattern in tracker.track for i in trackers.matching(pattern, keys, free)]
+    if not all(table.columns[i].is_unique for i in own[-1:]):  # else it only counts the rows
         return own
     if table.track in free:
         return [table.track]

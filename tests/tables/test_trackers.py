@@ -215,6 +215,12 @@ def test_frames_are_not_taken_for_times_in_silence(save):
         pp.read_paths(save(MANUAL), columns=["X", "Y"])
 
 
+def test_a_label_that_never_repeats_names_no_tracks(save):
+    file = save("tid,pid,t,x\n" + "".join(f"{i},7,{i / 2},{i * i}\n" for i in range(5)))
+    with pytest.warns(pp.AccuracyWarning, match="leaving out 0 .'tid'"):
+        assert_array_equal(np.ravel(pp.read_paths(file).x), np.arange(5) ** 2)
+
+
 def test_times_that_are_all_zero(save):
     file = save(rows("{K},{N},{x},{y},0\n", "TID,PID,x,y,t\n"))
     with pytest.raises(ValueError, match="so are all others: pass time="):

@@ -11,7 +11,7 @@ import numpy as np
 from pathep._checks.options import option
 from pathep.infer import landscape, projection
 from pathep.infer.blocks import Mean, Rate, drift, mean_of
-from pathep.infer.camera import Sampling
+from pathep.infer.camera import Sampling, make_stencil
 from pathep.infer.frames import SAMPLE, Chunk, Frames
 from pathep.infer.functions import Basis, ladder
 from pathep.infer.projection import Projection, identity
@@ -140,26 +140,27 @@ def _scout(frames: Frames, sampling: Sampling, widest: Basis) -> int:
 def _drift(
     frames: Frames, full: Sampling, thinned: Sampling | None, choice: _Choice
 ) -> tuple[float, float]:
-    """The change on thinned frames, at the highest degree that they can still resolve. Degrees
-    that add less than an error bar to the rate are not worth a second pass."""
+    """The change on thinned frames, at the highest degree that they can still resolve."""
     if thinned:
-        problem, whole = choice.moments.varying, choice.basis
-        if problem is not None:
-            rate = choice.field.rate
-            fits = (projection.solve(problem, frames.dim * size) for size in whole.sizes)
-            enough = (
-                k
-                for k, fit in enumerate(fits, 1)
-                if fit and fit[0].value > rate.value - rate.stderr
-            )
-            whole = whole.up_to(next(enough, len(whole.sizes)))
-        moments = _moments(frames, thinned, whole, problem is not None)
+        whole = _worth_a_second_pass(choice, frames.dim)
+        moments = _moments(frames, thinned, whole, choice.moments.varying is not None)
         for degree in range(len(whole.sizes), 0, -1):
             basis = whole.up_to(degree)
             coarse = _solve(frames, thinned, basis, moments)
             if coarse and (fine := _solve(frames, full, basis, choice.moments)):
                 return drift(fine.rate, coarse.rate)
     return np.nan, np.nan
+
+
+def _worth_a_second_pass(choice: _Choice, dim: int) -> Basis:
+    """The basis, less those degrees of a varying D that add under an error bar to the rate."""
+    problem, rate = choice.moments.varying, choice.field.rate
+    if problem is not None:
+        for level, size in enumerate(choice.basis.sizes, 1):
+            found = projection.solve(problem, dim * size)
+            if found and found[0].value > rate.value - rate.stderr:
+                return choice.basis.up_to(level)
+    return choice.basis
 
 
 def _moments(
@@ -194,13 +195,16 @@ def _moments(
     random_part = landscape.fluctuations(frames, stencil.lags)
     counts, means, squares = frames.sums(by_midpoints, stencil.lags, most)
     currents = mean_of(means, counts, stencil.velocity)
+
+    def at_one_lag(k: int) -> Mean:
+        alone = make_stencil(stencil.lags[k], frames.dt, corrected=False)
+        return mean_of(squares[:, k, None], counts[:, k, None], alone.diffusion)
+
     unbiased = mean_of(squares, counts, stencil.diffusion)
-    single = mean_of(squares, counts, np.array([0.5 / (stencil.lags[0] * frames.dt)]))
-    gram = projection.shrunk(unbiased, single)
+    gram = projection.shrunk(unbiased, at_one_lag(0))
     # Where the slope is a small part of the mean square it came from, it is mostly error, and
     # dividing by it would invent entropy. The basis ends before such a function.
-    plain = squares[:, -1].sum(axis=0) / (counts[:, -1].sum() * 2 * stencil.lags[-1] * frames.dt)
-    n = len(projection.whitener(gram.whole - 0.2 * plain))
+    n = len(projection.whitener(gram.whole - 0.2 * at_one_lag(-1).whole))
     currents = Mean(currents.whole[:n], currents.rest[:, :n])
     gram = Mean(gram.whole[:n, :n], gram.rest[:, :n, :n])
     return _Moments(constant, Projection(currents, gram, identity(1), unbiased))

@@ -124,7 +124,7 @@ def _track_columns(
     table: Table, tracker: trackers.Layout, keys: list[str], free: list[int]
 ) -> list[int]:
     own = [i for pattern in tracker.track for i in trackers.matching(pattern, keys, free)]
-    if not all(table.columns[i].is_unique for i in own[-1:]):  # else it only counts the rows
+    if own and not table.columns[own[-1]].is_unique:  # else it only counts the rows
         return own
     if table.track in free:
         return [table.track]

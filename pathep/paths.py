@@ -22,7 +22,7 @@ from pathep._checks.axes import rows_fit, split_index, state_array, time_axis
 from pathep._checks.frames import check_frames, check_times
 from pathep._jax import devices
 from pathep._jax.pytrees import replace
-from pathep._jax.tracers import eagerly, is_traced, namespace
+from pathep._jax.tracers import eagerly, is_traced, namespace, to_device
 from pathep._numerics.changes import Changes
 from pathep._types import AnyArray, ArrayLike, Shape
 
@@ -305,7 +305,7 @@ class CompactJumpPath(JumpPath):
         )
 
     def _with_changes(self, changes: Changes) -> Self:
-        return replace(self, **dict(zip(_CHANGE_FIELDS, map(jnp.asarray, changes), strict=True)))
+        return replace(self, **dict(zip(_CHANGE_FIELDS, map(to_device, changes), strict=True)))
 
 
 _CHANGE_FIELDS = ("_first", "_entries", "_amounts")
@@ -349,7 +349,7 @@ def compact(
     changes: Changes, t: AnyArray, dt: AnyArray | None, channel: AnyArray | None
 ) -> JumpPath:
     """Build a `CompactJumpPath` without checks, from arrays that the package has computed."""
-    rows = jax.tree.map(jnp.asarray, {"_times": t, "_dt": dt, "channel": channel})
+    rows = jax.tree.map(to_device, {"_times": t, "_dt": dt, "channel": channel})
     return replace(object.__new__(CompactJumpPath), _state_ndim=1, **rows)._with_changes(changes)
 
 
@@ -453,7 +453,7 @@ def unchecked_path(
     **rows: AnyArray | None,
 ) -> AnyPath:
     """Build a path without checks, from arrays that the package has computed. It is unwrapped."""
-    arrays = jax.tree.map(jnp.asarray, {"x": x, "_times": t, "_dt": dt, **rows})
+    arrays = jax.tree.map(to_device, {"x": x, "_times": t, "_dt": dt, **rows})
     defaults = {"mode": None, "mask": None, "_arrival": None, "_unwrapped": True}
     fields = (defaults if kind is Path else {}) | arrays
     return replace(object.__new__(kind), _state_ndim=state_ndim, **fields)

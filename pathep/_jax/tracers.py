@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 
 from pathep._types import PyTree
 
@@ -33,6 +34,15 @@ def under_trace(*trees: PyTree) -> bool:
 def namespace(*trees: PyTree) -> ModuleType:
     """Return `jax.numpy` if any leaf is traced, and `numpy` otherwise."""
     return jnp if is_traced(*trees) else np
+
+
+def to_device(value: ArrayLike) -> jax.Array:
+    """Do what `jnp.asarray` does, but compile nothing for a NumPy array of a new shape.
+
+    The result may share the array's memory, so nothing may write to that afterwards.
+    """
+    is_plain = isinstance(value, np.ndarray) and not under_trace()
+    return jax.device_put(value) if is_plain else jnp.asarray(value)
 
 
 def concrete_or_none(tree: PyTree) -> PyTree:

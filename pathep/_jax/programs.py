@@ -3,7 +3,8 @@
 `jax.jit` caches a function by its identity. That recompiles for every new lambda and, worse, keeps
 the old value of a global that a notebook has since changed. So each call of the package traces
 the user's functions again, into a `Program`. Two programs share compiled code if they have the same
-equations. The arrays and tracers that a function holds or closes over are the program's leaves.
+equations. The arrays and tracers that a function holds or closes over are the program's leaves, and
+so are the numbers that have changed since an earlier call (see `literals`).
 """
 
 import inspect
@@ -13,17 +14,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import ShapedArray
 from jax.extend import core
 from jax.tree_util import PyTreeDef
 from jax.typing import DTypeLike
 
+from pathep._jax.fingerprints import ByValue, fingerprint
 from pathep._jax.indices import check_indices
+from pathep._jax.literals import with_changing_literals_as_arguments
 from pathep._jax.precision import make_precise_jaxpr
-from pathep._jax.primitives import CUSTOM_DERIVATIVES
 from pathep._jax.pytrees import Node
-from pathep._jax.tracers import is_traced, under_trace
-from pathep._jax.walk import AnyJaxpr, apply, split_constants, walk
+from pathep._jax.walk import walk
 from pathep._types import AnyArray, PyTree, Shape, UserFunction, describe
 
 
@@ -34,7 +34,7 @@ class Function(Node):
     """
 
     leaves: tuple[AnyArray | float | None, ...]
-    others: tuple["_Hashable | None", ...] = eqx.field(static=True)
+    others: tuple[ByValue | None, ...] = eqx.field(static=True)
     """The callable's other leaves. At each position, either this or `leaves` holds None."""
     tree: PyTreeDef = eqx.field(static=True)
     backwards: bool = eqx.field(static=True, default=False)
@@ -79,7 +79,7 @@ def _wrap(function: UserFunction, backwards: bool) -> Function:
     numeric = [eqx.is_array(part) or isinstance(part, float) for part in parts]
     leaves = tuple(part if flag else None for part, flag in zip(parts, numeric, strict=True))
     others = tuple(
-        None if flag else _Hashable(part) for part, flag in zip(parts, numeric, strict=True)
+        None if flag else ByValue(part) for part, flag in zip(parts, numeric, strict=True)
     )
     return Function(leaves, others, tree, backwards)
 
@@ -168,38 +168,27 @@ def trace(
         return tidy(result)
 
     closed, output = make_precise_jaxpr(call, user.leaves, *args)
-    constants = [c if isinstance(c, jax.Array) else np.asarray(c) for c in closed.consts]
+    jaxpr, constants = _without_constants(closed)
     constants, inputs = constants + jax.tree.leaves(user.leaves), jax.tree.leaves(args)
-    # The constants become arguments, so that the code holds none of their values.
+    check_indices(name, jaxpr, constants + [None] * len(inputs))
+    if (general := with_changing_literals_as_arguments(name, jaxpr)) is not None:
+        jaxpr, held = _without_constants(general[0])
+        constants = [*held, *general[1], *constants]
+    return Program(tuple(constants), Code(jaxpr, inputs, output))
+
+
+def _without_constants(closed: core.ClosedJaxpr) -> tuple[core.Jaxpr, list[AnyArray]]:
+    """Make the constants the first arguments, so that the code holds none of their values."""
     body, info = closed.jaxpr, closed.jaxpr.debug_info.with_unknown_names()
     jaxpr = core.Jaxpr(
         (), (*body.constvars, *body.invars), body.outvars, body.eqns, body.effects, info
     )
-    check_indices(name, jaxpr, constants + [None] * len(inputs))
-    return Program(tuple(constants), Code(jaxpr, inputs, output))
+    return jaxpr, [c if isinstance(c, jax.Array) else np.asarray(c) for c in closed.consts]
 
 
 def shaped(shape: Shape, dtype: DTypeLike) -> jax.ShapeDtypeStruct:
     """Return a placeholder for an argument of `trace`."""
     return jax.ShapeDtypeStruct(shape, dtype)
-
-
-class _Hashable:
-    """A wrapper that compares an object by value if it has a hash, and by identity otherwise."""
-
-    def __init__(self, value: object):
-        self.value = value
-        self.key: Hashable = (type(value), value)
-        try:
-            hash(value)
-        except TypeError:
-            self.key = id(value)
-
-    def __hash__(self) -> int:
-        return hash(self.key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Hashable) and self.key == other.key
 
 
 class Code:
@@ -208,7 +197,7 @@ class Code:
     def __init__(self, jaxpr: core.Jaxpr, inputs: list[jax.ShapeDtypeStruct], output: PyTree):
         self.jaxpr, self.inputs = jaxpr, inputs
         self.outputs, self.output_tree = jax.tree.flatten(output)
-        self.key = (_fingerprint(jaxpr), self.output_tree)
+        self.key = (fingerprint(jaxpr), self.output_tree)
         self.hash = hash(self.key)
 
     def __hash__(self) -> int:
@@ -216,56 +205,3 @@ class Code:
 
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Code) and self.key == other.key)
-
-
-def _fingerprint(jaxpr: AnyJaxpr, order: int = 2) -> Hashable:
-    """Return the equations in hashable form, with custom derivative rules up to this `order`."""
-    equations: list[Hashable] = []
-
-    def hashable(value: object) -> Hashable:
-        if isinstance(value, core.ClosedJaxpr | core.Jaxpr) and not getattr(value, "consts", ()):
-            return _fingerprint(value, order)
-        return tuple(map(hashable, value)) if isinstance(value, tuple) else _Hashable(value)
-
-    def rule(equation: core.JaxprEqn, operands: list[Hashable]) -> list[Hashable]:
-        params = equation.params
-        if equation.primitive.name in CUSTOM_DERIVATIVES:
-            settings = (
-                hashable(params["call_jaxpr"]),
-                order and _derivative_fingerprint(equation, order - 1),
-            )
-        else:
-            settings = tuple(params), hashable(tuple(params.values()))
-        equations.append((equation.primitive, tuple(operands), settings))
-        return [(len(equations), i, var.aval) for i, var in enumerate(equation.outvars)]
-
-    def constant(value: object, aval: ShapedArray) -> Hashable:
-        if is_traced(value):
-            # If no trace is open, the tracer is left over in a rule that can no longer run.
-            return aval, under_trace() and _Hashable(value)
-        return aval, np.asarray(value).tobytes()
-
-    body, constants = split_constants(jaxpr)
-    unbound = (*body.constvars, *body.invars)[len(constants) :]
-    inputs: list[Hashable] = [(0, i, var.aval) for i, var in enumerate(unbound)]
-    results = walk(jaxpr, inputs, rule, constant, opaque=lambda *_: True)
-    return tuple(inputs), tuple(equations), tuple(results)
-
-
-def _derivative_fingerprint(equation: core.JaxprEqn, order: int) -> Hashable:
-    """Trace a custom derivative rule, which may have been redefined, and return its fingerprint."""
-    n, types = equation.params["num_consts"], [var.aval for var in equation.invars]
-
-    def pull_back(*operands: jax.Array) -> PyTree:
-        results, back = jax.vjp(lambda *x: apply(equation, (*operands[:n], *x)), *operands[n:])
-        return results, back(results)
-
-    try:
-        if equation.primitive.name == "custom_vjp_call":
-            return _fingerprint(jax.make_jaxpr(pull_back)(*types), order)
-        rule, constants, _ = equation.params["jvp_jaxpr_fun"].call_wrapped(
-            *[False] * len(types[n:])
-        )
-        return _fingerprint(core.ClosedJaxpr(rule, constants), order)
-    except Exception as error:  # A broken rule does no harm until a derivative is taken.
-        return type(error).__name__

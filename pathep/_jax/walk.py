@@ -63,12 +63,8 @@ def walk(
             return [join([operands[0], *results]) for results in zip(*branches, strict=True)]
         # The operands of a loop are its constants, then its carry, then the arrays that it scans.
         if name == "scan":
-            # The params that count these differ between versions of JAX. But an array that is
-            # scanned or stacked always has one more axis outside the loop than inside.
             body, test, test_constants = params["jaxpr"], None, []
-            n_alike = lambda *both: sum(a.aval.ndim == b.ndim for a, b in zip(*both, strict=True))
-            stop = n_alike(equation.invars, body.in_avals)
-            start = stop - n_alike(equation.outvars, body.out_avals)
+            start, stop = carry_of_scan(equation)
             body_constants = operands[:start]
         else:
             body, test, n = params["body_jaxpr"], params["cond_jaxpr"], params["cond_nconsts"]
@@ -85,6 +81,18 @@ def walk(
             carry = updated
 
     return through(jaxpr, inputs)
+
+
+def carry_of_scan(equation: core.JaxprEqn) -> tuple[int, int]:
+    """Return where the carry starts and stops among the operands of a `scan`.
+
+    The params that say so differ between versions of JAX. But an array that is scanned or stacked
+    always has one more axis outside the loop than inside.
+    """
+    body = equation.params["jaxpr"]
+    n_alike = lambda *both: sum(a.aval.ndim == b.ndim for a, b in zip(*both, strict=True))
+    stop = n_alike(equation.invars, body.in_avals)
+    return stop - n_alike(equation.outvars, body.out_avals), stop
 
 
 def split_constants(jaxpr: AnyJaxpr) -> tuple[core.Jaxpr, Sequence[object]]:

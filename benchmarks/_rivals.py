@@ -126,6 +126,27 @@ def inertial_loop(n_paths, n_steps, dt):
     return entropy
 
 
+def washboard_drift(z, t):
+    x, v = z
+    return jnp.array([v, 0.8 - jnp.sin(x) - v / 2])
+
+
+WASHBOARD = pp.Diffusion(washboard_drift, [0, 0.25], parity=[1, -1], period=[2 * np.pi, None])
+
+
+@loop
+def washboard_loop(n_paths, n_steps, dt):
+    entropy, kick = np.empty(n_paths), np.sqrt(dt / 2)
+    for path in numba.prange(n_paths):
+        x = v = total = 0.0
+        for _ in range(n_steps):
+            dx, dv = v * dt, (0.8 - np.sin(x) - v / 2) * dt + kick * np.random.standard_normal()
+            total -= 2 * (v + dv / 2) * (dv - (0.8 - np.sin(x + dx / 2)) * dt)
+            x, v = x + dx, v + dv
+        entropy[path] = total
+    return entropy
+
+
 SIDE, A, KAPPA, LAMBDA, NOISE = 64, 0.25, 1.0, 1.0, 0.02
 GRID = pp.Lattice((SIDE, SIDE), 1.0)
 DROPLET = np.tanh((18 - np.hypot(*(np.indices(GRID.grid) - 31.5))) / np.sqrt(8))[None]

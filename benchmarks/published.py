@@ -45,11 +45,12 @@ def switching(n=16384):
 
 
 def inertial(n=16384):
-    ours, theirs = (
-        euler(rivals.INERTIAL, np.zeros(4), n),
-        lambda: rivals.inertial_loop(n, STEPS, DT),
-    )
-    beside_numba("inertial particle", ours, theirs, (n * STEPS, "a step"), target=4)
+    for name, model, loop in (
+        ("inertial particle", rivals.INERTIAL, rivals.inertial_loop),
+        ("inertial washboard", rivals.WASHBOARD, rivals.washboard_loop),
+    ):
+        ours, theirs = euler(model, 0 * model.parity, n), lambda loop=loop: loop(n, STEPS, DT)
+        beside_numba(name, ours, theirs, (n * STEPS, "a step"), target=4)
 
 
 def fields(n=16, steps=500):

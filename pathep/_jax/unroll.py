@@ -25,6 +25,7 @@ from jax.extend import core
 from pathep._jax.fastmath import REPLACEMENTS
 from pathep._jax.primitives import ELEMENTWISE
 from pathep._jax.sharing import store_shared_values
+from pathep._jax.tracers import eval_context
 from pathep._jax.walk import apply, type_of, walk
 from pathep._types import AnyArray, PyTree, Shape
 
@@ -43,6 +44,11 @@ _REDUCTIONS: dict[str, Callable[[AnyArray, AnyArray], Array]] = {
     "reduce_min": lax.min,
     "reduce_and": lax.bitwise_and,
     "reduce_or": lax.bitwise_or,
+}
+_SCATTERS: dict[str, Callable[[AnyArray, AnyArray], AnyArray]] = {
+    "scatter": lambda _, new: new,
+    "scatter-add": lax.add,
+    "scatter-sub": lax.sub,
 }
 
 
@@ -190,7 +196,7 @@ def _on_scalars(
     result = type_of(equation.outvars[0])
     if name in ELEMENTWISE and all(type_of(v).ndim in (0, result.ndim) for v in equation.invars):
         columns = [a.at(np.broadcast_to(a.positions, result.shape)) for a in inputs]
-        items = [on_entries(equation, row)[0] for row in zip(*columns, strict=True)]
+        items = [_entry(equation, row, on_entries) for row in zip(*columns, strict=True)]
     elif name == "iota":
         items = list(np.indices(result.shape, result.dtype)[params["dimension"]].flat)
     elif name in _REDUCTIONS:
@@ -204,9 +210,20 @@ def _on_scalars(
         items = _dot(inputs[0], inputs[1], params["dimension_numbers"], result)
     elif name == "dynamic_slice":
         items = _dynamic_slice(inputs[0], [_whole(start) for start in inputs[1:]], result.shape)
+    elif name in _SCATTERS:
+        return _scatter(equation, *inputs)
     else:
         return _rearrange(equation, inputs)
     return [_Scalars.of(items, result.shape)]
+
+
+def _entry(equation: core.JaxprEqn, row: Sequence[AnyArray], run: _Rule[AnyArray]) -> AnyArray:
+    """Compute one entry. A factor of one is skipped, so that equal values are seen to be equal."""
+    if equation.primitive.name == "mul":
+        for a, b in (row, row[::-1]):
+            if _in_numpy([a]) and a == 1 and b.dtype == type_of(equation.outvars[0]).dtype:
+                return b
+    return run(equation, row)[0]
 
 
 def _move_to_end(positions: np.ndarray, axes: _Axes) -> np.ndarray:
@@ -256,6 +273,26 @@ def _dynamic_slice(array: _Scalars, starts: list[AnyArray], sizes: Shape) -> lis
     return choose(array.positions, 0)
 
 
+def _scatter(
+    equation: core.JaxprEqn, array: _Scalars, indices: _Scalars, updates: _Scalars
+) -> list[_Scalars] | None:
+    """Write `array.at[indices].set(updates)` and the like, if the indices are known and differ."""
+    if not _in_numpy(indices.at(indices.positions)):
+        return None
+    p, shape, new = equation.params, array.positions.shape, updates.at(updates.positions)
+    order = np.arange(len(new), dtype=np.int32).reshape(updates.positions.shape)
+    with eval_context():
+        parts = np.full(shape, -1, np.int32), _whole(indices), order, p["dimension_numbers"]
+        source = np.ravel(lax.scatter(*parts, mode=p["mode"]))
+    if np.sum(source >= 0) < len(new):
+        return None
+    combine, pairs = (
+        _SCATTERS[equation.primitive.name],
+        zip(source, array.at(array.positions), strict=True),
+    )
+    return [_Scalars.of([old if i < 0 else combine(old, new[i]) for i, old in pairs], shape)]
+
+
 def _broadcast(positions: np.ndarray, shape: Shape, axes: _Axes) -> np.ndarray:
     new = [axis for axis in range(len(shape)) if axis not in axes]
     return np.broadcast_to(np.expand_dims(positions, new), shape)
@@ -279,7 +316,7 @@ def _slice(positions: np.ndarray, p: dict[str, _Axes]) -> np.ndarray:
 
 
 # These operations only move entries. They are done with NumPy, on the positions of the entries.
-_REARRANGEMENTS: dict[str, Callable[..., np.ndarray | list[np.ndarray] | None]] = {
+REARRANGEMENTS: dict[str, Callable[..., np.ndarray | list[np.ndarray] | None]] = {
     "broadcast_in_dim": lambda p, a: _broadcast(a, p["shape"], p["broadcast_dimensions"]),
     "concatenate": lambda p, *arrays: np.concatenate(arrays, p["dimension"]),
     "pad": lambda p, a, filler: _pad(a, filler, p["padding_config"]),
@@ -295,14 +332,14 @@ _REARRANGEMENTS: dict[str, Callable[..., np.ndarray | list[np.ndarray] | None]] 
 
 
 def _rearrange(equation: core.JaxprEqn, inputs: list[_Scalars]) -> list[_Scalars] | None:
-    if equation.primitive.name not in _REARRANGEMENTS:
+    if equation.primitive.name not in REARRANGEMENTS:
         return None
     items: list[AnyArray] = []
     positions = []
     for array in inputs:
         positions.append(np.asarray(array.positions + len(items)))
         items += array.items
-    moved = _REARRANGEMENTS[equation.primitive.name](equation.params, *positions)
+    moved = REARRANGEMENTS[equation.primitive.name](equation.params, *positions)
     if moved is None:
         return None
     results = moved if isinstance(moved, list) else [moved]

@@ -1,10 +1,12 @@
 """Compute the diagonal of a Jacobian without storing the Jacobian.
 
-For stencils, sites are coloured as in Curtis, Powell and Reid, J. Inst. Math. Appl. 13 (1974).
+Coordinates are coloured as in Curtis, Powell and Reid, J. Inst. Math. Appl. 13 (1974).
 """
 
+import functools
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +14,40 @@ import numpy as np
 from jax import Array, lax
 
 from pathep._checks import nan_unless
+from pathep._jax.sparsity import Sparsity
 
 _MAX_SIZE_FOR_JACFWD = 16
+_MAX_COLOURS = 8
 
 
-def jacobian_diagonal(field: Callable[[Array], Array], x: Array) -> Array:
+def jacobian_diagonal(
+    field: Callable[[Array], Array], x: Array, kinds: Sequence | None = None
+) -> Array:
+    """Return ∂fieldᵢ/∂xᵢ for each i.
+
+    Coordinates that are known not to act on one another share a colour, and one `jvp` serves each
+    colour. Those of different `kinds`, such as positions and velocities, never share one.
+    """
+    sparsity, kind = Sparsity(field, x), np.broadcast_to(kinds or 0, x.shape)
+    colours = [_separated(sparsity, kind == one) for one in np.unique(kind)]
+    if not all(colours):
+        return _dense_diagonal(field, x)
+    return functools.reduce(jnp.add, map(sparsity.diagonal, itertools.chain(*colours)))
+
+
+def _separated(sparsity: Sparsity, chosen: np.ndarray) -> list[np.ndarray]:
+    """Colour the chosen coordinates as a ring with a short reach. Return no colour if none fits."""
+    n = int(chosen.sum())
+    for reach in range(n if n <= _MAX_COLOURS else _MAX_COLOURS // 2):
+        colour = np.full(chosen.shape, -1)
+        colour[chosen] = _colours(n, reach)
+        masks = [colour == c for c in range(colour.max() + 1)]
+        if len(masks) == n or all(map(sparsity.separates, masks)):
+            return masks
+    return []
+
+
+def _dense_diagonal(field: Callable[[Array], Array], x: Array) -> Array:
     """Return ∂fieldᵢ/∂xᵢ for each i, with one `jvp` per coordinate."""
     if x.size <= _MAX_SIZE_FOR_JACFWD:
         identity = np.eye(x.size, dtype=bool).reshape(x.shape * 2)

@@ -33,7 +33,7 @@ class Covariance(Protocol):
     root: Array
 
     def lacks_noise(self, v: Array, size: Array) -> Array: ...
-    def differs(self, other: Self, parity: Array | None) -> Array: ...
+    def differs(self, other: Self, parity: tuple | None) -> Array: ...
 
 
 class Coefficients(Protocol):
@@ -42,7 +42,7 @@ class Coefficients(Protocol):
     shape: Shape
     dtype: np.dtype
     convention: str | None
-    parity: Array | None
+    parity: tuple | None
     given_drift: Program
 
     @property

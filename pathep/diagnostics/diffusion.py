@@ -99,7 +99,7 @@ class DiffusionDiagnostics(Diagnostics):
         """Return three rows of flags, in the order of `_CAUSES`.
 
         The step ends on a sticky wall; or the drift of a noiseless coordinate does not reverse; or
-        D(x) differs from εD(εx)ε.
+        D(x) differs from εD(εx)ε. If only the second can happen, there is only its row.
         """
         motion = self.motion
         if motion.has_regular_noise and (motion.is_even or not motion.correlated):
@@ -115,6 +115,8 @@ class DiffusionDiagnostics(Diagnostics):
         if motion.may_stick and motion.convention is not None:
             held = at_sticky_wall(here, step.x_next, t, step.dt)
         rows = jax.tree.map(self._group_flags, [held, one_way, differs])
+        if held is None and differs is None:
+            return rows[1][None]
         return jnp.stack([jnp.zeros_like(rows[1]) if row is None else row for row in rows])
 
     def _group_flags(self, flags: Array) -> Array:
@@ -124,7 +126,9 @@ class DiffusionDiagnostics(Diagnostics):
     def raise_if_irreversible(self, flags: AnyArray | np.bool_ | None) -> None:
         if flags is not None and flags.any():
             cause, *index = first_index(flags)
-            raise ValueError(_CAUSES[cause].format(self._name_of(*index)))
+            raise ValueError(
+                _CAUSES[1 if flags.shape[0] == 1 else cause].format(self._name_of(*index))
+            )
 
     def _name_of(self, *index: int) -> str:
         return f"coordinate {index[0] if len(index) == 1 else index}"

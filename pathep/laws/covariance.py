@@ -4,6 +4,7 @@ import abc
 import functools
 import math
 from collections.abc import Callable
+from typing import cast
 
 import equinox as eqx
 import jax
@@ -90,7 +91,7 @@ class Covariance(Node):
         """Return an upper bound on |M⁻¹v|, given that |v| ≤ size."""
         return size
 
-    def differs(self, other: "Covariance", parity: Array | None) -> Array:
+    def differs(self, other: "Covariance", parity: tuple | None) -> Array:
         """Flag the coordinates in which `other` is not the mirror image εDε."""
         return jnp.abs(other.value - self.value) > tolerance(self.value.dtype) * self.value
 
@@ -134,12 +135,16 @@ def as_partial(D: object) -> Partial | None:
 
     D must be concrete and diagonal, with few columns. Each column has noise everywhere or nowhere.
     """
-    if type(D) is not Diagonal or D.regular or is_traced(D) or D.value.shape[-1] > 16:
+    if not isinstance(D, Diagonal | Full) or D.regular or is_traced(D) or D.value.shape[-1] > 16:
         return None
-    has_noise = np.asarray(D.value).reshape(-1, D.value.shape[-1]) != 0
+    given = np.asarray(D.value)
+    value = np.diag(given) if isinstance(D, Full) else given
+    has_noise = value.reshape(-1, value.shape[-1]) != 0
     noisy = tuple(np.flatnonzero(has_noise[0]).tolist())
-    rows_agree = (has_noise == has_noise[0]).all()
-    return Partial(D.value, D.root, D.inverse_root, False, noisy) if noisy and rows_agree else None
+    fits = (has_noise == has_noise[0]).all() and np.count_nonzero(value) == np.count_nonzero(given)
+    if not (noisy and fits):
+        return None
+    return Partial(cast(Array, value), D.root, D.inverse_root, False, noisy)
 
 
 class Full(Covariance):
@@ -165,8 +170,8 @@ class Full(Covariance):
     def _bound(self, size: Array) -> Array:
         return jnp.matmul(jnp.abs(self.inverse_lower), size, precision="highest")
 
-    def differs(self, other: Covariance, parity: Array | None) -> Array:
-        signs = 1 if parity is None else jnp.outer(parity, parity)
+    def differs(self, other: Covariance, parity: tuple | None) -> Array:
+        signs = 1 if parity is None else np.outer(parity, parity).astype(self.value.dtype)
         gap = jnp.abs(other.value - signs * self.value)
         return (gap > tolerance(gap.dtype) * entry_scales(self.value)).any(axis=1)
 

@@ -66,12 +66,17 @@ def _none_replaced(name: str, value: ArrayLike | None, default: float) -> AnyArr
     return parameter(name, default if value is None else value)
 
 
-def parity_for(parity: Parity | None, shape: Shape, dtype: np.dtype) -> Array | None:
-    """Return one sign per coordinate, or None if all are even."""
+def parity_for(parity: Parity | None, shape: Shape) -> tuple | None:
+    """Return the signs as nested tuples that broadcast to a state, or None if all are even."""
     if parity is None:
         return None
-    signs = _per_coordinate("parity", np.reshape(parity[1], parity[0]), shape)
-    return None if (signs == 1).all() else signs.astype(dtype)
+    _per_coordinate("parity", signs := np.reshape(parity[1], parity[0]), shape)
+    signs = signs.reshape((1,) * (len(shape) - signs.ndim) + signs.shape)
+    return None if (signs == 1).all() else _as_tuples(signs.tolist())
+
+
+def _as_tuples(rows: list) -> tuple:
+    return tuple(_as_tuples(row) if isinstance(row, list) else row for row in rows)
 
 
 def ring_for(period: AnyArray | None, shape: Shape, dtype: np.dtype) -> Ring | None:
@@ -86,7 +91,7 @@ def ring_for(period: AnyArray | None, shape: Shape, dtype: np.dtype) -> Ring | N
 def walls_for(
     walls: tuple[AnyArray, AnyArray] | None,
     ring: Ring | None,
-    parity: Array | None,
+    parity: tuple | None,
     shape: Shape,
     dtype: np.dtype,
 ) -> Walls | None:
@@ -100,7 +105,7 @@ def walls_for(
         low = checked(low, compatible, error)
     if parity is not None:
         error = lambda: "walls must be (−a, a) for an odd coordinate, which time reversal flips."
-        low = checked(low, (parity > 0) | (low == -high), error)
+        low = checked(low, np.broadcast_to(np.greater(parity, 0), shape) | (low == -high), error)
     return Walls(low, high)
 
 

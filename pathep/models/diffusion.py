@@ -1,5 +1,6 @@
 """Models that are Langevin equations."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Sequence
@@ -97,11 +98,13 @@ class Langevin(Model):
             depends_on_x, depends_on_t = diffusion.uses(0), diffusion.uses(-1)
         else:
             regular = covariance.is_regular(self.diffusion, elementwise)
-            diffusion = _factorised(self.diffusion.astype(dtype), shape, elementwise, regular)
+            # A singular D stays concrete under `jit`, so that no noise is drawn where it has none.
+            with contextlib.nullcontext() if regular else eagerly():
+                diffusion = _factorised(self.diffusion.astype(dtype), shape, elementwise, regular)
             depends_on_x = depends_on_t = False
         if depends_on_x and self.convention is None:
             raise ValueError(_NEEDS_CONVENTION)
-        parity = coordinates.parity_for(self._parity, shape, dtype)
+        parity = coordinates.parity_for(self._parity, shape)
         ring = coordinates.ring_for(self.period, shape, dtype)
         return FokkerPlanck(
             shape=shape,

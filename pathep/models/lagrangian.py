@@ -64,5 +64,5 @@ class Lagrangian(Model):
     def _law(self, shape: Shape, dtype: np.dtype) -> Law:
         args = (shaped(shape, dtype), shaped(shape, dtype), shaped((), dtype))
         L = trace("lagrangian", self.lagrangian, args, lambda L: one_number("lagrangian", L, dtype))
-        parity = parity_for(self._parity, shape, dtype)
+        parity = parity_for(self._parity, shape)
         return LagrangianLaw(Positions(shape, dtype, L.uses(-1), parity, None, None), L)

@@ -62,7 +62,7 @@ def names_with_a_rule():
         *tables.values(),
         *(affine._LINEAR_IN_ONE_OPERAND, fastmath.REPLACEMENTS),
         *(margins._SIGNS, margins._LOGIC, margins._REDUCTIONS, margins._REARRANGEMENTS),
-        *(unroll._REDUCTIONS, unroll._REARRANGEMENTS),
+        *(unroll._REDUCTIONS, unroll.REARRANGEMENTS),
     )
     for file in pathlib.Path(primitives.__file__).parent.glob("*.py"):
         for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):

@@ -26,6 +26,10 @@ FUNCTIONS = {
     ),
     "split": lambda x, i: jnp.concatenate(jnp.split(x, 2)[::-1]) + jnp.cumsum(x) + jnp.arange(4.0),
     "look-ups": lambda x, i: x[i] + (M * x[None])[i, 1:3] + jnp.asarray(TABLE)[7 * i],
+    "writes": lambda x, i: (
+        x.at[1].set(x[0]).at[-1].add(x[2]).at[1:3].subtract(x[:2]).at[np.array([0, 0])].add(x[2:])
+        + (M * x[None]).at[:, 1].set(x[1:]).at[7].add(1.0, mode="drop")[2]
+    ),
     "no rule": lambda x, i: jnp.sort(x).at[i].add(1.0) + jnp.diag(jnp.outer(x, x)),
     "control flow": lambda x, i: lax.fori_loop(0, 3, lambda _, y: jnp.cos(y), x) + jax.nn.relu(x),
     "gradient": lambda x, i: jax.grad(lambda x: jnp.log(1 + jnp.sum(jnp.diff(x) ** 2)))(x),

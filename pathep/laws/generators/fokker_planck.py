@@ -128,7 +128,7 @@ class FokkerPlanck(Positions):
 
     def divergence_terms(self, field: Callable[[Array], Array], x: Array) -> Array:
         """Return ∂fieldᵢ/∂xᵢ for each i."""
-        return jacobian_diagonal(field, x)
+        return jacobian_diagonal(field, x, self.parity)
 
     @property
     def has_regular_noise(self) -> bool:

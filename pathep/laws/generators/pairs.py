@@ -97,7 +97,7 @@ class Pairs(Node):
         columns: Array,
         neighbour_list: Neighbours | None,
         slopes: bool = False,
-        signs: Array | None = None,
+        signs: np.ndarray | None = None,
     ) -> list[Array]:
         """Return F and, with `slopes`, ∂Fᵢₖ/∂zᵢₖ. With `signs`, the same follow for the state εz.
 

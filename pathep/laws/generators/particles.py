@@ -5,6 +5,7 @@ from typing import Self
 
 import equinox as eqx
 import jax
+import numpy as np
 from jax import Array, lax
 
 from pathep._jax.programs import Program
@@ -65,7 +66,7 @@ class ParticleFokkerPlanck(FokkerPlanck):
         """Return the sums at x for an action in this `scheme`, or with None for a log-ratio."""
         mirrored = scheme is None and not self.is_even
         slopes = mirrored or scheme == "midpoint"
-        signs = self.parity[0] if mirrored and self.parity is not None else None
+        signs = np.asarray(self.parity[0], self.dtype) if mirrored and self.parity else None
         sums = self.pairs.sums(self.columns(x), neighbours, slopes, signs)
         image = PairDrift(self.mirror(x), sums[2], sums[3], None) if mirrored else None
         return PairDrift(x, sums[0], sums[1] if slopes else None, image)

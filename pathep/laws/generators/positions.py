@@ -2,6 +2,7 @@
 
 from typing import cast
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -50,8 +51,12 @@ class Walls(Node):
 class Positions(Generator):
     """States of real numbers. A subclass says how they move."""
 
-    parity: Array | None
-    """ε: −1 for a coordinate that is odd under time reversal, else 1. None if all are even."""
+    parity: tuple | None = eqx.field(static=True)
+    """ε: −1 for a coordinate that is odd under time reversal, else 1. None if all are even.
+
+    The nested tuples broadcast to a state. They are static, so that a force which depends only on
+    even coordinates is computed once for x and εx.
+    """
     ring: Ring | None
     walls: Walls | None
 
@@ -63,7 +68,9 @@ class Positions(Generator):
         return x if self.ring is None else self.ring.wrap(x)
 
     def mirror(self, x: Array) -> Array:
-        return x if self.parity is None else x * jnp.broadcast_to(self.parity, x.shape)
+        if self.parity is None:
+            return x
+        return x * jnp.broadcast_to(np.asarray(self.parity, self.dtype), x.shape)
 
     def check_states(self, name: str, x: np.ndarray) -> None:
         if not np.isfinite(x).all():

@@ -21,7 +21,7 @@ _ENTRIES = lax.ScatterDimensionNumbers((), (0,), (0,))
 _WRITES_PER_ITERATION = 8
 
 
-def _flat_under_vmap(function: Callable[..., Array], writes: bool) -> Callable[..., Array]:
+def flat_under_vmap(function: Callable[..., Array], writes: bool) -> Callable[..., Array]:
     """Give `function(array, index, *values)` a `vmap` rule that joins the arrays end to end."""
     wrapped = jax.custom_batching.custom_vmap(function)
 
@@ -53,11 +53,11 @@ def _scatter(scatter: Callable[..., Array], array: Array, index: Array, values: 
     return scatter(array, _column(index), values.ravel(), _ENTRIES, mode=_IN_BOUNDS)
 
 
-fetch = _flat_under_vmap(_gather, writes=False)
+fetch = flat_under_vmap(_gather, writes=False)
 """`fetch(array, index)` returns `array[index]`."""
-put = _flat_under_vmap(lambda *args: _scatter(lax.scatter, *args), writes=True)
+put = flat_under_vmap(lambda *args: _scatter(lax.scatter, *args), writes=True)
 """`put(array, index, values)` returns `array.at[index].set(values)`, for a 1-D array."""
-add = _flat_under_vmap(lambda *args: _scatter(lax.scatter_add, *args), writes=True)
+add = flat_under_vmap(lambda *args: _scatter(lax.scatter_add, *args), writes=True)
 """`add(array, index, values)` returns `array.at[index].add(values)`, for a 1-D array."""
 
 

@@ -99,8 +99,8 @@ def _scan_steps(
     @jax.jit  # Otherwise each enclosing loop would trace it again under `vmap`.
     def one_step(neighbours: Neighbours | None, k: Array) -> tuple[Neighbours | None, PyTree]:
         step = jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, k, keepdims=False), steps)
-        neighbours = motion.neighbour_list(_read_at(step, scheme), neighbours)
-        return neighbours, function(step, neighbours)
+        new = motion.neighbour_list(_read_at(step, scheme), neighbours)
+        return neighbours and new, function(step, new)
 
     segment = jax.checkpoint(lambda ks: lax.scan(one_step, pairs.empty_list(size), ks)[1])
     count = -(-n // _STEPS_PER_SEGMENT)
@@ -121,7 +121,7 @@ class _MaxNeighbours:
     def __call__(self, shared: tuple[ParticleLaw, Path], own: dict[str, Array]) -> Array:
         law, common = shared
         steps, motion = law.steps(replace(common, **own))[0], law.generator
-        count = lambda _, neighbours: neighbours.fullest
+        count = lambda _, neighbours: neighbours.fullest.max()
         return _scan_steps(motion, count, steps, self.scheme).max(initial=0)
 
 
@@ -129,8 +129,9 @@ class _Lists(NamedTuple):
     """What a path of particles carries from step to step."""
 
     neighbours: Neighbours | None
+    """None if no list is kept."""
     max_count: Array
-    """The largest number of neighbours that a particle has had so far."""
+    """The largest `Neighbours.fullest` so far."""
 
 
 class ParticleStepper(DiffusionStepper, WithTables):
@@ -145,8 +146,9 @@ class ParticleStepper(DiffusionStepper, WithTables):
 
     def init(self, path: Array, x: Array, mode: Array | None) -> DiffusionState:
         state = super().init(path, x, mode)
-        neighbours = self.law.generator.pairs.empty_list(len(x))
-        return state._replace(tables=_Lists(neighbours, jnp.int32(0)))
+        pairs = self.law.generator.pairs
+        max_count = jnp.zeros(() if pairs.for_cpu or pairs.width is None else (len(x), 1), np.int32)
+        return state._replace(tables=_Lists(pairs.empty_list(len(x)), max_count))
 
     def step(self, state: DiffusionState, k: Array, normals: Array) -> tuple[DiffusionState, Move]:
         """Take step k. The list is checked wherever the pairs are summed, so dt may be any size."""
@@ -163,7 +165,8 @@ class ParticleStepper(DiffusionStepper, WithTables):
         moved, move = self.step_with_drift(drift, state, k, normals)
         middle = move.step.middle[0]
         step = move.step._replace(pair_forces=motion.pair_drift(middle, list_at(middle), None))
-        return moved._replace(tables=_Lists(neighbours, max_count)), move._replace(step=step)
+        tables = _Lists(state.tables.neighbours and neighbours, max_count)
+        return moved._replace(tables=tables), move._replace(step=step)
 
     def is_stable(self, state: DiffusionState, t: Array) -> Array:
         """Return False if the path is about to overflow. The last list is good enough for that."""
@@ -171,13 +174,13 @@ class ParticleStepper(DiffusionStepper, WithTables):
         return diagnostics.is_stable(state.location.x.value, t, self.clock.longest)
 
     def is_valid(self, state: DiffusionState, mark: Array) -> Array:
-        neighbours, max_count = state.tables
-        fits = True if neighbours is None else max_count <= len(neighbours.partners)
-        return super().is_valid(state, mark) & fits
+        width = self.law.generator.pairs.width
+        return super().is_valid(state, mark) & (
+            width is None or state.tables.max_count.max() <= width
+        )
 
     def with_more_capacity(self, states: DiffusionState) -> Self | None:
-        neighbours, max_count = states.tables
-        if neighbours is None:
+        if self.law.generator.pairs.width is None:
             return None
-        law = self.law.with_capacity(int(np.max(np.asarray(max_count))))
+        law = self.law.with_capacity(int(np.max(np.asarray(states.tables.max_count))))
         return None if law is None else replace(self, law=law)

@@ -42,7 +42,8 @@ class Particles(Langevin):
             `"isothermal"`. `Diffusion` gives the Itô drift of each.
         max_neighbours: The capacity of a particle's neighbour list, which reaches to 2.25, 1.5 or
             1.31 cutoffs in one, two or three dimensions. A list that overflows is enlarged, but
-            under `jit`, `vmap` or `grad` it gives NaN.
+            under `jit`, `vmap` or `grad` it gives NaN. An accelerator lists all the particles in
+            the cells around, and scales the capacity by their volume.
 
     Attributes:
         interaction: The function.

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import pathep as pp
+from pathep._jax.walk import primitive_names
 
 N, BOX = 40, np.array([7.0, 4.0])
 RUN = {"key": jax.random.key(3), "duration": 0.2, "dt": 0.01, "n_paths": 2}
@@ -111,6 +112,18 @@ def test_under_a_trace_an_overflow_is_nan_until_max_neighbours_is_raised():
     assert np.isnan(score(mixture(max_neighbours=20), CLUSTER)).all()
     expected = pp.action(dense(mixture()), CLUSTER, scheme="ito")
     assert_allclose(score(mixture(max_neighbours=N), CLUSTER), expected)
+
+
+@pytest.mark.thorough
+def test_an_accelerator_misses_no_pair_and_never_waits_for_the_host(monkeypatch):
+    long_steps, x0 = RUN | {"duration": 0.9, "dt": 0.3, "method": "euler"}, scattered()
+    expected = pp.medium_entropy(dense(mixture()), x0, **long_steps)
+    monkeypatch.setenv("PATHEP_TARGET", "gpu")
+    entropy = lambda x0: pp.medium_entropy(mixture(max_neighbours=4), x0, **long_steps)
+    assert_allclose(entropy(x0), expected, rtol=1e-9)
+    traced = jax.jit(entropy).trace(x0)
+    assert "while" not in primitive_names(traced)
+    assert np.isnan(traced.lower().compile()(x0)).all()
 
 
 @pytest.mark.thorough

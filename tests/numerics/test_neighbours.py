@@ -23,3 +23,11 @@ def test_a_list_has_each_near_pair_once_whatever_the_box(dim):
         counts = (np.asarray(listed.partners)[:, :, None] == np.arange(N)).sum(axis=0)
         np.testing.assert_array_equal(counts * ~np.eye(N, dtype=bool), near)
         assert int(listed.fullest) == near.sum(axis=1).max()
+
+        x[0, 2] = np.nan
+        near[2] = near[:, 2] = False
+        listed = neighbours.from_cells(x, box[:, 0], np.float64(1), N)
+        counts = (np.asarray(listed.partners)[:, :, None] == np.arange(N)).sum(axis=0)
+        others = np.delete(counts * ~np.eye(N, dtype=bool), 2, axis=0)
+        assert others.max() == 1 and others[np.delete(near, 2, axis=0)].all()
+        np.testing.assert_array_equal(np.delete(listed.fullest[:, 0], 2), others.sum(axis=1) + 1)

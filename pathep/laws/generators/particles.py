@@ -46,7 +46,7 @@ class ParticleFokkerPlanck(FokkerPlanck):
 
     def columns(self, x: Array) -> Array:
         """Return the wrapped state, transposed. The barriers make XLA compute it only once."""
-        if self.pairs.width is None:
+        if self.pairs.width is None or not self.pairs.for_cpu:
             return self.wrap(x).T
         ring = jax.tree.map(lambda a: a[0][:, None], self.ring)
         return lax.optimization_barrier(ring.wrap(lax.optimization_barrier(x).T))

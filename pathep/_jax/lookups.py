@@ -38,6 +38,13 @@ def flat_under_vmap(function: Callable[..., Array], writes: bool) -> Callable[..
     return wrapped
 
 
+def _linear(function: Callable[..., Array]) -> Callable[..., Array]:
+    """Give it a derivative rule. JAX's own has the wrong shape, since an index has no tangent."""
+    with_rule = jax.custom_jvp(function)
+    with_rule.defjvp(lambda x, dx: (function(*x), function(dx[0], x[1], *dx[2:])))
+    return lambda *args: (with_rule if args[0].dtype.kind == "f" else function)(*args)
+
+
 def _column(index: Array) -> Array:
     return compute_once(index.astype(np.uint32)).reshape(index.size, 1)
 
@@ -53,11 +60,11 @@ def _scatter(scatter: Callable[..., Array], array: Array, index: Array, values: 
     return scatter(array, _column(index), values.ravel(), _ENTRIES, mode=_IN_BOUNDS)
 
 
-fetch = flat_under_vmap(_gather, writes=False)
+fetch = _linear(flat_under_vmap(_gather, writes=False))
 """`fetch(array, index)` returns `array[index]`."""
-put = flat_under_vmap(lambda *args: _scatter(lax.scatter, *args), writes=True)
+put = _linear(flat_under_vmap(lambda *args: _scatter(lax.scatter, *args), writes=True))
 """`put(array, index, values)` returns `array.at[index].set(values)`, for a 1-D array."""
-add = flat_under_vmap(lambda *args: _scatter(lax.scatter_add, *args), writes=True)
+add = _linear(flat_under_vmap(lambda *args: _scatter(lax.scatter_add, *args), writes=True))
 """`add(array, index, values)` returns `array.at[index].add(values)`, for a 1-D array."""
 
 

@@ -108,6 +108,14 @@ class Threads(ThreadPoolExecutor):
         return super().submit(call)
 
 
+def in_background(function: Callable[[], Any]) -> Future:
+    """Start a function on a thread of its own, which ends with it."""
+    pool = Threads(1)
+    future = pool.submit(function)
+    pool.shutdown(wait=False)
+    return future
+
+
 def memory() -> float:
     """Return the bytes for arrays that pass through both the host and the device."""
     return min(_host_memory(), device_memory())

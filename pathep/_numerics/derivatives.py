@@ -87,14 +87,24 @@ def is_perturbed(direction: object) -> bool:
 
 def jacobian(function: Callable[[Leaves], Result], at: Leaves) -> tuple[Result, Result]:
     """Return the value and the Jacobian, in forward mode. Its last axis runs over `at`, raveled."""
+    units = jnp.eye(sum(map(np.size, at)))
+    pairs = zip(jax.vmap(lambda unit: unravel_like(unit, at), out_axes=-1)(units), at, strict=True)
+    return push_forward(function, at, [a.astype(jnp.result_type(like)) for a, like in pairs])
 
-    def column(unit: Array) -> tuple[Result, Result]:
-        parts = zip(unravel_like(unit, at), at, strict=True)
-        along = [part.astype(jnp.result_type(like)) for part, like in parts]
+
+def push_forward(
+    function: Callable[[Leaves], Result], at: Leaves, slopes: Leaves
+) -> tuple[Result, Result]:
+    """Return the value and its Jacobian, given that of the argument. One column needs no `vmap`."""
+
+    def column(along: Leaves) -> tuple[Result, Result]:
         value, slope = jax.jvp(function, (at,), (along,))
         return value, jax.tree.map(lambda s: s if is_perturbed(s) else jnp.zeros(()), slope)
 
-    return jax.vmap(column, out_axes=(None, -1))(jnp.eye(sum(map(np.size, at))))
+    if slopes[0].shape[-1] != 1:
+        return jax.vmap(column, -1, (None, -1))(slopes)
+    value, slope = column([a[..., 0] for a in slopes])
+    return value, jax.tree.map(lambda a: a[..., None], slope)
 
 
 def apply_jacobian(value: PyTree, slopes: PyTree, along: Leaves) -> PyTree:

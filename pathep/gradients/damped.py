@@ -22,13 +22,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pathep._jax.pytrees import replace
+from pathep._jax.pytrees import replace, tree_where
 from pathep._types import PyTree, Shape
 from pathep.engine import loop
-from pathep.engine.backend import Backend
 from pathep.engine.loop import Simulation, Starts, Walker
+from pathep.engine.traced import Config, map_blocks
+from pathep.engine.transformed import Draw, transformed, wrapped
 from pathep.laws.brownian import Brownian
-from pathep.laws.stepper import Interval, State
+from pathep.laws.stepper import Interval
 
 _FIRST_PILOT_PATH = np.uint32(2**31)
 """No run has such a path, so the damping is independent of the noise that it is used on."""
@@ -72,14 +73,9 @@ def with_damping(simulation: Simulation, damping: Array | None) -> Simulation:
     return replace(simulation, stepper=replace(simulation.stepper, damping=damping))
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3, 5))
+@functools.partial(jax.jit, static_argnums=(3, 4))
 def choose_damping(
-    simulation: Simulation,
-    starts: Starts | None,
-    n_paths: int,
-    backend: Backend,
-    end: Array,
-    n_steps: int | None,
+    simulation: Simulation, starts: Starts | None, end: Array, n_steps: int | None, config: Config
 ) -> tuple[Array, Array]:
     """Return γ for a run up to the mark `end`, and whether it keeps the response under control.
 
@@ -92,21 +88,28 @@ def choose_damping(
     respond more than the rest. While the largest peak grows even as the eighth root of the number
     of pilots, more of them follow, until they are as many as the paths.
     """
+    n_paths = config.n_paths
     n = max(min(max(n_paths // 16, 128), 1024), n_paths // _MAX_ROUNDS)
     n = max(min(n, 2**16 // simulation.size), 16)
     dt = cast(Brownian, simulation.stepper).clock.longest
-    backend = backend.with_width(n).for_short_intervals()
+    config = config.for_other_paths(n, simulation)
+
+    def of_block(shared: tuple[Simulation, Starts | None, Array, Array], i: Array) -> _Response:
+        simulation, starts, end, round = shared
+        places = jnp.minimum(i + jnp.arange(config.backend.width, dtype=np.uint32), n - 1)
+        paths = _FIRST_PILOT_PATH + (round * n).astype(np.uint32) + places
+        evenly = lambda a: a[
+            (jnp.asarray(np.linspace(0, len(a) - 1, n, dtype=np.int32))[places] + round) % len(a)
+        ]
+        walkers = loop.init(simulation, paths, jax.tree.map(evenly, starts))
+        return _run_pilots(simulation, walkers, end, n_steps, config)
 
     def attempt(search: _Search) -> _Search:
         damping, first = search.next_damping, search.round * n
-        paths = _FIRST_PILOT_PATH + first.astype(np.uint32) + jnp.arange(n, dtype=np.uint32)
-        evenly = lambda a: a[
-            (np.linspace(0, len(a) - 1, n, dtype=np.int32) + search.round) % len(a)
-        ]
-        walkers = loop.init(simulation, paths, jax.tree.map(evenly, starts))
         seen = (first + n).astype(dt.dtype)
         heavy_tail = jnp.maximum(jnp.minimum(seen / 8, jnp.sqrt(2 * jnp.minimum(seen, 1024))), 8)
-        response = _run_pilots(with_damping(simulation, damping), backend, walkers, end, n_steps)
+        shared = with_damping(simulation, damping), starts, end, search.round
+        response = map_blocks(of_block, shared, config)
         peak, median = response.peak.max(axis=0), jnp.median(response.peak, axis=0)
         unscaled_peak = response.unscaled_peak.max(axis=0)
         is_bounded = (unscaled_peak <= _MAX_PEAK_OVER_STATE * response.extent.max(axis=0)).all()
@@ -133,7 +136,7 @@ def choose_damping(
 
 
 def _run_pilots(
-    simulation: Simulation, backend: Backend, walkers: Walker, end: Array, n_steps: int | None
+    simulation: Simulation, walkers: Walker, end: Array, n_steps: int | None, config: Config
 ) -> _Response:
     """Follow the linear response of each pilot. A walker's `total` holds it, and its record."""
     stepper = cast(Brownian, simulation.stepper)
@@ -152,14 +155,14 @@ def _run_pilots(
         tangent = pattern(x.shape) * motion(walker.state).drift(x, 0 * dt) * dt
         return walker._replace(total=(tangent, _Response(*jnp.zeros((5, *x.shape), x.dtype))))
 
-    def step(walker: Walker, index: Array, context: PyTree) -> Walker:
+    def step(draw: Draw, walker: Walker) -> Walker:
         before, (tangent, record) = walker.state, walker.total
 
-        def step_from(x: Array) -> tuple[Array, tuple[State, PyTree]]:
-            state, move = stepper.step(stepper.with_position(before, x), index, context)
-            return position(state), (state, move.step)
+        def step_from(x: Array) -> tuple[Array, PyTree]:
+            state, move = draw(stepper, stepper.with_position(before, x))
+            return position(state), (state, move.step, move.active)
 
-        x, tangent, (state, made) = jax.jvp(
+        x, tangent, (state, made, active) = jax.jvp(
             step_from, (position(before),), (tangent,), has_aux=True
         )
         D = motion(state).covariance(x, made.t + made.dt)
@@ -173,9 +176,9 @@ def _run_pilots(
             jnp.maximum(record.extent, jnp.abs(coordinates)),
             coordinates,
         )
-        return Walker(walker.path, state, (tangent, record))
+        total = tangent, record
+        total = total if active is True else tree_where(active, total, walker.total)
+        return Walker(walker.path, state, total)
 
-    pilots = jax.vmap(init)(walkers)
-    if simulation.in_lockstep:
-        return backend.on_grid(simulation, pilots, interval, n_steps, step).total[1]
-    return loop.advance(simulation, pilots, interval, step).total[1]
+    pilots = transformed(simulation, step), wrapped(jax.vmap(init)(walkers))
+    return config.backend.advance(*pilots, interval, n_steps, config.threaded).state.total[1]

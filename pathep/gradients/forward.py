@@ -1,10 +1,11 @@
 """Forward-mode derivatives at the speed of the engine's fast loop.
 
-A backend rewrites each step, and keeps only its values. So the step is differentiated first, and
-the backend runs that as the body of its loop, on walkers whose state holds the tangents too.
+The step is differentiated first, and the backend runs that on walkers that carry their tangents.
 """
 
+import dataclasses
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -14,40 +15,72 @@ from jax import Array
 from pathep._numerics.derivatives import jvp_of_perturbed
 from pathep._types import PyTree
 from pathep.engine import loop
-from pathep.engine.backend import Backend
+from pathep.engine.backend import Backend, Limits
 from pathep.engine.loop import Simulation, Walker
+from pathep.engine.transformed import Draw, transformed, wrapped
 from pathep.laws.stepper import Interval
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 4))
 def advance(
     backend: Backend,
     simulation: Simulation,
     walkers: Walker,
     interval: Interval,
     n_steps: int | None,
+    tiled: bool = False,
 ) -> Walker:
-    """Do what `Backend.advance` does for paths in lockstep, with one forward derivative."""
-    return backend.advance(simulation, walkers, interval, n_steps)
+    """Do what `Backend.advance` does, with one forward derivative."""
+    if simulation.in_lockstep:
+        whole = functools.partial(backend.advance, n_steps=n_steps, tiled=tiled)
+        return _with_jvp(whole, simulation, walkers, interval)
+    outer = _ByParts(backend.width, inner=backend)
+    return outer.advance(simulation, walkers, interval, tiled=tiled)
 
 
-@functools.partial(advance.defjvp, symbolic_zeros=True)
-def _advance_jvp(
-    backend: Backend, n_steps: int | None, primals: PyTree, tangents: PyTree
-) -> tuple[Walker, Walker]:
-    (simulation, walkers, interval), (direction, walker_tangents, _) = primals, tangents
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _ByParts(Backend):
+    """Only the loops over events have a rule. Autodiff goes through the rare work between them."""
 
-    def step_with_tangents(pair: Walker, k: Array, noise: PyTree) -> Walker:
-        step = lambda args: loop.step(args[0], args[1], k, noise)
-        at, along = (simulation, pair.state[0]), (direction, _with_float0(*pair.state))
+    inner: Backend
+
+    def advance_partly(
+        self, simulation: Simulation, walkers: Walker, interval: Interval, limits: Limits
+    ) -> Walker:
+        return _with_jvp(self.inner.advance_partly, simulation, walkers, interval, limits)
+
+    def advance_in_tiles(
+        self, simulation: Simulation, walkers: Walker, interval: Interval, limits: Limits
+    ) -> Walker:
+        return _with_jvp(self.inner.advance_in_tiles, simulation, walkers, interval, limits)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _with_jvp(
+    run: Callable[..., Walker], simulation: Simulation, walkers: Walker, *rest: PyTree
+) -> Walker:
+    return run(simulation, walkers, *rest)
+
+
+@functools.partial(_with_jvp.defjvp, symbolic_zeros=True)
+def _jvp(run: Callable[..., Walker], primals: PyTree, tangents: PyTree) -> tuple[Walker, Walker]:
+    """A walker's `total` becomes a pair: its own total, and the tangents of the whole walker."""
+    (simulation, walkers, *rest), (direction, walker_tangents, *_) = primals, tangents
+    join = lambda walker, tangents: walker._replace(total=(walker.total, tangents))
+
+    def split(both: Walker) -> tuple[Walker, Walker]:
+        walker = both._replace(total=both.total[0])
+        return walker, _with_float0(walker, both.total[1])
+
+    def step_with_tangents(draw: Draw, both: Walker) -> Walker:
+        step = lambda args: loop.observe(args[0], args[1], *draw(args[0].stepper, args[1].state))
+        walker, tangent = split(both)
+        at, along = (simulation, walker), (direction, tangent)
         walker, tangent = jvp_of_perturbed(step, at, along, forward=False)
-        return pair._replace(state=(walker, _without_float0(tangent)))
+        return join(walker, _without_float0(tangent))
 
     as_array = lambda a: a if isinstance(a, jax.Array) else jnp.zeros(a.shape, a.dtype)
-    state = walkers, [as_array(a) for a in _without_float0(walker_tangents)]
-    pairs = Walker(walkers.path, state, None)
-    state = backend.on_grid(simulation, pairs, interval, n_steps, step_with_tangents).state
-    return state[0], _with_float0(*state)
+    both = join(walkers, [as_array(a) for a in _without_float0(walker_tangents)])
+    return split(run(transformed(simulation, step_with_tangents), wrapped(both), *rest).state)
 
 
 def _without_float0(tangent: Walker) -> list[Array]:

@@ -22,12 +22,13 @@ from pathep._numerics.derivatives import (
     as_function_of_leaves,
     jacobian,
     leaves_at,
+    push_forward,
     ravel_leaves,
     with_derivative,
 )
 from pathep.engine import checkpoints, traced
 from pathep.engine.loop import Snapshot
-from pathep.engine.traced import Config, Run, RunBlock, block_runner
+from pathep.engine.traced import Config, Run, block_runner
 from pathep.gradients import damped, forward, likelihood_ratio, missing_terms
 
 _MAX_FORWARD_PARAMETERS = 8
@@ -74,7 +75,7 @@ def jvp(
         missing = slopes.missing
     else:
         config = config.fit_memory(_cached_partial(_any_gradient, perturbation), run, damping)
-        of_run = lambda run: _differentiable_run(run, damping, config, perturbation, False)
+        of_run = lambda run: _differentiable_run(run, damping, config, perturbation)
         function, at = as_function_of_leaves(of_run, run, indices), leaves_at(run, indices)
         value, (tangent, *_) = jax.jvp(function, (at,), (direction,))
         missing = None
@@ -110,7 +111,7 @@ def _any_gradient(
     """Take some gradient in reverse mode. It is only compiled, to learn its memory."""
 
     def total(run: Run) -> Array:
-        result = _differentiable_run(run, damping, config, perturbation, False)
+        result = _differentiable_run(run, damping, config, perturbation)
         leaves = jax.tree.leaves(result.snapshot)
         return jnp.stack([a.real.sum() for a in leaves if a.dtype.kind in "fc"]).sum()
 
@@ -122,41 +123,79 @@ def _any_gradient(
 def _jacobian(
     perturbation: Perturbation, run: Run, damping: Array | None, config: Config
 ) -> tuple[_Result, _Result]:
-    def value_and_jacobian(fast: bool, args: tuple[Run, Array | None]) -> tuple[_Result, _Result]:
+    def plain(args: tuple[Run, Array | None]) -> tuple[_Result, _Result]:
         (run, damping), indices = args, perturbation.indices
-        of_run = lambda run: _differentiable_run(run, damping, config, perturbation, fast)
+        of_run = lambda run: _differentiable_run(run, damping, config, perturbation)
         return jacobian(as_function_of_leaves(of_run, run, indices), leaves_at(run, indices))
 
-    fast, plain = (functools.partial(value_and_jacobian, flag) for flag in (True, False))
-    return (with_derivative(fast, plain) if run.simulation.in_lockstep else plain)((run, damping))
+    fast = lambda args: _fast_jacobian(perturbation, args[0], args[1], config)
+    has_fast_loop = run.simulation.in_lockstep or config.threaded
+    return (with_derivative(fast, plain) if has_fast_loop else plain)((run, damping))
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3, 4))
+def _fast_jacobian(
+    perturbation: Perturbation, run: Run, damping: Array | None, config: Config
+) -> tuple[_Result, _Result]:
+    """Differentiate each block in the engine's fast loop. The result has no further derivative."""
+    indices = perturbation.indices
+    # Several columns of a Jacobian share their steps by `vmap`, which tiles do not allow.
+    tiled = config.threaded and sum(map(jnp.size, leaves_at(run, indices))) == 1
+    advance = functools.partial(forward.advance, config.backend, tiled=tiled)
+    run_block = block_runner(advance, config.useful_counts(run.simulation))
+
+    def of_block(shared: tuple[Run, Array | None], first: Array) -> tuple[Snapshot, list[Array]]:
+        run, damping = shared
+        block = lambda run: traced.one_block(
+            config, run_block, _monitored(run, damping, perturbation), first, not config.keep_states
+        )
+        value, slopes = jacobian(
+            as_function_of_leaves(block, run, indices), leaves_at(run, indices)
+        )
+        return value, leaves_at(slopes, _real_indices(value))
+
+    whole, slopes = traced.map_blocks(of_block, (run, damping), config)
+    real = _real_indices(whole)
+    finish = as_function_of_leaves(functools.partial(_result, run, config), whole, real)
+    return push_forward(finish, leaves_at(whole, real), slopes)
+
+
+def _real_indices(snapshot: Snapshot) -> tuple[int, ...]:
+    return tuple(i for i, a in enumerate(jax.tree.leaves(snapshot)) if a.dtype.kind in "fc")
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
 def _differentiable_run(
-    run: Run, damping: Array | None, config: Config, perturbation: Perturbation, fast: bool
+    run: Run, damping: Array | None, config: Config, perturbation: Perturbation
 ) -> _Result:
-    """Run the same paths, with the likelihood ratio of any jumps and damping in the derivative."""
+    """Run the same paths in a loop that allows any derivative."""
+    config = config.on_one_thread(run.simulation)
+    if _has_known_length(run, config):
+        advance = functools.partial(checkpoints.advance, config.backend)
+        run_block = block_runner(advance, config.counts, checkpoint=True)
+    else:
+        run_block = block_runner(config.backend.for_autodiff().advance, None)
+    block = functools.partial(
+        traced.one_block, config, run_block, with_action=not config.keep_states
+    )
+    whole = traced.map_blocks(block, _monitored(run, damping, perturbation), config)
+    return _result(run, config, whole)
+
+
+def _monitored(run: Run, damping: Array | None, perturbation: Perturbation) -> Run:
+    """Return the run with its damping, and with an observer that also looks for missing terms."""
     simulation = run.simulation
     on_ring = simulation.stepper.law.generator.inverse_period is not None
     seams = perturbation.moves_path and on_ring
     observer = missing_terms.Monitor(simulation.observer, perturbation.moves_probability, seams)
-    monitored = replace(damped.with_damping(simulation, damping), observer=observer)
-    run_block, with_action = _block_runner(run, config, fast), not config.keep_states
-    whole = traced.run_blocks(run._replace(simulation=monitored), config, run_block, with_action)
+    return run._replace(
+        simulation=replace(damped.with_damping(simulation, damping), observer=observer)
+    )
+
+
+def _result(run: Run, config: Config, whole: Snapshot) -> _Result:
+    """Put the likelihood ratio of any jumps and damping into the derivative of a monitored run."""
     snapshot = traced.select(whole._replace(total=whole.total.inner), config)
-    if with_action:
+    if not config.keep_states:
         total = likelihood_ratio.reweight(snapshot.total, snapshot.action)
         snapshot = snapshot._replace(total=total)
     return _Result(snapshot, *missing_terms.find(run, whole.total, whole.x[:, -1]))
-
-
-def _block_runner(run: Run, config: Config, fast: bool) -> RunBlock:
-    """Choose the form of the loop. The `fast` one allows just one derivative, in forward mode."""
-    backend = config.backend
-    if fast:
-        advance = functools.partial(forward.advance, backend)
-        return block_runner(advance, config.useful_counts(run.simulation))
-    if _has_known_length(run, config):
-        advance = functools.partial(checkpoints.advance, backend)
-        return block_runner(advance, config.counts, checkpoint=True)
-    return block_runner(backend.for_autodiff().advance, None)

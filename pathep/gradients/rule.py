@@ -111,9 +111,7 @@ def _choose_damping(run: Run, config: Config) -> tuple[Array | None, Array]:
     simulation, starts, marks = run.simulation, run.starts, run.marks
     counts = config.useful_counts(simulation)
     n_steps = counts.first + counts.longest * (len(marks) - 1) if counts else None
-    damping, is_finite = damped.choose_damping(
-        simulation, starts, config.n_paths, config.backend, marks[-1], n_steps
-    )
+    damping, is_finite = damped.choose_damping(simulation, starts, marks[-1], n_steps, config)
     if config.keep_states:
         watch((), (damping > 0) | ~is_finite, _warn_of_sensitive_paths)
         return None, jnp.array(True)

@@ -9,12 +9,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from pathep._jax.pytrees import Node
 from pathep._numerics.arrays import dynamic_index
 
 _U32 = np.uint32
+_CELLS_PER_BATCH = 2**14
+"""This many are built at once, which keeps the work in the cache."""
 
 
 class Alias(Node):
@@ -34,8 +36,9 @@ class Alias(Node):
     def of(cls, weights: Array) -> Self:
         """Build the tables for weights of shape `(rows, choices)`."""
         bits = max((weights.shape[1] - 1).bit_length(), 1)
-        padded = jnp.pad(weights, [(0, 0), (0, 2**bits - weights.shape[1])])
-        return cls(jax.vmap(lambda row: _cells(row, bits))(padded).ravel(), bits)
+        of_row = lambda row: _cells(jnp.pad(row, (0, 2**bits - len(row))), bits)
+        cells = lax.map(of_row, weights, batch_size=max(_CELLS_PER_BATCH >> bits, 1))
+        return cls(cells.ravel(), bits)
 
     def choose(self, row: Array, word: Array) -> Array:
         """Return the choice in this row that a uniformly random 32-bit word makes."""

@@ -1,5 +1,6 @@
 """How long a step an explicit scheme can take, from the fastest modes of a linearised drift."""
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -11,6 +12,7 @@ from pathep._numerics.jacobians import hashed_weights
 
 _MAX_DENSE_SIZE = 64
 _POWER_ITERATIONS = 6
+_ROUGH = 0.03
 _MIN_DAMPING = 0.01
 """An undamped wave grows at any step. It gets the limit of a wave with this −Re λ/|λ|."""
 
@@ -33,10 +35,11 @@ def spectral_radius(along: Callable[[Array], Array], like: Array) -> Array:
     return jnp.exp(jnp.log(sizes[_POWER_ITERATIONS:]).mean())
 
 
-def fastest_modes(along: Callable[[np.ndarray], Array], like: Array) -> np.ndarray:
-    """Return eigenvalues of a linear map that include the one of largest modulus, to 0.1%.
+def fastest_modes(along: Callable[[np.ndarray], Array], like: Array, dt: Array) -> np.ndarray:
+    """Return eigenvalues of a linear map that include the one of largest modulus.
 
-    The result is empty if they cannot be found.
+    It is right to 0.1%, which takes hundreds of iterations on a large grid, unless a rough value
+    shows that even Euler's step dt is stable. The result is empty if they cannot be found.
     """
     from scipy.sparse import linalg
 
@@ -51,7 +54,11 @@ def fastest_modes(along: Callable[[np.ndarray], Array], like: Array) -> np.ndarr
             return np.linalg.eigvals(np.stack([apply(unit) for unit in np.eye(like.size)]))
         operator = linalg.LinearOperator((like.size, like.size), apply, dtype=np.float64)
         start = np.array(checkerboard(like), np.float64).ravel()
-        return linalg.eigs(operator, 1, v0=start, tol=1e-3, maxiter=30, return_eigenvectors=False)
+        find = functools.partial(linalg.eigs, operator, 1, v0=start, return_eigenvectors=False)
+        [rate] = rough = find(tol=_ROUGH, maxiter=30)
+        if abs(1 + rate * float(dt)) + 3 * _ROUGH * abs(rate * float(dt)) < 1:
+            return rough
+        return find(tol=1e-3, maxiter=30)
     except (FloatingPointError, linalg.ArpackError):
         return np.zeros(0)
 

@@ -36,7 +36,7 @@ class FieldDiagnostics(DiffusionDiagnostics):
     def check_time_step(self, start: Callable[[], Array], t: Array, dt: Array, method: str) -> None:
         self._check_reach(x := start(), t)
         motion, x, t = jax.device_put((self.motion, x, t))
-        rates = stability.fastest_modes(lambda v: _jacobian_times(motion, x, t, v), x)
+        rates = stability.fastest_modes(lambda v: _jacobian_times(motion, x, t, v), x, dt)
         limit = min((stability.longest_step(rate, method) for rate in rates), default=math.inf)
         if dt > limit:
             raise ValueError(

@@ -45,12 +45,20 @@ class Conserved(Covariance):
 
     def squares(self, u: Array) -> Array:
         """Return the terms of uᵀD⁻¹u. Those of q and −q are equal, so half of the FFT is enough."""
+        if u.ndim == 2 and _has_large_prime_factor(u.shape[1]):
+            return self._squares_on_a_ring(u)
         modes = jnp.fft.rfftn(u, axes=tuple(range(1, u.ndim)), norm="ortho")
         n, half = u.shape[-1], modes.shape[-1]
         twice = np.broadcast_to(2 * np.arange(half) % n != 0, modes.shape)
         terms = self.inverse_root[..., :half] ** 2 * (modes.real**2 + modes.imag**2)
         padding = [(0, 0)] * (u.ndim - 1) + [(0, n - half)]
         return jnp.pad(jnp.where(twice, 2 * terms, terms), padding)
+
+    def _squares_on_a_ring(self, u: Array) -> Array:
+        """With u = ∇J and Σ J = 0, uᵀ(−∇²)⁻¹u is Σ J². This needs no FFT."""
+        centred = lambda a: a - a.mean(axis=1, keepdims=True)
+        current = centred(jnp.cumsum(centred(u), axis=1)) * self.lattice.spacing[0].astype(u.dtype)
+        return (roots(self.value)[1] * self._if_conserved(current, u)) ** 2
 
     def kick(self, dW: Array) -> Array:
         """Return √(2D) ∇·dW, where dW has one entry per link of the lattice.
@@ -82,6 +90,11 @@ class Conserved(Covariance):
     def _if_conserved(self, yes: Array, no: Array | bool) -> Array:
         flags = np.reshape(self.conserved, (-1, *[1] * len(self.lattice.grid)))
         return yes if flags.all() else jnp.where(flags, yes, no)
+
+
+def _has_large_prime_factor(n: int) -> bool:
+    """Return whether an FFT of this length is slow."""
+    return pow(2 * 3 * 5 * 7 * 11, n.bit_length(), n) != 0
 
 
 def _minus_eigenvalues(lattice: Lattice) -> Array:

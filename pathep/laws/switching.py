@@ -13,8 +13,9 @@ from jax import Array, lax
 
 from pathep._checks import default_int
 from pathep._jax.programs import Program
-from pathep._jax.pytrees import tree_where
-from pathep._jax.tracers import is_traced
+from pathep._jax.pytrees import replace, tree_where
+from pathep._jax.tracers import is_traced, stop_gradient
+from pathep._numerics.alias import Alias
 from pathep._numerics.summation import KahanSum
 from pathep._types import Key
 from pathep.diagnostics.rates import check_modes, is_mode
@@ -30,11 +31,15 @@ from pathep.laws.stepper import LAST_EVENT, Dynamics, Interval, Move, Stepper, c
 from pathep.paths import JumpPath, Path, arrivals
 from pathep.steps import Step
 
+_MAX_MODES_WITHOUT_TABLES = 25
+
 
 class SwitchingLaw(ContinuousLaw, Dynamics):
     """The law whose action is that of the current mode, plus λ dt, plus −ln w for a switch."""
 
     generator: FokkerPlanck
+    escape_rates: Array | None = None
+    """The sum of each row of many constant rates. With it, a step reads no whole row."""
 
     def action(self, step: Step, scheme: str) -> Array:
         moving = self._in_mode(step).action(step, scheme)
@@ -60,7 +65,13 @@ class SwitchingLaw(ContinuousLaw, Dynamics):
         return OnsagerMachlup(self.generator.in_mode(step.mode))
 
     def _waiting_action(self, step: Step) -> Array:
-        return self.generator.switching_rates(*step.middle)[step.mode].sum() * step.dt
+        return self.escape_rate(*step.middle, step.mode) * step.dt
+
+    def escape_rate(self, x: Array, t: Array, mode: Array | None) -> Array:
+        """Return λ in this mode."""
+        if self.escape_rates is None:
+            return self.generator.switching_rates(x, t)[mode].sum()
+        return jnp.asarray(self.escape_rates)[mode]
 
     def _switch_action(self, step: Step, backwards: bool = False) -> Array:
         """Return −ln w of the switches of a step, or of their reverses."""
@@ -68,7 +79,7 @@ class SwitchingLaw(ContinuousLaw, Dynamics):
 
         def cost(x: Array, old: Array, new: Array, t: Array) -> Array:
             x, old, new = (motion.mirror(x), flip(new), flip(old)) if backwards else (x, old, new)
-            return minus_log(jnp.where(old == new, 1, motion.switching_rates(x, t)[old][new]))
+            return minus_log(jnp.where(old == new, 1, motion.switching_rates(x, t)[old, new]))
 
         assert step.mode is not None and step.mode_next is not None
         last = cost(step.x_next, step.mode, step.mode_next, step.t + step.dt)
@@ -102,7 +113,12 @@ class SwitchingLaw(ContinuousLaw, Dynamics):
         return step, valid
 
     def stepper(self, key: Key, schedule: Schedule, method: str | None) -> Stepper:
-        return SwitchingStepper.of(self, key, schedule, method)
+        rates = self.generator.given_rates
+        if rates is None or isinstance(rates, Program) or len(rates) <= _MAX_MODES_WITHOUT_TABLES:
+            return SwitchingStepper.of(self, key, schedule, method)
+        law = replace(self, escape_rates=rates.sum(axis=1))
+        stepper = SwitchingStepper.of(law, key, schedule, method)
+        return replace(stepper, table=Alias.of(stop_gradient(rates)))
 
 
 class SwitchingState(NamedTuple):
@@ -126,6 +142,8 @@ class SwitchingStepper(Brownian, CheapSteps):
     """A stepper that ends a step early at a switch. A Brownian bridge gives the noise so far."""
 
     law: SwitchingLaw
+    table: Alias | None = None
+    """The alias tables of many constant rates."""
 
     def init(self, path: Array, x: Array, mode: Array | None) -> SwitchingState:
         assert mode is not None
@@ -154,6 +172,20 @@ class SwitchingStepper(Brownian, CheapSteps):
         reverse = motion.switching_rates(motion.mirror(x), t)[:, motion.mirror_mode(mode)]
         return self.tilt.rate(w, reverse[motion.mirror_mode(jnp.arange(len(w)))])
 
+    def _escape_rate(self, x: Array, t: Array, mode: Array) -> Array:
+        if self.tilt is None:
+            return self.law.escape_rate(x, t, mode)
+        return self._rates(x, t, mode).sum()
+
+    def _choose(self, x: Array, t: Array, mode: Array, word: Array) -> tuple[Array, Array]:
+        """Return the mode to switch to, and the rate of that switch."""
+        if self.table is None or self.tilt is not None:
+            rates = self._rates(x, t, mode)
+            chosen = choose(rates, noise.uniform(word, rates.dtype))
+            return chosen, rates[chosen]
+        chosen = self.table.choose(mode, word)
+        return chosen, self.motion.switching_rates(x, t)[mode, chosen.astype(mode.dtype)]
+
     def _action(self, step: Step, escape: Array, switch: Array | float = 1.0) -> Array:
         """Return the switches' part of `Move.action`. `switch` is the density of the last one."""
         if self.tilt is None:
@@ -170,7 +202,7 @@ class SwitchingStepper(Brownian, CheapSteps):
         """Return the rest of dt and of dW, then λ, and whether a switch comes in that time."""
         whole, root_dt = self.clock.step(state.k)
         left, (x, mode) = whole - state.elapsed, self.position(state)
-        escape = self._rates(x, self.now(state) + left / 2, mode).sum()
+        escape = self._escape_rate(x, self.now(state) + left / 2, mode)
         W_left = root_dt * noise.of_step(normals, state.k) - state.W
         return left, W_left, escape, state.hazard.value < escape * left
 
@@ -219,11 +251,11 @@ class SwitchingStepper(Brownian, CheapSteps):
         location, step, action = self.move(motion.in_mode(mode), state.location, t, dt, dW)
 
         words = self.streams.event_words(path, event)
-        rates = self._rates(step.x_next, t + dt, mode)
-        switches = fires & (rates.sum() > 0)
-        chosen = choose(rates, noise.uniform(words[1], motion.dtype)).astype(mode.dtype)
-        new_mode = jnp.where(switches, chosen, mode)
-        probability = jnp.where(switches, rates[new_mode], 1) / jnp.where(switches, rates.sum(), 1)
+        total = self._escape_rate(step.x_next, t + dt, mode)
+        chosen, rate = self._choose(step.x_next, t + dt, mode, words[1])
+        switches = fires & (total > 0)
+        new_mode = jnp.where(switches, chosen.astype(mode.dtype), mode)
+        probability = jnp.where(switches, rate, 1) / jnp.where(switches, total, 1)
         density = jnp.where(fires, escape * stretch, 1) * probability
 
         new_hazard = KahanSum.of(noise.exponential(words[0], motion.dtype))

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import pathep as pp
+from pathep.laws import conserved as conserved_noise
 
 KEY = jax.random.key(5)
 LINE = pp.Lattice(64, 0.5)
@@ -89,6 +90,15 @@ def test_the_action_is_that_of_the_dense_matrices(conserved):
 
 
 @pytest.mark.thorough
+def test_a_ring_of_prime_length_needs_no_fourier_transform(monkeypatch):
+    D = np.broadcast_to([[0.3], [0.7], [0.0]], (3, 13))
+    noise = conserved_noise.Conserved.of(jnp.asarray(D), pp.Lattice(13, 0.4), (True, False, True))
+    u = np.random.default_rng(0).normal(size=(3, 13))
+    by_currents = noise.squares(u).sum(axis=1)
+    monkeypatch.setattr(conserved_noise, "_has_large_prime_factor", lambda n: False)
+    np.testing.assert_allclose(by_currents, noise.squares(u).sum(axis=1), rtol=1e-12)
+
+
 def test_conserved_noise_has_the_covariance_of_the_action_and_keeps_the_mass():
     box = pp.Lattice((3, 2, 4), (0.5, 1.0, 0.8))
     model = on(box, lambda phi, t: 0 * phi, [0.7, 1.9], 2, conserved=[True, False])

@@ -1,8 +1,10 @@
 """Diffusions that switch between modes."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.linalg import expm
 
 import kinds
 import pathep as pp
@@ -61,3 +63,16 @@ def test_modes_must_be_given_and_exist():
     with pytest.raises(ValueError, match="drift reads index 2"):
         short = pp.SwitchingDiffusion(lambda x, mode, t: jnp.array([1.0, 2.0])[mode], 1.0, W)
         pp.action(short, pp.Path([0.0, 1.0], 0.1, mode=[0, 1]))
+
+
+@pytest.mark.thorough
+def test_many_modes_follow_their_master_equation():
+    rng, n = np.random.default_rng(0), 30
+    rates = rng.uniform(size=(n, n)) ** 8 * (1 - np.eye(n))
+    model = kinds.switching(np.linspace(-1, 2, n), rates=rates)
+    run = {"key": jax.random.key(0), "duration": 0.5, "dt": 0.25, "n_paths": 4000}
+    paths = pp.simulate(model, (0.0, 3), **run)
+    np.testing.assert_allclose(pp.medium_entropy(model, (0.0, 3), **run), pp.log_ratio(model, paths))
+    expected = 4000 * expm((rates - np.diag(rates.sum(axis=1))) / 2)[3]
+    found = np.bincount(np.asarray(paths.mode)[:, -1], minlength=n)
+    assert (abs(found - expected) < 4 * np.sqrt(expected)).all()

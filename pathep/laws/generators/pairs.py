@@ -165,9 +165,11 @@ def _sums(
     """
     pairs, columns, neighbour_list, signs = args
     (d, n), box, cutoff, dim = columns.shape, pairs.box, pairs.cutoff, len(pairs.box)
-    width = n - 1 if neighbour_list is None else len(neighbour_list.partners)
+    # Without a list, a slot is one particle, and its row is broadcast. Then nothing is gathered.
+    by_rows = fast and neighbour_list is None
+    width = n - (not by_rows) if neighbour_list is None else len(neighbour_list.partners)
     group = max(min((_PAIRS_PER_BATCH if pairs.for_cpu else _PAIRS_PER_KERNEL) // n, width), 1)
-    read = take_flat if fast and neighbour_list and not pairs.for_cpu else take
+    read = take_flat if fast and not pairs.for_cpu else take
     of_pair = functools.partial(_of_pair, pairs.given_interaction, slopes, signs)
     is_zero = [False] * (d * (1 + slopes) * (1 if signs is None else 2))
     if fast:
@@ -178,22 +180,22 @@ def _sums(
         own, first = lax.broadcasted_iota(np.int32, (group, n), 1), k * group
         first = first if width % group == 0 else jnp.minimum(first, width - group)
         slot = first + lax.broadcasted_iota(np.int32, (group, n), 0)
+        cut = lambda a: lax.dynamic_slice_in_dim(a, first, group, allow_negative_indices=False)
         if neighbour_list is None:
-            other = _modulo(own + slot + 1, n)
+            other = slot if by_rows else _modulo(own + slot + 1, n)
         else:
-            other = lax.dynamic_slice_in_dim(
-                neighbour_list.partners, first, group, allow_negative_indices=False
-            )
+            other = cut(neighbour_list.partners)
         included = (other != own) & (width % group == 0 or slot >= k * group)
         if not fast:
             other = jnp.where(included, other, _modulo(own + 1, n))
-        a, b = jnp.broadcast_to(columns[:, None], (d, group, n)), [read(c, other) for c in columns]
-        if pairs.for_cpu:
+        a = jnp.broadcast_to(columns[:, None], (d, group, n))
+        b = [jnp.tile(cut(c)[:, None], n) if by_rows else read(c, other) for c in columns]
+        if pairs.for_cpu and not by_rows:
             # Gather into one array and slice it. Otherwise XLA does not vectorise a square root.
             rows = n * np.arange(dim, dtype=np.int32)[:, None, None]
             there = take(columns.ravel(), other[None] + rows)
             gaps = nearest_image(a[:dim] - there, box[:, None, None])
-            r = list(lax.optimization_barrier(gaps) if fast and neighbour_list else gaps)
+            r = list(lax.optimization_barrier(gaps) if fast else gaps)
         else:
             r = [nearest_image(a[k] - b[k], box[k]) for k in range(dim)]
         if cutoff is not None:

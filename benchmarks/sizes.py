@@ -91,13 +91,15 @@ def costs(work):
     n_paths = work.n_paths or max(int(UNITS_IN_FLIGHT / work.units), 2)
     steps = max(int(UNITS_TIMED / (n_paths * work.units)), 16)
     options = {"dt": work.dt, "method": "euler"} if work.dt else {}
-    run = lambda steps: lambda: pp.medium_entropy(
-        work.model,
-        work.x0,
-        key=jax.random.key(0),
-        duration=steps * (work.dt or 1),
-        n_paths=n_paths,
-        **options,
+    run = lambda steps: (
+        lambda: pp.medium_entropy(
+            work.model,
+            work.x0,
+            key=jax.random.key(0),
+            duration=steps * (work.dt or 1),
+            n_paths=n_paths,
+            **options,
+        )
     )
     long, short = race({"long": run(steps + 2), "short": run(2)}, repeats=1).values()
     return (long.best - short.best) / (steps * n_paths * work.units), short.best

@@ -6,7 +6,6 @@ The method is that of Walker, ACM Trans. Math. Softw. 3 (1977).
 from typing import Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax

@@ -72,7 +72,9 @@ def test_many_modes_follow_their_master_equation():
     model = kinds.switching(np.linspace(-1, 2, n), rates=rates)
     run = {"key": jax.random.key(0), "duration": 0.5, "dt": 0.25, "n_paths": 4000}
     paths = pp.simulate(model, (0.0, 3), **run)
-    np.testing.assert_allclose(pp.medium_entropy(model, (0.0, 3), **run), pp.log_ratio(model, paths))
+    np.testing.assert_allclose(
+        pp.medium_entropy(model, (0.0, 3), **run), pp.log_ratio(model, paths)
+    )
     expected = 4000 * expm((rates - np.diag(rates.sum(axis=1))) / 2)[3]
     found = np.bincount(np.asarray(paths.mode)[:, -1], minlength=n)
     assert (abs(found - expected) < 4 * np.sqrt(expected)).all()

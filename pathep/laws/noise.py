@@ -19,7 +19,7 @@ from pathep._jax import devices
 from pathep._jax.fastmath import log_of_positive, polynomial, sine_series
 from pathep._jax.pytrees import Node, replace
 from pathep._jax.sharing import compute_pair_once
-from pathep._jax.tracers import namespace
+from pathep._jax.tracers import namespace, under_trace
 from pathep._types import AnyArray, Key
 
 FINEST_LEVEL = 2
@@ -169,9 +169,17 @@ def of_step(pair_of_normals: Array, step: Array) -> Array:
     return jnp.where(step & 1, pair_of_normals.imag, pair_of_normals.real)
 
 
-@jax.jit
-def _root(key: Array) -> Array:
-    return jax.random.bits(key, (2,), _U32)
+_bits = jax.jit(lambda key: jax.random.bits(key, (2,), _U32))
+
+
+def _root(key: Array) -> AnyArray:
+    """Return two random words. For JAX's usual key, NumPy finds the same ones without compiling."""
+    is_usual = key.dtype.name == "key<fry>" and jax.config.values["jax_threefry_partitionable"]
+    if under_trace(key) or not is_usual:
+        return _bits(key)
+    k0, k1 = np.asarray(jax.random.key_data(key))
+    first, second = _threefry((k0, k1), (np.zeros(2, _U32), np.arange(2, dtype=_U32)))
+    return first ^ second
 
 
 def streams(key: Key, noise_shape: tuple[int, ...]) -> Streams:

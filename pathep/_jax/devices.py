@@ -171,19 +171,30 @@ def all_gather(tree: PyTree) -> list[PyTree]:
     return [jax.tree.map(lambda a, i=i: a[i], gathered) for i in range(jax.process_count())]
 
 
-def jit_for_loops(function: Callable[..., PyTree], **options: Any) -> jax.stages.Wrapped:
-    """Apply `jax.jit`, with XLA's options for tight loops if this is a CPU that accepts them."""
-    settings = _CPU_SETTINGS if on_cpu() and _accepts_settings() else None
-    return jax.jit(function, compiler_options=settings, **options)
+def jit_for_loops(
+    function: Callable[..., PyTree], small_arrays: bool = False, **options: Any
+) -> jax.stages.Wrapped:
+    """Apply `jax.jit`, with XLA's options for tight loops if this is a CPU that accepts them.
+
+    With `small_arrays`, LLVM's level 2 makes code as fast as level 3 does, two to three times
+    sooner. A level that the user has chosen is kept.
+    """
+    if not (on_cpu() and _accepts_settings()):
+        return jax.jit(function, **options)
+    is_chosen = _LEVEL in os.environ.get("XLA_FLAGS", "")
+    is_chosen |= jax.config.values["jax_disable_most_optimizations"]
+    level = {_LEVEL: 2} if small_arrays and not is_chosen else {}
+    return jax.jit(function, compiler_options=_CPU_SETTINGS | level, **options)
 
 
-def jit_unoptimised(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    """Apply `jax.jit` to a check, which takes far longer to compile than to run."""
-    plain = jax.jit(function)
-    quick = jax.jit(function, compiler_options={"xla_backend_optimization_level": 0})
+def jit_unoptimised(function: Callable[..., PyTree], **options: Any) -> Callable[..., PyTree]:
+    """Apply `jax.jit` to a function that takes far longer to compile than to run."""
+    plain = jax.jit(function, **options)
+    quick = jax.jit(function, compiler_options={_LEVEL: 0}, **options)
     return lambda *args: (plain if under_trace(args) or not on_cpu() else quick)(*args)
 
 
+_LEVEL = "xla_backend_optimization_level"
 _CPU_SETTINGS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     # The first pass hands half of a microsecond's work to another core, which costs more than it

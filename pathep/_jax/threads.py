@@ -24,6 +24,7 @@ from jax.interpreters import batching, mlir
 from jaxlib import xla_client
 
 from pathep._jax import devices
+from pathep._jax.tracers import eval_context
 from pathep._jax.walk import equations, split_constants
 from pathep._types import AnyArray, PyTree, Shape
 
@@ -34,11 +35,15 @@ def may_use_threads() -> bool:
 
 
 def map_on_threads(
-    function: Callable[[PyTree, Array], PyTree], shared: PyTree, items: Array
+    function: Callable[[PyTree, Array], PyTree],
+    shared: PyTree,
+    items: Array,
+    small_arrays: bool = False,
 ) -> PyTree:
     """Return `function(shared, item)` for each item, stacked. It may close over no tracer.
 
     The result has no derivative. `vmap` adds more items, and so never reaches the function.
+    `small_arrays` is that of `devices.jit_for_loops`.
     """
     leaves, tree = jax.tree.flatten(shared)
     is_key = [jnp.issubdtype(jax.typeof(a).dtype, jax.dtypes.prng_key) for a in leaves]
@@ -55,7 +60,7 @@ def map_on_threads(
     if closed.effects or any(map(_calls_back, equations(split_constants(closed)[0]))):
         results = _in_turn(*operands, jaxpr=closed, rank=1)
     else:
-        results = _map.bind(*operands, jaxpr=closed, rank=1)
+        results = _map.bind(*operands, jaxpr=closed, rank=1, small_arrays=small_arrays)
     return jax.tree.unflatten(jax.tree.structure(output), results)
 
 
@@ -72,7 +77,7 @@ def _item(operand: AnyArray, index: Sequence[int | Array]) -> AnyArray:
     return operand[tuple(i if n > 1 else 0 for i, n in zip(index, operand.shape, strict=False))]
 
 
-def _in_turn(*operands: Array, jaxpr: core.ClosedJaxpr, rank: int) -> list[Array]:
+def _in_turn(*operands: Array, jaxpr: core.ClosedJaxpr, rank: int, **_: bool) -> list[Array]:
     grid = _grid(operands, rank)
     one = lambda index: core.jaxpr_as_fun(jaxpr)(*(_item(a, index) for a in operands))
     results = lax.map(one, list(np.indices(grid, np.int32).reshape(rank, math.prod(grid))))
@@ -86,16 +91,15 @@ def _own_device() -> jax.Device:
 
 
 @functools.lru_cache(maxsize=64)
-def _runner(jaxpr: core.ClosedJaxpr) -> Callable[..., list[np.ndarray]]:
+def _runner(jaxpr: core.ClosedJaxpr, small_arrays: bool) -> Callable[..., list[np.ndarray]]:
     """Return `run(rank, *operands)`. Its code compiles on a thread, beside the caller's program."""
     place = devices.sharding((_own_device(),), devices.REPLICATED)
     inputs = [jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=place) for a in jaxpr.in_avals]
     outputs, n_threads = jaxpr.out_avals, devices.n_threads()
     wide = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
-    with jax.core.eval_context():
-        lowered = devices.jit_for_loops(core.jaxpr_as_fun(jaxpr), out_shardings=place).lower(
-            *inputs
-        )
+    jitted = devices.jit_for_loops(core.jaxpr_as_fun(jaxpr), small_arrays, out_shardings=place)
+    with eval_context():
+        lowered = jitted.lower(*inputs)
     compiled = devices.in_background(lowered.compile)
 
     def run(rank: int, *operands: np.ndarray) -> list[np.ndarray]:
@@ -117,27 +121,29 @@ def _runner(jaxpr: core.ClosedJaxpr) -> Callable[..., list[np.ndarray]]:
     return run
 
 
-def _evaluate(*operands: Array, jaxpr: core.ClosedJaxpr, rank: int) -> list[Array]:
-    return jax.device_put(_runner(jaxpr)(rank, *map(np.asarray, operands)))
+def _evaluate(*operands: Array, rank: int, **params: Any) -> list[Array]:
+    return jax.device_put(_runner(**params)(rank, *map(np.asarray, operands)))
 
 
-def _types(*operands: ShapedArray, jaxpr: core.ClosedJaxpr, rank: int) -> list[ShapedArray]:
+def _types(
+    *operands: ShapedArray, jaxpr: core.ClosedJaxpr, rank: int, **_: bool
+) -> list[ShapedArray]:
     return [ShapedArray((*_grid(operands, rank), *a.shape), a.dtype) for a in jaxpr.out_avals]
 
 
-def _lower_for_cpu(context: Any, *operands: Any, jaxpr: core.ClosedJaxpr, rank: int) -> Any:
+def _lower_for_cpu(context: Any, *operands: Any, rank: int, **params: Any) -> Any:
     module = context.module_context
     if module.lowering_parameters.for_export or getattr(module.axis_context, "num_devices", 0) != 1:
-        return mlir.lower_fun(_in_turn)(context, *operands, jaxpr=jaxpr, rank=rank)
-    run = functools.partial(_runner(jaxpr), rank)
+        return mlir.lower_fun(_in_turn)(context, *operands, rank=rank, **params)
+    run = functools.partial(_runner(**params), rank)
     arguments = context, run, None, operands, context.avals_in, context.avals_out
     return mlir.emit_python_callback(*arguments, has_side_effect=False, returns_token=False)[0]
 
 
-def _batch(operands: list[Array], axes: list[int | None], *, jaxpr: Any, rank: int) -> PyTree:
+def _batch(operands: list[Array], axes: list[int | None], *, rank: int, **params: Any) -> PyTree:
     pairs = zip(operands, axes, strict=True)
     moved = [jnp.expand_dims(a, 0) if i is None else jnp.moveaxis(a, i, 0) for a, i in pairs]
-    results = _map.bind(*moved, jaxpr=jaxpr, rank=rank + 1)
+    results = _map.bind(*moved, rank=rank + 1, **params)
     return results, [0] * len(results)
 
 

@@ -28,7 +28,7 @@ def under_trace(*trees: PyTree) -> bool:
 
     Inside `jax.jit` it does, even if every value is concrete.
     """
-    return is_traced(*trees) or is_traced(lax.neg(np.int8(0)))
+    return is_traced(*trees) or is_traced(lax.stop_gradient(np.float32(0)))
 
 
 def namespace(*trees: PyTree) -> ModuleType:

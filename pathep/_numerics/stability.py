@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from pathep._jax.devices import jit_unoptimised
 from pathep._numerics.jacobians import hashed_weights
 
 _MAX_DENSE_SIZE = 64
@@ -21,6 +22,9 @@ def checkerboard(like: Array) -> Array:
     """Return a first guess of the fastest mode: a checkerboard, with some of every other mode."""
     signs = 1 - 2 * (jnp.indices(like.shape[1:]).sum(axis=0) % 2)
     return (hashed_weights(like) - 1.5) + signs[None].astype(like.dtype)
+
+
+_compiled_checkerboard = jit_unoptimised(checkerboard)
 
 
 def spectral_radius(along: Callable[[Array], Array], like: Array) -> Array:
@@ -53,7 +57,7 @@ def fastest_modes(along: Callable[[np.ndarray], Array], like: Array, dt: Array) 
         if like.size <= _MAX_DENSE_SIZE:
             return np.linalg.eigvals(np.stack([apply(unit) for unit in np.eye(like.size)]))
         operator = linalg.LinearOperator((like.size, like.size), apply, dtype=np.float64)
-        start = np.array(checkerboard(like), np.float64).ravel()
+        start = np.array(_compiled_checkerboard(like), np.float64).ravel()
         find = functools.partial(linalg.eigs, operator, 1, v0=start, return_eigenvectors=False)
         [rate] = rough = find(tol=_ROUGH, maxiter=30)
         if abs(1 + rate * float(dt)) + 3 * _ROUGH * abs(rate * float(dt)) < 1:

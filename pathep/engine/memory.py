@@ -46,9 +46,9 @@ def _zero_totals(simulation: Simulation) -> Totals:
     return simulation.observer.zeros(simulation.stepper)
 
 
-def working_bytes(lowered: jax.stages.Lowered) -> int:
-    """Compile a call, and return the bytes that it needs on each device beside its arguments."""
-    figures = lowered.compile().memory_analysis()
+def working_bytes(compiled: jax.stages.Compiled) -> int:
+    """Return the bytes that a call needs on each device beside its arguments."""
+    figures = compiled.memory_analysis()
     assert figures is not None
     return figures.temp_size_in_bytes + figures.output_size_in_bytes
 
@@ -82,4 +82,4 @@ def _bytes_to_run(
     traced = jax.jit(lambda *args: function(*args, static)).trace(*tree.unflatten(types))
     arrays = [a for a in intermediate_types(traced) if a.size > width]
     bound = sum(a.size * a.dtype.itemsize for a in arrays) + _SCALAR_BYTES_PER_PATH * width
-    return bound if bound <= budget else working_bytes(traced.lower())
+    return bound if bound <= budget else working_bytes(traced.lower().compile())

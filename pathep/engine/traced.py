@@ -215,7 +215,9 @@ def map_blocks(
     body = jax.checkpoint(function) if config.backend.fills_memory and rounds > 1 else function
     in_turn = lambda shared, firsts: lax.map(lambda first: body(shared, first), firsts)
     if config.threaded:
-        in_turn = functools.partial(threads.map_on_threads, function)
+        in_turn = functools.partial(
+            threads.map_on_threads, function, small_arrays=config.backend.path_axis != 0
+        )
     elif not devices.is_default(config.devices):
         in_turn = devices.shard_map(in_turn, config.devices, (devices.REPLICATED, devices.SHARDED))
     blocks = in_turn(shared, width * jnp.arange(rounds * n_devices, dtype=np.uint32))

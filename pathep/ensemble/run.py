@@ -29,6 +29,7 @@ def totals(
         yield rule.snapshots(plan, marks, first=first).total
         return
     kernels = Kernels.of(plan, StepCounts.of(marks), len(marks))
+    kernels.compile()
     for batch in run_batches(kernels, lambda batch: batch.run(marks).total):
         if any(np.isnan(leaf).any() for leaf in jax.tree.leaves(batch)):
             raise ValueError(plan.simulation.observer.nan_message)
@@ -49,6 +50,7 @@ def states_at(plan: Plan, fractions: np.ndarray) -> Snapshot:
     if plan.traced:
         return rule.snapshots(plan, marks, keep_states=True)
     kernels, whole, done = Kernels.of(plan, StepCounts.of(marks)), None, 0
+    kernels.compile(advances=False)
     # Each batch is copied into place at once, so that the paths are in memory only once.
     for batch in run_batches(
         kernels, functools.partial(record_frames, marks=marks), one_block=True

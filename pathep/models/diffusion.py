@@ -13,6 +13,7 @@ from jax import Array
 
 from pathep import _checks
 from pathep._checks import checked, real_result
+from pathep._jax.devices import jit_unoptimised
 from pathep._jax.programs import Function, Program, as_function, shaped, trace
 from pathep._jax.pytrees import replace
 from pathep._jax.tracers import eagerly, is_traced, namespace
@@ -226,7 +227,7 @@ def _checked_drift(value: ArrayLike, shape: Shape, dtype: np.dtype) -> Array:
     return f.reshape(shape)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+@functools.partial(jit_unoptimised, static_argnums=(1, 2, 3))
 def _factorised(D: AnyArray, shape: Shape, elementwise: bool, regular: bool) -> Covariance:
     """Return the factors of a constant D. Compiled, this is one call and not one per operation."""
     conformed = covariance.conform(jnp.asarray(D), shape, elementwise)

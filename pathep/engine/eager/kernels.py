@@ -1,10 +1,13 @@
 """The compiled functions of an eager run, and how long each call of them may last."""
 
+import contextlib
 import dataclasses
 import functools
+import gc
 import threading
 import time
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
+from concurrent.futures import Future
 from typing import NamedTuple, Self, TypeAlias
 
 import jax
@@ -98,6 +101,8 @@ class Kernels:
         if key in cache.called:
             return cache.jit(*key)(self._leaves, per_path, *shared)
         with cache.lock:  # Otherwise every thread would compile the same code.
+            if (compiling := cache.compiling.get(key)) is not None:
+                compiling.result()
             result = cache.jit(*key)(self._leaves, per_path, *shared)
             cache.called.add(key)
             return result
@@ -144,19 +149,44 @@ class Kernels:
             plan = dataclasses.replace(self.plan, simulation=replace(simulation, stepper=stepper))
             raise Overflow(Kernels(plan, self.backend, self.cancelled))
 
+    def compile(self, advances: bool = True) -> list[Future]:
+        """Start to compile the kernels of a run, each on a thread while the next one is traced."""
+        cache = self._cache
+
+        def start(kernel: Kernel, *args: PyTree) -> jax.stages.Lowered:
+            key = kernel, (), len(args) - 1
+            lowered = cache.jit(*key).lower(self._leaves, *args)
+            if key not in cache.compiling:
+                cache.compiling[key] = devices.in_background(lowered.compile)
+            return lowered
+
+        if len(cache.compiling) < 2 + advances:
+            with cache.lock, _without_garbage_collection():
+                paths, mark, one = np.zeros(self.width, np.uint32), self.origin, np.int32(1)
+                init = start(_init, (paths, starts_of(self.plan.starts, paths)))
+                walkers = jax.tree.map(memory.abstract, init.out_info)
+                if advances:
+                    start(_advance, (walkers, paths > 0), Interval(mark, mark), one, one)
+                start(_read, walkers, mark)
+        return list(cache.compiling.values())
+
     def bytes_needed(self) -> float:
         """Compile the kernels, and return the most memory that one of them needs for a block."""
         if self._cache.bytes_needed is None:
-            lower = lambda f, *args: self._cache.jit(f, (), len(args) - 1).lower(
-                self._leaves, *args
-            )
-            paths, mark, one = np.zeros(self.width, np.uint32), self.origin, np.int32(1)
-            init = lower(_init, (paths, starts_of(self.plan.starts, paths)))
-            walkers = jax.tree.map(memory.abstract, init.out_info)
-            advance = lower(_advance, (walkers, paths > 0), Interval(mark, mark), one, one)
-            lowered = init, advance, lower(_read, walkers, mark)
-            self._cache.bytes_needed = max(map(memory.working_bytes, lowered))
+            self._cache.bytes_needed = max(memory.working_bytes(k.result()) for k in self.compile())
         return self._cache.bytes_needed
+
+
+@contextlib.contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """Tracing makes many objects that stay, and searching them takes a fifth of its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 class _Cache:
@@ -166,6 +196,7 @@ class _Cache:
         self.tree, self.backend, self.devices = tree, backend, on
         self.jit = functools.cache(self._jit)
         self.called: set[Hashable] = set()
+        self.compiling: dict[Hashable, Future] = {}
         self.lock = threading.Lock()
         self.bytes_needed: float | None = None
         self.steps_per_call = 16
@@ -174,12 +205,13 @@ class _Cache:
         def call(leaves: list[Array], per_path: PyTree, *shared: PyTree) -> PyTree:
             return kernel(self.tree.unflatten(leaves), self.backend, per_path, *shared, *static)
 
+        jit = functools.partial(devices.jit_for_loops, small_arrays=self.backend.path_axis != 0)
         if devices.is_default(self.devices):
-            return devices.jit_for_loops(call)  # Shardings make each call slower to start.
+            return jit(call)  # Shardings make each call slower to start.
         specs = (REPLICATED, SHARDED, *[REPLICATED] * n_shared)
         shardings = tuple(devices.sharding(self.devices, spec) for spec in specs)
         sharded = devices.shard_map(call, self.devices, specs)
-        return devices.jit_for_loops(sharded, in_shardings=shardings, out_shardings=shardings[1])
+        return jit(sharded, in_shardings=shardings, out_shardings=shardings[1])
 
 
 @functools.lru_cache(maxsize=128)

@@ -32,7 +32,9 @@ class TransitionWeights(NamedTuple):
     backward: Array
     """Both rates are 1 for a step without a jump."""
     waiting: Array | None = None
-    """The step's share of ∫ λ dt. It is None for probabilities, which include the waiting."""
+    """The step's share of ∫ λ dt, if it is known. Probabilities include the waiting."""
+    zero_rates: Array | None = None
+    """∫ w dt over the rates that are zero, if it is known. Only its derivative is not zero."""
 
 
 class PairDrift(NamedTuple):

@@ -16,7 +16,7 @@ from pathep.laws import noise
 from pathep.laws.base import BothWays, minus_log
 from pathep.laws.clock import Continuum
 from pathep.laws.generators.base import Generator
-from pathep.laws.jump import FromJumpToJump, Hold
+from pathep.laws.gillespie import FromJumpToJump, Hold
 from pathep.laws.stepper import Dynamics, Move, choose
 from pathep.models.base import Model, States
 from pathep.paths import NO_JUMP, backwards

@@ -5,6 +5,7 @@ end to end, so that one number finds a row. XLA does that in less than half the 
 """
 
 import functools
+import math
 from collections.abc import Callable
 
 import jax
@@ -13,12 +14,14 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
+from pathep._jax.devices import targets_cpu
 from pathep._jax.sharing import compute_once
 from pathep._jax.walk import apply, equations, type_of, walk
 
 _IN_BOUNDS = lax.GatherScatterMode.PROMISE_IN_BOUNDS
 _ENTRIES = lax.ScatterDimensionNumbers((), (0,), (0,))
 _WRITES_PER_ITERATION = 8
+_MAX_SEPARATE_READS = 25
 
 
 def flat_under_vmap(function: Callable[..., Array], writes: bool) -> Callable[..., Array]:
@@ -45,23 +48,43 @@ def _linear(function: Callable[..., Array]) -> Callable[..., Array]:
     return lambda *args: (with_rule if args[0].dtype.kind == "f" else function)(*args)
 
 
+def _stored(array: Array) -> Array:
+    """On a CPU, give a gather a loop of its own, so that the arithmetic around it vectorises."""
+    return compute_once(array) if targets_cpu() else array
+
+
 def _column(index: Array) -> Array:
-    return compute_once(index.astype(np.uint32)).reshape(index.size, 1)
+    return _stored(index.astype(np.uint32)).reshape(index.size, 1)
 
 
-def _gather(array: Array, index: Array) -> Array:
+def _gather(then: Callable[[Array], Array], array: Array, index: Array) -> Array:
     numbers = lax.GatherDimensionNumbers(tuple(range(1, array.ndim)), (0,), (0,))
-    found = lax.gather(array, _column(index), numbers, (1, *array.shape[1:]), mode=_IN_BOUNDS)
-    # The gather gets a loop of its own, so that the arithmetic before and after it vectorises.
-    return compute_once(found).reshape(index.shape + array.shape[1:])
+    found = then(lax.gather(array, _column(index), numbers, (1, *array.shape[1:]), mode=_IN_BOUNDS))
+    return _stored(found).reshape(index.shape + found.shape[1:])
+
+
+def _reader(then: Callable[[Array], Array]) -> Callable[[Array, Array], Array]:
+    """Return a function that gathers rows, and applies `then` to them in the same loop."""
+    gather = _linear(flat_under_vmap(functools.partial(_gather, then), writes=False))
+
+    def read(array: Array, index: Array) -> Array:
+        if not 1 < index.size <= _MAX_SEPARATE_READS:
+            return gather(array, index)
+        # Each result is then contiguous over the paths.
+        rows = jnp.stack([gather(array, i) for i in index.ravel()])
+        return rows.reshape(index.shape + rows.shape[1:])
+
+    return read
 
 
 def _scatter(scatter: Callable[..., Array], array: Array, index: Array, values: Array) -> Array:
     return scatter(array, _column(index), values.ravel(), _ENTRIES, mode=_IN_BOUNDS)
 
 
-fetch = _linear(flat_under_vmap(_gather, writes=False))
+fetch = _reader(lambda rows: rows)
 """`fetch(array, index)` returns `array[index]`."""
+row_sums = _reader(lambda rows: functools.reduce(jnp.add, jnp.unstack(rows, axis=1)))
+"""`row_sums(array, index)` returns `array[index].sum(axis=-1)`, for a 2-D array."""
 put = _linear(flat_under_vmap(lambda *args: _scatter(lax.scatter, *args), writes=True))
 """`put(array, index, values)` returns `array.at[index].set(values)`, for a 1-D array."""
 add = _linear(flat_under_vmap(lambda *args: _scatter(lax.scatter_add, *args), writes=True))
@@ -89,7 +112,12 @@ def with_writes_as_loops(closed: core.ClosedJaxpr) -> core.ClosedJaxpr:
             value = at(values, j) + at(array, i) if adds else at(values, j)
             return lax.dynamic_update_slice(array, value, [i], allow_negative_indices=False)
 
-        return [lax.fori_loop(0, len(values), write, array, unroll=_WRITES_PER_ITERATION)]
+        n = math.gcd(len(values), _WRITES_PER_ITERATION)
+        some = lambda k, array: functools.reduce(lambda a, j: write(k * n + j, a), range(n), array)
+        # XLA would copy the array for a write that is outside a loop, and it removes a loop of one
+        # turn. So no write is left over, and the number of turns seems to depend on an index.
+        turns = len(values) // n + (index[0, 0] >> 16 >> 16)
+        return [lax.fori_loop(np.uint32(0), turns, some, array)]
 
     replay = lambda *args: walk(closed, args, rule, lambda a, _: a, opaque=lambda *_: True)
     writes = any(map(_is_write, equations(closed.jaxpr)))

@@ -47,6 +47,14 @@ CONTINUOUS = (LINEAR | BILINEAR) | _names(
 )
 """These are continuous wherever they are real. Any other may be part of a step, as in x/|x|."""
 
+INCREASING = LINEAR - _names("complex conj fft imag neg scatter-sub sub") | _names(
+    """and asinh atan cbrt ceil clamp erf exp exp2 expm1 floor logistic max min or reduce_and
+    reduce_max reduce_min reduce_or round sign sinh stop_gradient tanh"""
+)
+"""No entry of the result falls if an entry of an operand rises, for fixed indices."""
+
+DECREASING = _names("erfc neg not rsqrt")
+
 ROUNDINGS = _names("ceil floor rem round sign")
 """These give floating-point results that have steps."""
 
@@ -56,7 +64,9 @@ NOT_THRESHOLDS = _names("eq is_finite lu ne")
 PIECEWISE_SMOOTH_FUNCTIONS = _names("sinc squareplus")
 """Compiled functions of JAX, not primitives. They are smooth, but choose among several formulas."""
 
-NEVER_DUPLICATED = _names("div exp fft gather log log1p pow reduce_sum rsqrt sqrt tanh")
+NEVER_DUPLICATED = SCATTERS | _names(
+    "custom_vmap_call div exp fft gather log log1p pow reduce_sum rsqrt sqrt tanh"
+)
 """XLA finds these too expensive to compute again in each loop that uses the result."""
 
 REDUCTIONS = _names(

@@ -20,7 +20,7 @@ from pathep._types import PyTree
 from pathep.engine import loop
 from pathep.engine.block import Block, Packed
 from pathep.engine.loop import Simulation, StepFunction, Walker
-from pathep.laws.protocols import MayExplode
+from pathep.laws.protocols import MayExplode, stages_of
 from pathep.laws.stepper import Interval
 
 STEPS_PER_EXPLOSION_CHECK = 2**16
@@ -74,9 +74,13 @@ class Backend:
             return partly(simulation, walkers, interval, limits)
 
         def go_on(carry: tuple[Walker, Array]) -> tuple[Walker, Array]:
-            walkers = partly(simulation, carry[0], interval, limits)
+            walkers = carry[0]
+            for stage in simulation.stages or [simulation]:
+                walkers = partly(stage, walkers, interval, limits)
             running = ~simulation.event_driven.arrived(walkers.state, interval).all()
-            check = functools.partial(self.check_explosions, simulation)
+            check = lambda walkers: self.check_explosions(
+                simulation, self.renew(simulation, walkers)
+            )
             return lax.cond(running, check, lambda walkers: walkers, walkers), running
 
         return lax.while_loop(lambda carry: carry[1], go_on, (walkers, jnp.array(True)))[0]
@@ -152,6 +156,12 @@ class Backend:
         """Take the steps between two tests of arrival, and count them."""
         step, n = event_step(simulation, block, interval), self.steps_per_check
         return lax.fori_loop(0, n, lambda _, packed: step(packed), carry.packed), carry.taken + n
+
+    def renew(self, simulation: Simulation, walkers: Walker) -> Walker:
+        """Begin a new stage for the paths that have come to the end of one."""
+        if not (stages := stages_of(simulation.stepper)):
+            return walkers
+        return walkers._replace(state=jax.vmap(stages[0].renew)(walkers.state))
 
     def check_explosions(self, simulation: Simulation, walkers: Walker) -> Walker:
         """Mark as failed the paths that would never arrive."""

@@ -1,14 +1,16 @@
 """A block of paths, in the form in which a fast loop carries it."""
 
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from pathep._jax.unroll import max_unrolled_size, unrolled
 from pathep._types import PyTree
 from pathep.engine.loop import Simulation, Walker
+from pathep.laws.protocols import is_local
 
 Packed: TypeAlias = list[Array | tuple[Array, ...]]
 """The arrays of a block of walkers. A small one is a tuple, with one array for each entry."""
@@ -39,6 +41,13 @@ class Block:
         one_hot = simulation.observer.one_hot_shape(simulation.stepper)
         self._axes = [0 if shape == one_hot else path_axis for shape in self._shapes]
         self.packed: Packed = jax.vmap(self._pack, out_axes=self._axes)(walkers)
+
+    @classmethod
+    def unrolled(cls, simulation: Simulation, walkers: Walker, path_axis: int, cpu: bool) -> Self:
+        """Return a block in whose steps the small arrays are unrolled into scalars."""
+        small = max_unrolled_size(simulation.stepper.law.generator.shape)
+        in_step = max_unrolled_size(()) if is_local(simulation.stepper) else small
+        return cls(simulation, walkers, path_axis, small, lambda f: unrolled(f, in_step, cpu))
 
     def unpack(self, packed: Packed) -> Walker:
         return jax.vmap(self._unpack, in_axes=(self._axes,))(packed)

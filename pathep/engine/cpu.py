@@ -9,12 +9,11 @@ import numpy as np
 from jax import Array, lax
 
 from pathep._jax.single_call import as_single_call
-from pathep._jax.unroll import max_unrolled_size, unrolled
 from pathep.engine import loop
 from pathep.engine.backend import Backend, EventLoop, Limits, best_path_axis, event_step
 from pathep.engine.block import Block, Packed
 from pathep.engine.loop import Simulation, Walker
-from pathep.laws.protocols import CheapSteps, paths_per_block
+from pathep.laws.protocols import CheapSteps, is_local, paths_per_block
 from pathep.laws.stepper import Interval
 
 _ENTRIES_IN_CACHE = 4096
@@ -43,7 +42,7 @@ class Cpu(Backend):
         """
         size = simulation.size
         if (width := paths_per_block(simulation.stepper)) is not None:
-            return cls(1 if n_paths == 1 else width)
+            return cls(1 if n_paths <= max(width // 8, 1) else width)
         is_long = n_steps is None or n_steps >= _LONG_RUN_STEPS
         if n_paths == 1 or (is_long and 32 * n_paths <= cache_width(size)):
             return cls.of_width(size, 1)
@@ -57,8 +56,7 @@ class Cpu(Backend):
         return cls(width, best_path_axis(size), 2 * pairs)
 
     def block(self, simulation: Simulation, walkers: Walker) -> Block:
-        small = max_unrolled_size(simulation.stepper.law.generator.shape)
-        return Block(simulation, walkers, self.path_axis, small, lambda f: unrolled(f, small, True))
+        return Block.unrolled(simulation, walkers, self.path_axis, cpu=True)
 
     def advance_in_tiles(
         self, simulation: Simulation, walkers: Walker, interval: Interval, limits: Limits
@@ -115,7 +113,9 @@ class Cpu(Backend):
         return event_step(simulation, block, interval)(packed), taken + 1
 
     def tile(self, simulation: Simulation) -> Self:
-        width = min(64 if simulation.size <= 8 else 16, self.width)
+        # LLVM unrolls a loop over 16 paths, and then fails to vectorise it.
+        is_wide = simulation.size <= 8 or is_local(simulation.stepper)
+        width = min(64 if is_wide else 16, self.width)
         chunk = self.chunk if width == 1 else _STEPS_PER_TILE_CHUNK
         return dataclasses.replace(self, width=width, chunk=chunk)
 

@@ -17,7 +17,6 @@ from jax import Array, lax
 
 from pathep._jax import devices
 from pathep._jax.pytrees import tree_where
-from pathep._jax.unroll import max_unrolled_size, unrolled
 from pathep._jax.walk import primitive_names
 from pathep._types import PyTree
 from pathep.engine import loop
@@ -25,7 +24,7 @@ from pathep.engine.backend import Backend, EventLoop, best_path_axis, event_step
 from pathep.engine.block import Block, Packed
 from pathep.engine.cpu import cache_width
 from pathep.engine.loop import Simulation, StepFunction, Walker
-from pathep.laws.protocols import CheapSteps
+from pathep.laws.protocols import CheapSteps, is_local
 from pathep.laws.stepper import Interval
 
 _STEPS_PER_KERNEL = 12
@@ -60,10 +59,7 @@ class Gpu(Backend):
         return cls(min(n_paths, fitting), best_path_axis(simulation.size), chunk, per_check)
 
     def block(self, simulation: Simulation, walkers: Walker) -> Block:
-        small = max_unrolled_size(simulation.stepper.law.generator.shape)
-        return Block(
-            simulation, walkers, self.path_axis, small, lambda f: unrolled(f, small, False)
-        )
+        return Block.unrolled(simulation, walkers, self.path_axis, cpu=False)
 
     def take_steps(
         self,
@@ -126,6 +122,10 @@ class Gpu(Backend):
             body = jax.jit(lambda a: event(_repeat(lambda a, *_: cheap(a), a, steps // 2, pairs)))
         n = -(-self.steps_per_check // steps)
         unroll = 1 << _unroll_factor(body, block, self.chunk // steps).bit_length() - 1
+        if is_local(stepper):
+            # Each write is a kernel, so steps cannot merge. But unrolling saves the kernels that
+            # only copy what the loop carries. The barrier keeps a step's reads before later writes.
+            body, unroll = jax.jit(lambda a: lax.optimization_barrier(event(a))), min(n, 4)
         packed = _repeat(lambda a, *_: body(a), carry.packed, n, unroll)
         return packed, carry.taken + self.steps_per_check
 

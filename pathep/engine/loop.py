@@ -25,10 +25,11 @@ import numpy as np
 from jax import Array, lax
 
 from pathep._jax.programs import Program, programs_in
-from pathep._jax.pytrees import Node
+from pathep._jax.pytrees import Node, replace
 from pathep._numerics.summation import KahanSum
 from pathep._types import AnyArray
 from pathep.engine.observer import Observer, Totals, add_increment
+from pathep.laws.protocols import stages_of
 from pathep.laws.stepper import EventDriven, Interval, Lockstep, Move, State, Stepper
 
 Starts: TypeAlias = tuple[AnyArray, AnyArray | None]
@@ -60,6 +61,14 @@ class Simulation(Node):
     @property
     def event_driven(self) -> EventDriven:
         return cast(EventDriven, self.stepper)
+
+    @property
+    def stages(self) -> tuple["Simulation", ...]:
+        """The same simulation for each stage of a `Renewable` stepper. Any other has none."""
+        return tuple(replace(self, stepper=stage) for stage in stages_of(self.stepper))
+
+    def in_stage(self, index: int) -> "Simulation":
+        return self.stages[index] if self.stages else self
 
     def start(self, path: Array | np.uint32, given: Starts | None) -> tuple[Array, Array | None]:
         """Return the first state of one path, which is either given or drawn."""
@@ -111,7 +120,7 @@ def init(
         action = jnp.zeros((), stepper.law.generator.dtype) if with_action else None
         return Walker(path, stepper.init(path, *simulation.start(path, start)), total, action)
 
-    return jax.vmap(init_one)(cast(Array, paths), starts)
+    return jax.vmap(init_one)(*jax.tree.map(jnp.asarray, (paths, starts)))
 
 
 def step(simulation: Simulation, walker: Walker, index: Array, context: Any) -> Walker:

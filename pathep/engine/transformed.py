@@ -16,7 +16,7 @@ from pathep.engine.loop import Simulation, Walker
 from pathep.engine.observer import Observer
 from pathep.laws.base import Law
 from pathep.laws.clock import Continuum, Grid
-from pathep.laws.protocols import CheapSteps, WithTables, paths_per_block
+from pathep.laws.protocols import CheapSteps, WithTables, is_local, paths_per_block
 from pathep.laws.stepper import EventDriven, Interval, Lockstep, Move, State, Stepper
 
 Draw: TypeAlias = Callable[[Stepper, State], tuple[State, Move]]
@@ -57,6 +57,10 @@ class _Transformed(WithTables):
     @property
     def paths_per_block(self) -> int | None:
         return paths_per_block(self.inner.stepper)
+
+    @property
+    def is_local(self) -> bool:
+        return is_local(self.inner.stepper)
 
     def _refuse(self, *args: Any, **kwargs: Any) -> Any:
         raise NotImplementedError("Only the original simulation starts and reads its walkers.")

@@ -75,7 +75,9 @@ class Monitor(Observer):
 
     def increment(self, stepper: Stepper, move: Move) -> Monitored:
         generator, step, zero_rates, crossings = stepper.law.generator, move.step, None, None
-        if self.rates:
+        if self.rates and step.transition_weights is not None:
+            zero_rates = step.transition_weights.zero_rates
+        if self.rates and zero_rates is None:
             t, dt = lax.stop_gradient((step.t, step.dt))
             n = _TIMES_PER_STEP if generator.time_dependent else 1
             # At irrational fractions of the step, a protocol does not just touch zero.

@@ -18,12 +18,13 @@ from pathep._numerics.summation import KahanSum
 from pathep._types import Key
 from pathep.laws import noise
 from pathep.laws.base import BothWays, minus_log
-from pathep.laws.clock import Continuum, Schedule
+from pathep.laws.clock import Continuum
 from pathep.laws.generators.chain import Chain
-from pathep.laws.jump import FromJumpToJump, Hold, JumpLaw
+from pathep.laws.gillespie import FromJumpToJump, Hold
+from pathep.laws.jump import JumpLaw
 from pathep.laws.noise import Streams
 from pathep.laws.protocols import Tiltable
-from pathep.laws.stepper import LAST_EVENT, Interval, Move, Stepper, refuse_method
+from pathep.laws.stepper import LAST_EVENT, Interval, Move, Stepper
 from pathep.laws.tilting import ChangeOfLaw, Reweighting, Tilt
 from pathep.paths import NO_JUMP
 from pathep.steps import Step
@@ -55,11 +56,9 @@ class ChainLaw(JumpLaw):
 
     generator: Chain
 
-    def stepper(self, key: Key, schedule: Schedule, method: str | None) -> Stepper:
+    def stepper_on(self, clock: Continuum, key: Key) -> Stepper:
         if self.generator.time_dependent:
-            return super().stepper(key, schedule, method)
-        refuse_method(method)
-        clock = Continuum.of(schedule, self.generator.dtype)
+            return super().stepper_on(clock, key)
         tables = Tables.of(lax.stop_gradient(self.generator.matrix(clock.edges[0])))
         return TabulatedStepper(self, clock, noise.streams(key, (1,)), tables)
 

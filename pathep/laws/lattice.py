@@ -1,7 +1,6 @@
 """The law of jumps on a lattice, at a cost per jump that does not grow with the lattice."""
 
 from collections.abc import Callable
-from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +11,12 @@ from pathep._jax.pytrees import replace
 from pathep._numerics.adaptive import integral
 from pathep._numerics.changes import Changes, added_at, last_visits
 from pathep._types import Key
-from pathep.laws.clock import Continuum, Schedule
+from pathep.laws.clock import Continuum
 from pathep.laws.generators.local import LocalJumps
 from pathep.laws.jump import JumpLaw
+from pathep.laws.local_thinning import LocalThinning
+from pathep.laws.site_bounds import kinds_of_bound
 from pathep.laws.stepper import Stepper
-from pathep.laws.sum_tree import SumTree
 from pathep.paths import NO_JUMP, JumpPath, backwards, changes, durations
 from pathep.steps import Step, TransitionWeights
 
@@ -38,11 +38,11 @@ class LatticeLaw(JumpLaw):
         large = self.generator.shape[0] > _MAX_ENTRIES_STORED
         return self.generator.stencil.changes if large else None
 
-    def stepper(self, key: Key, schedule: Schedule, method: str | None) -> Stepper:
-        direct, jumps = super().stepper(key, schedule, method), self.generator
-        if jumps.time_dependent or jumps.stencil.sites <= _MAX_SITES_FOR_DIRECT_METHOD:
-            return direct
-        return SumTree.of(cast(JumpLaw, direct.law), cast(Continuum, direct.clock), key)
+    def stepper_on(self, clock: Continuum, key: Key) -> Stepper:
+        jumps = self.generator
+        if jumps.stencil.sites > _MAX_SITES_FOR_DIRECT_METHOD and (kinds := kinds_of_bound(jumps)):
+            return LocalThinning.of(self, clock, key, kinds)
+        return super().stepper_on(clock, key)
 
     def _as_scored(self, path: JumpPath) -> tuple[JumpPath, Array]:
         if path.channel is None or (stored := changes(path)) is None:

@@ -48,12 +48,12 @@ threefry = jax.jit(_threefry)
 """The same under `jit`, so that it is traced only once for each shape."""
 
 
-def _words(key: Array, path: Array, count: Array) -> tuple[Array, Array]:
+def _words(key: Array, path: Array, count: Array, attempt: Array | int = 0) -> tuple[Array, Array]:
     """Return `threefry` of (path, count). On a CPU, keep XLA from repeating it for each reader."""
+    both = key[0], key[1] + attempt
     if not devices.targets_cpu():
-        return threefry((key[0], key[1]), (path, count))
-    first = key.ravel()[0]
-    return compute_pair_once(lambda zero: threefry((key[0], key[1]), (path, count + zero)), first)
+        return threefry(both, (path, count))
+    return compute_pair_once(lambda zero: threefry(both, (path, count + zero)), key.ravel()[0])
 
 
 def uniform(word: Array, dtype: DTypeLike) -> Array:
@@ -115,9 +115,11 @@ class Streams(Node):
         words = threefry((self.start[0], self.start[1]), (path, jnp.zeros_like(path)))
         return jax.random.wrap_key_data(jnp.stack(words), impl="threefry2x32")
 
-    def event_words(self, path: Array, event: Array) -> tuple[Array, Array]:
-        """Return the two random words of a path's event with this number."""
-        return _words(self.event, path, event)
+    def event_words(
+        self, path: Array, event: Array, attempt: Array | int = 0
+    ) -> tuple[Array, Array]:
+        """Return the two random words of the event with this number, or of an attempt at it."""
+        return _words(self.event, path, event, attempt)
 
     def bridge_normal(self, path: Array, event: Array, dtype: DTypeLike) -> Array:
         """Return the normal numbers for the Brownian bridge up to this event."""

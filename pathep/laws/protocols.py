@@ -64,12 +64,39 @@ class WithTables(Stepper):
     def paths_per_block(self) -> int | None:
         """How many paths a CPU should advance together, or None if the tables are small."""
 
+    @property
+    def is_local(self) -> bool:
+        """Whether a step works on only a few numbers, however large the state is."""
+        return False
+
     def with_more_capacity(self, states: State) -> Self | None:
         """Return a stepper with larger tables if a block of states has overflowed, else None.
 
         A path whose table has overflowed is not valid. The eager engine then starts it again.
         """
         return None
+
+
+class Renewable(EventDriven):
+    """A stepper whose paths go in stages, between which they do work that is too slow for a step.
+
+    `step` does all that by itself, slowly. The engine runs the `stages` instead, and calls `renew`
+    between them.
+    """
+
+    @property
+    @abc.abstractmethod
+    def stages(self) -> tuple[Self, ...]:
+        """Steppers that each move some of the paths, and count the rest as arrived, or none."""
+
+    @property
+    @abc.abstractmethod
+    def steps_per_renewal(self) -> int:
+        """The most steps that a path takes in one stage."""
+
+    @abc.abstractmethod
+    def renew(self, state: State) -> State:
+        """Begin a new stage for a path that is in none. Leave any other path as it is."""
 
 
 class Bridged(Stepper):
@@ -136,6 +163,16 @@ class Tiltable(Stepper):
 def has_jumps(stepper: Stepper) -> bool:
     """Return whether a path makes discrete choices, so that only means have a derivative."""
     return not isinstance(stepper, Pathwise) or stepper.has_jumps
+
+
+def stages_of(stepper: Stepper) -> tuple[Renewable, ...]:
+    """Return the stages of a stepper that has any."""
+    return stepper.stages if isinstance(stepper, Renewable) else ()
+
+
+def is_local(stepper: Stepper) -> bool:
+    """Return `WithTables.is_local`, or False for any other stepper."""
+    return isinstance(stepper, WithTables) and stepper.is_local
 
 
 def paths_per_block(stepper: Stepper) -> int | None:

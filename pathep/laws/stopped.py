@@ -21,9 +21,12 @@ from pathep.laws.protocols import (
     Bridged,
     CheapSteps,
     Pathwise,
+    Renewable,
     Reweightable,
     WithTables,
+    is_local,
     paths_per_block,
+    stages_of,
 )
 from pathep.laws.stepper import EventDriven, Interval, Lockstep, Move, State, Stepper
 from pathep.paths import NO_JUMP
@@ -149,11 +152,26 @@ class Stopped(EventDriven, WithTables, Pathwise):
         return any(jax.tree.leaves(self))
 
 
-class _StoppedJumps(Stopped):
+class _StoppedJumps(Stopped, Renewable):
     """The stopped stepper of a jump process."""
 
     panel: Array | None
     """If the stop depends on time: the longest interval in which it cannot come and go unseen."""
+
+    @property
+    def is_local(self) -> bool:
+        return is_local(self.inner)
+
+    @property
+    def stages(self) -> tuple[Self, ...]:
+        return tuple(replace(self, inner=stage) for stage in stages_of(self.inner))
+
+    @property
+    def steps_per_renewal(self) -> int:
+        return cast(Renewable, self.inner).steps_per_renewal
+
+    def renew(self, state: StoppedState) -> StoppedState:
+        return state._replace(inner=cast(Renewable, self.inner).renew(state.inner))
 
     def step(
         self, state: StoppedState, path: Array, interval: Interval

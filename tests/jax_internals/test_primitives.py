@@ -32,7 +32,7 @@ ONLY_IN_NEWEST = set(
     """acospi asinpi atan2pi atanpi cospi eval_jaxpr exp2m1 fma fmuladd log2
     log2p1 mulhi one_minus_square polynomial sinpi tanpi""".split()  # noqa: SIM905
 )
-NOT_EXPORTED = {"call_hi_primitive"}
+NOT_EXPORTED = {"call_hi_primitive", "custom_vmap_call"}
 WITHOUT_RULE = set(
     """after_all all_gather all_to_all approx_top_k argmax argmin axis_index bessel_i0e bessel_i1e
     call cholesky cholesky_update clz create_token cumlogsumexp cummax cummin

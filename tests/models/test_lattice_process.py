@@ -13,7 +13,7 @@ import pathep as pp
 from kinds import exclusion
 from pathep._jax import devices
 from pathep.laws.generators.stencil import Stencil
-from pathep.laws.sum_tree import _levels
+from pathep.laws.sum_tree import levels_of
 from pathep.models.base import law_of
 from pathep.paths import with_all_states
 
@@ -87,7 +87,7 @@ def test_each_level_of_the_tree_refreshes_every_row_that_a_jump_changes(grid):
     reading = (stencil.changes(channels)[0][:, None, None] == windows[..., None]).any(axis=(2, 3))
     channel, changed = np.nonzero(reading)
     refreshed = stencil.affected(channels)[0]
-    for _, fan, touched in _levels(stencil):
+    for _, fan, touched in levels_of(stencil):
         assert (refreshed[channel] == changed[:, None]).any(axis=1).all()
         changed, refreshed = changed // fan, refreshed[:, touched] // fan
 

@@ -111,7 +111,7 @@ class Batch:
             # A call ends once so few paths are running that regrouping would free a group.
             n_groups = -(-np.sum(~arrived) // (group * len(kernels.devices)))
             min_running = int(width * (1 - max(fraction, 1 / n_groups)))
-            steps = kernels.steps_per_call
+            steps = min([kernels.steps_per_call, *(s.steps_per_renewal for s in kernels.stages)])
             for i in busy.tolist():
                 progress = self._advance_block(i, interval, steps, min_running, arrived[i])
                 assert progress is not None

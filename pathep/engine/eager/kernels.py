@@ -11,6 +11,7 @@ from concurrent.futures import Future
 from typing import NamedTuple, Self, TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import PyTreeDef
@@ -23,7 +24,7 @@ from pathep.engine import loop, memory
 from pathep.engine.backend import Backend, Limits
 from pathep.engine.loop import Simulation, Snapshot, Starts, Walker
 from pathep.engine.plan import WHOLE, Plan, StepCounts, starts_of
-from pathep.laws.protocols import WithTables
+from pathep.laws.protocols import WithTables, stages_of
 from pathep.laws.stepper import Interval
 
 SECONDS_PER_CALL = 0.15
@@ -65,6 +66,7 @@ class Kernels:
         self.devices = self.plan.devices
         self.width = self.backend.width * len(self.devices)
         """The number of paths in a block, over all the devices."""
+        self.stages = stages_of(self.plan.simulation.stepper)
         self.origin = 0 * self.plan.clock.marks(WHOLE)[0]
         self.time_of = functools.lru_cache(maxsize=64)(self.plan.clock.time_of)
         # Kernels take the simulation's leaves, which spares a flattening in each call.
@@ -124,8 +126,10 @@ class Kernels:
         """Advance one block, and adjust `steps_per_call` so that a call lasts a moment."""
         self.raise_if_cancelled()
         began = time.perf_counter()
-        limits = np.int32(steps), np.int32(min_running)
-        walkers, progress = self.call(_advance, (walkers, idle), interval, *limits)
+        walkers, stage = self.next_stage(walkers, idle, interval)
+        # At least half of the running paths are in that stage.
+        limits = np.int32(steps), np.int32(min_running // (2 if stage else 1))
+        walkers, progress = self.call(_advance, (walkers, idle), interval, *limits, static=stage)
         walkers.path.block_until_ready()
         self.raise_if_overflowed(walkers)
         factor = SECONDS_PER_CALL / (time.perf_counter() - began + 1e-6)
@@ -136,6 +140,23 @@ class Kernels:
         if factor < 1 or (fitting > self.steps_per_call and not ended_early):
             self.steps_per_call = self._cache.steps_per_call = fitting
         return walkers, progress
+
+    def next_stage(
+        self, walkers: Walker, idle: np.ndarray | bool, interval: Interval
+    ) -> tuple[Walker, tuple[int, ...]]:
+        """Renew the paths that need it, and return the index of the stage that most are in, if any.
+
+        So only the stages that a run reaches are compiled.
+        """
+        if not self.stages:
+            return walkers, ()
+        while True:
+            running, *in_stage = np.asarray(self.call(_running, walkers, interval)).T & ~np.ravel(
+                idle
+            )
+            if (running == np.any(in_stage, axis=0)).all():
+                return walkers, (int(np.sum(in_stage, axis=1).argmax()),)
+            walkers = self.call(_renew, walkers)
 
     def raise_if_cancelled(self) -> None:
         if self.cancelled.is_set():
@@ -233,6 +254,16 @@ def _check_explosions(simulation: Simulation, backend: Backend, walkers: Walker)
     return backend.check_explosions(simulation, walkers)
 
 
+def _renew(simulation: Simulation, backend: Backend, walkers: Walker) -> Walker:
+    return backend.renew(simulation, walkers)
+
+
+def _running(simulation: Simulation, _: Backend, walkers: Walker, interval: Interval) -> Array:
+    """Return whether each path is running, and then whether it is in each stage."""
+    steppers = (each.event_driven for each in (simulation, *simulation.stages))
+    return ~jnp.stack([stepper.arrived(walkers.state, interval) for stepper in steppers], axis=1)
+
+
 def _advance(
     simulation: Simulation,
     backend: Backend,
@@ -240,10 +271,11 @@ def _advance(
     interval: Interval,
     max_steps: Array,
     min_running: Array,
+    stage: int = 0,
 ) -> tuple[Walker, Progress | None]:
     walkers, idle = per_path
     limits = Limits(max_steps, min_running, idle)
-    walkers = backend.advance_in_tiles(simulation, walkers, interval, limits)
+    walkers = backend.advance_in_tiles(simulation.in_stage(stage), walkers, interval, limits)
     if simulation.in_lockstep:
         return walkers, None
     stepper = simulation.event_driven

@@ -10,6 +10,7 @@ from jax import Array, lax
 from pathep.engine import loop
 from pathep.engine.backend import Backend
 from pathep.engine.eager.batch import Batch
+from pathep.engine.eager.kernels import Progress
 from pathep.engine.loop import Simulation, Snapshot, Walker
 from pathep.engine.plan import WHOLE, StepCounts
 from pathep.laws.stepper import Interval
@@ -68,25 +69,37 @@ def record_events(
     entries = kernels.backend.width * (plan.simulation.size if keep_states else 1)
     n = int(np.clip(_ENTRIES_PER_CALL // (8 * entries), 4, 4096))
     parts: list[dict[str, np.ndarray]] = []
-    while not parts or parts[-1]["active"][:, -1].any():
+    counts, arrived = np.zeros(batch.count, int), np.zeros(batch.count, bool)
+    while not arrived.all():
         kernels.raise_if_cancelled()
-        batch.blocks[0], events = kernels.call(
-            step_and_record, batch.blocks[0], interval, static=(n, keep_states)
+        walkers, stage = kernels.next_stage(batch.blocks[0], False, interval)
+        batch.blocks[0], events, progress = kernels.call(
+            step_and_record, walkers, interval, static=(n, keep_states, *stage)
         )
-        part = {name: np.asarray(a)[: batch.count] for name, a in events.items() if a is not None}
-        parts.append(part)
+        own = lambda a: np.asarray(a)[: batch.count]
+        parts.append(_active_first({name: own(a) for name, a in events.items() if a is not None}))
+        counts += parts[-1]["active"].sum(axis=1)
         batch.unchecked_steps += n
         batch.check_explosions([0])
-        times = np.where(part["active"][:, -1], part["t"][:, -1], plan.schedule.times(1))
-        batch.clock[:] = times.mean()
-        check_memory((len(parts) - 1) * n + part["active"].sum(axis=1).max(), batch.clock[0])
+        arrived, times = map(own, progress)
+        batch.clock[:] = np.where(arrived, plan.schedule.times(1), times).mean()
+        check_memory(counts.max(), batch.clock[0])
     batch.mark = interval.until
     batch.read(interval.until)()  # This finds the paths that have failed.
-    first = {name: np.ones_like(a[:, :1]) for name, a in parts[0].items()}
+    first = {name: np.ones_like(a, shape=(len(a), 1, *a.shape[2:])) for name, a in parts[0].items()}
     first["t"] *= plan.schedule.burn_in
     first |= {name: a for name, a in [("x", opening.x), ("mode", opening.mode)] if name in first}
     rows = {name: np.concatenate([p[name] for p in (first, *parts)], axis=1) for name in first}
-    return rows | {"first": opening.x[:, 0]}
+    return _active_first(rows) | {"first": opening.x[:, 0]}
+
+
+def _active_first(steps: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Move the active steps of each path to the front, and drop the columns that hold none."""
+    active = steps["active"]
+    if (active[:, :-1] >= active[:, 1:]).all():
+        return steps
+    order = np.argsort(~active, axis=1, kind="stable")[:, : active.sum(axis=1).max()]
+    return {name: a[np.arange(len(a))[:, None], order] for name, a in steps.items()}
 
 
 def step_and_record(
@@ -96,9 +109,10 @@ def step_and_record(
     interval: Interval,
     n: int,
     keep_states: bool,
-) -> tuple[Walker, dict[str, Array | None]]:
+    stage: int = 0,
+) -> tuple[Walker, dict[str, Array | None], Progress]:
     """Take n steps of an event-driven block, and return what happened in each."""
-    stepper = simulation.event_driven
+    stepper = simulation.in_stage(stage).event_driven
 
     def step_one(walker: Walker) -> tuple[Walker, dict[str, Array | bool | None]]:
         state, move = stepper.step(walker.state, walker.path, interval)
@@ -114,4 +128,6 @@ def step_and_record(
     block = backend.block(simulation, walkers)
     step = block.vmap_with_output(step_one)
     packed, events = lax.scan(lambda packed, _: step(packed), block.packed, length=n)
-    return block.unpack(packed), jax.tree.map(lambda a: jnp.swapaxes(a, 0, 1), events)
+    walkers, events = block.unpack(packed), jax.tree.map(lambda a: jnp.swapaxes(a, 0, 1), events)
+    arrived = simulation.event_driven.arrived(walkers.state, interval)
+    return walkers, events, Progress(arrived, stepper.now(walkers.state))

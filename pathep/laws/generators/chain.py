@@ -1,19 +1,22 @@
 """The generator of a chain with finitely many states, and a matrix of rates for each channel."""
 
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pathep._checks import nan_unless
+from pathep._jax.one_row import row_of
 from pathep._jax.programs import Program
 from pathep._jax.tracers import concrete_or_none, eagerly
 from pathep._numerics.adaptive import ordered_propagator
+from pathep._numerics.arrays import dynamic_index
 from pathep._numerics.exponential import propagator
 from pathep._types import AnyArray, Scalar
 from pathep.diagnostics.jumps import MAX_JUMPS
-from pathep.diagnostics.rates import describe_point, off_diagonal
+from pathep.diagnostics.rates import ROW_SUM_TOLERANCE, describe_point, off_diagonal
 from pathep.laws.generators.jumps import Jumps
 from pathep.paths import NO_JUMP, JumpPath
 from pathep.steps import Step
@@ -81,9 +84,29 @@ class Chain(Jumps):
             )
 
     def rates(self, x: Array, t: Array) -> Array:
-        return self.matrix(t)[..., x[0], :].ravel()
+        if not isinstance(self.given_rates, Program):
+            return self.matrix(t)[..., x[0], :].ravel()
+        hops, diagonal = self._row(x, t)
+        escape = hops.sum(axis=-1)
+        sums_to_zero = (diagonal == 0) | (abs(diagonal + escape) <= ROW_SUM_TOLERANCE * escape)
+        valid = ((hops >= 0) & (hops < jnp.inf)).all() & sums_to_zero.all()
+        return nan_unless(valid, hops.ravel())
+
+    def raw_rates(self, x: Array, t: Array) -> Array:
+        return self._row(x, t)[0].ravel()
+
+    def _row(self, x: Array, t: Array) -> tuple[Array, Array]:
+        """Return the given rates from x to the other states, and the entry on the diagonal."""
+        row = row_of(lambda: cast(Program, self.given_rates)(t), x[0])
+        is_own = jnp.broadcast_to(jnp.arange(self.n_states, dtype=x.dtype) == x[0], row.shape)
+        return jnp.where(is_own, 0, row), jnp.where(is_own, row, 0).sum(axis=-1)
+
+    def check_at(self, x: Array, t: Array) -> None:
+        self.matrix(t)
 
     def rate(self, x: Array, i: Array, t: Array) -> Array:
+        if isinstance(self.given_rates, Program):
+            return dynamic_index(self.rates(x, t), i)
         return self.matrix(t)[(i // self.n_states, x[0], i % self.n_states)[1 - self._stacked :]]
 
     def escape_rate(self, x: Array, t: Array) -> Array:

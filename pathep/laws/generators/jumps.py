@@ -37,6 +37,10 @@ class Jumps(Generator):
     def rates(self, x: Array, t: Array) -> Array:
         """Return wᵢ for each jump i. Under a trace they are all NaN if one is invalid."""
 
+    def raw_rates(self, x: Array, t: Array) -> Array:
+        """Return `rates`, without the check if that is cheaper."""
+        return self.rates(x, t)
+
     @abc.abstractmethod
     def jump(self, x: Array, i: Array) -> tuple[Array, Array]:
         """Return the state after jump i, and the channel that a path records for it."""

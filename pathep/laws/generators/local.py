@@ -9,9 +9,11 @@ import numpy as np
 from jax import Array
 
 from pathep._checks import default_int, first_index, nan_unless
+from pathep._jax import lookups
 from pathep._jax.programs import Program
 from pathep._jax.pytrees import replace
 from pathep._jax.tracers import is_traced
+from pathep._numerics.changes import added_at
 from pathep.diagnostics.rates import describe_point
 from pathep.laws.generators.increments import Increments, infer_sparse_channels
 from pathep.laws.generators.mass_action import Reactions
@@ -49,6 +51,18 @@ class LocalJumps(Increments):
         """Return all the windows of a state, and their sites."""
         sites = jnp.arange(self.stencil.sites, dtype=np.uint32)
         return jnp.asarray(x)[self.stencil.window(sites)], sites
+
+    def windows_around(self, x: Array, channel: Array, sites: Array) -> tuple[Array, Array]:
+        """Return the windows of these sites before and after the jump that has led to x."""
+        entries = self.stencil.window(sites)
+        after = lookups.fetch(x, entries)
+        change = added_at(entries.ravel(), *self.stencil.changes(channel)).reshape(after.shape)
+        return after - change.astype(after.dtype), after
+
+    def site_sums(self, window: Array, site: Array) -> Array:
+        """Return the sum of a site's constant rates, and the sum of those that are zero."""
+        rates = jnp.stack(self.local_rates(window, site, jnp.zeros((), self.dtype)))
+        return jnp.stack([rates.sum(), jnp.where(rates == 0, rates, 0).sum()])
 
 
 class LatticeReactions(Reactions, LocalJumps):

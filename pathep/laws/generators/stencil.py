@@ -117,6 +117,12 @@ class Stencil:
         back, offsets = np.array(self.reverse, np.int32).T
         return _row(back, move), self.shifted(site, _row(offsets.astype(np.uint32), move))
 
+    def change_of_reverse_window(self, channel: Index) -> Index:
+        """Return what a channel adds to the window of the site at which it is undone."""
+        moves = zip(map(dict, self.writes), self.reverse, strict=True)
+        table = [[added.get(cell, 0) for cell in self.reads_at(at)] for added, (_, at) in moves]
+        return _row(np.array(table, np.int32), self.parts(channel)[0])
+
     def affected(self, channel: Index) -> tuple[Index, Index]:
         """Return the sites whose windows a channel changes, along a new last axis.
 

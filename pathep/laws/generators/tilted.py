@@ -1,7 +1,8 @@
 """The generators of jump processes whose rates are tilted, as `laws.tilting` describes."""
 
 import dataclasses
-from typing import Any, Self
+import functools
+from typing import Any, Self, cast
 
 import equinox as eqx
 import jax
@@ -9,12 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pathep._jax.pytrees import Node
+from pathep._jax.pytrees import Node, tree_where
 from pathep.diagnostics.jumps import JumpDiagnostics
 from pathep.laws.generators.increments import Increments
 from pathep.laws.generators.jumps import Jumps
 from pathep.laws.generators.local import LocalJumps, Moves
-from pathep.laws.tilting import Tilt
+from pathep.laws.stepper import Move
+from pathep.laws.tilting import ChangeOfLaw, Tilt
+from pathep.steps import TransitionWeights
 
 
 def tilted_jumps(jumps: Increments, tilt: Tilt) -> Increments:
@@ -81,3 +84,29 @@ class TiltedMoves(Moves):
     @property
     def diagnostics(self) -> JumpDiagnostics:
         return self.original.diagnostics
+
+
+class LocalChangeOfLaw(ChangeOfLaw):
+    """A change of law whose cost per jump does not grow with the lattice.
+
+    The stepper holds only the tilted rates. The true λ is integrated by parts, as [λ t] − Σ t Δλ,
+    since a jump changes the rates at a few sites.
+    """
+
+    def __call__(self, move: Move) -> Move:
+        step, jumps = move.step, cast(LocalJumps, self.original.generator)
+        assert step.channel is not None
+        stencil, fires, channel = jumps.stencil, step.channel >= 0, jnp.maximum(step.channel, 0)
+        windows = functools.partial(jumps.windows_around, step.x_next, channel)
+        (forth, site), (back, back_site) = stencil.parts(channel), stencil.reverse_move(channel)
+        forward = jumps.move_rate(windows(site)[0], site, forth, step.t)
+        backward = jumps.move_rate(windows(back_site)[1], back_site, back, step.t)
+        sites, counted = stencil.affected(channel)
+        site_rates = jax.vmap(jumps.site_rate, (0, 0, None))
+        before, after = (site_rates(w, sites, step.t) for w in windows(sites))
+        waiting = step.end * jnp.where(counted, before - after, 0).sum()
+        weights = TransitionWeights(*tree_where(fires, (forward, backward, waiting), (1, 1, 0)))
+        return super().__call__(move._replace(step=step._replace(transition_weights=weights)))
+
+    def boundary_term(self, x: Array, t: Array) -> Array:
+        return t * cast(LocalJumps, self.original.generator).escape_rate(x, t)

@@ -1,0 +1,44 @@
+"""Compute one row of the matrix that a function returns, without the other rows.
+
+XLA does not move a slice through a costly operation, so it would take n² exponentials for n rates.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend import core
+
+from pathep._jax.primitives import CUSTOM_DERIVATIVES, ELEMENTWISE
+from pathep._jax.walk import apply, walk
+
+
+class _Value(NamedTuple):
+    whole: Array
+    """XLA drops this unless something reads it."""
+    row: Callable[[], Array]
+
+
+def row_of(function: Callable[[], Array], index: Array) -> Array:
+    """Return `function()[..., index, :]`, for an index that is in range."""
+
+    def sliced(whole: Array) -> _Value:
+        if whole.ndim < 2 or whole.shape[-2] == 1:  # It is broadcast over the rows.
+            return _Value(whole, lambda: whole)
+        take = functools.partial(lax.dynamic_index_in_dim, allow_negative_indices=False)
+        return _Value(whole, functools.cache(lambda: take(whole, index, whole.ndim - 2)))
+
+    def rule(equation: core.JaxprEqn, operands: list[_Value]) -> list[_Value]:
+        results = apply(equation, [a.whole for a in operands])
+        if equation.primitive.name in ELEMENTWISE and results[0].ndim >= 2:
+            row = lambda: apply(equation, [a.row() for a in operands])[0]
+            return [_Value(results[0], functools.cache(row))]
+        return [*map(sliced, results)]
+
+    has_own_derivative = lambda equation, _: equation.primitive.name in CUSTOM_DERIVATIVES
+    constant = lambda value, aval: sliced(jnp.asarray(value, aval.dtype))
+    (result,) = walk(jax.make_jaxpr(function)(), [], rule, constant, opaque=has_own_derivative)
+    return result.row().squeeze(-2)

@@ -6,6 +6,7 @@ TESTS ?=
 NEWER_PYTHON ?= $(shell .ci/newer-python)
 GPU_PYTHON ?= $(NEWER_PYTHON)
 GPU_VENV ?= .venv-gpu
+CARD_VENV ?= .venv-card
 BIN = $(VENV)/bin
 UV = $(BIN)/uv --quiet
 # Neighbouring tests share compiled code. Work stealing keeps them together, and no worker idle.
@@ -84,8 +85,8 @@ bench: $(VENV)/.bench
 	for name in steps events published lattices particles accuracy gradients scaling loops rare; do \
 		$(BIN)/python benchmarks/$$name.py || exit 1; done
 
-bench-gpu: $(GPU_VENV)/.ready
-	$(GPU_VENV)/bin/python benchmarks/gpu.py
+bench-gpu: $(CARD_VENV)/.ready
+	$(CARD_VENV)/bin/python benchmarks/card.py
 
 gpu-counts: $(GPU_VENV)/.ready
 	$(GPU_VENV)/bin/python benchmarks/gpu.py --check
@@ -104,8 +105,13 @@ $(BIN)/uv:
 
 $(GPU_VENV)/.ready: pyproject.toml | $(BIN)/uv
 	$(UV) venv --allow-existing --python $(call required,$(GPU_PYTHON)) $(GPU_VENV)
-	$(UV) pip install --python $(GPU_VENV)/bin/python --editable ".[bench-gpu]" \
-		$(if $(shell command -v nvidia-smi),"jax[cuda13]")
+	$(UV) pip install --python $(GPU_VENV)/bin/python --editable ".[gpu-counts]"
+	touch $@
+
+$(CARD_VENV)/.ready: pyproject.toml | $(BIN)/uv
+	$(UV) venv --allow-existing --python $(BIN)/python $(CARD_VENV)
+	$(UV) pip install --python $(CARD_VENV)/bin/python \
+		--editable ".$(if $(shell command -v nvidia-smi),[cuda])"
 	touch $@
 
 $(VENV)/.core: pyproject.toml | $(BIN)/uv

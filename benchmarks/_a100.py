@@ -132,11 +132,19 @@ class Code:
         return Counts(*self._count(self.entry, nested=True))
 
     def busiest_iteration(self):
-        """Count one iteration of the open-ended loop whose body does the most arithmetic."""
-        lines = (line for part in self.parts.values() for line in part.values())
-        loops = [line for line in lines if line.kind == "while" and line.trip_count is None]
-        iterations = [Counts(*self._iteration(loop, nested=False)) for loop in loops]
-        return max(iterations, key=lambda counts: counts.operations)
+        """Count one iteration of the open-ended loop whose own body does the most arithmetic.
+
+        A loop around a known number of steps is preferred, since the busiest may be a search within
+        one step. Such a search counts as one iteration, and one wait for the host.
+        """
+        loops_in = lambda part: [line for line in part.values() if line.kind == "while"]
+
+        def rank(loop):
+            has_steps = any(a.trip_count for a in loops_in(self.parts[loop.called("body")[0]]))
+            return has_steps, Counts(*self._iteration(loop, nested=False)).operations
+
+        loops = [a for part in self.parts.values() for a in loops_in(part) if not a.trip_count]
+        return Counts(*self._iteration(max(loops, key=rank), nested=True))
 
     def _iteration(self, loop, nested):
         parts = loop.called("body") + ([] if loop.trip_count else loop.called("condition"))

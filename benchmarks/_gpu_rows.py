@@ -1,4 +1,4 @@
-"""What is compiled for the GPU: a model of every kind, and the loops that rival them."""
+"""What is compiled for the GPU: the verbs on every kind, and the loops that rival them."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,12 +6,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from _kinds import DT, GYRATOR_D, SPEEDS, Kind, driven_kinds, gyrator_drift, kinds, ring_drift
 from jax import lax
 
 import pathep as pp
 
-DT, STEPS, EVENTS_A_LOOK = 0.01, 1200, 64
-SPEEDS, GYRATOR_D = np.array([2.0, -2.0]), np.array([1.0, 3.0])
+STEPS, EVENTS_A_LOOK = 1200, 64
 
 
 class Row(NamedTuple):
@@ -26,97 +26,47 @@ class Row(NamedTuple):
     """The function's first argument."""
 
 
-def ring_drift(x, t):
-    return 2 + jnp.sin(x)
-
-
-def gyrator_drift(r, t):
-    x, y = r
-    return jnp.array([-x - x**3 + y / 2, -y - y**3 + x / 2])
-
-
-def _models():
-    """For each kind: the model, its start, the number of paths, and the options of a run."""
-    grid, rng = pp.Lattice((64, 64), 1.0), np.random.default_rng(0)
-
-    def model_b(phi, t):
-        active = (grid.gradient(phi, centred=True) ** 2).sum(axis=0)
-        return grid.laplacian((phi**3 - phi) / 4 - grid.laplacian(phi) + active)
-
-    hop = {0: -1, 1: 1}, lambda n, i, t: n(0) * (1 - n(1)), lambda n, i, t: n(1) * (1 - n(0)) / 2
-    discs = pp.Particles(
-        lambda z, t: jnp.ones_like(z) * np.where(np.arange(256) % 2, 1, -1)[:, None],
-        0.1,
-        shape=(256, 2),
-        box=[20.0, 20.0],
-        interaction=lambda r, a, b: 20 * r * (1 - jnp.sum(r * r)) ** 2,
-        cutoff=1.0,
-    )
-    swimmer = pp.SwitchingDiffusion(
-        lambda x, mode, t: jnp.asarray(SPEEDS)[mode] - x, 0.5, [[0, 1.0], [1.0, 0]]
-    )
-    schlogl = pp.ReactionNetwork({"2 X <-> 3 X": (3.0, 0.6), "0 <-> X": (0.25, 2.95)}, volume=25)
-    lattice = pp.ReactionNetwork({"0 <-> X": (2.0, 1.0)}).on_lattice(256, {"X": (1.0, 0.5)})
-    field = pp.Field(model_b, 0.02, shape=(1, 64, 64), spacing=1.0, conserved=True, reach=2)
-    walk = pp.JumpProcess([1, -1], lambda n, t: jnp.array([2.0, 1.0]))
-    cycle = pp.DiscreteChain([np.roll([0.3, 0.6, 0.1], i) for i in range(3)])
-    steps = {"duration": STEPS * DT, "n_steps": STEPS}
-    euler, events = steps | {"method": "euler"}, {"duration": 2.0}
-    return {
-        "tilted ring": (pp.Diffusion(ring_drift, 1.0, period=2 * np.pi), 0.0, 2**20, euler),
-        "quartic gyrator": (pp.Diffusion(gyrator_drift, GYRATOR_D), [0.0, 0.0], 2**20, steps),
-        "run-and-tumble": (swimmer, (0.0, 0), 2**20, steps),
-        "Schlögl": (schlogl, [92], 2**20, events),
-        "jump process": (walk, [0], 2**20, events),
-        "chain of 200": (
-            pp.MarkovChain(rng.random((200, 200)) * (1 - np.eye(200))),
-            0,
-            2**20,
-            events,
-        ),
-        "discrete chain": (cycle, 0, 2**20, {"duration": STEPS}),
-        "256 sites": (lattice, np.full(256, 2), 2**14, events),
-        "exclusion": (
-            pp.LatticeProcess({"hop": hop}, shape=256),
-            np.arange(256) % 2,
-            2**14,
-            events,
-        ),
-        "256 discs": (discs, 1.25 * np.indices((16, 16)).reshape(2, -1).T, 2**10, euler),
-        "Active Model B": (field, np.zeros((1, 64, 64)), 2**8, euler),
-    }
-
-
 def ours():
-    """Each kind's ensemble, the action and log-ratio of its stored paths, and two gradients."""
+    """Each kind's ensemble and the scores of its stored paths, controls, and two gradients."""
     rows = {}
-    for name, (model, x0, n_paths, options) in _models().items():
-        rows |= _of_model(name, model, x0, n_paths, options)
+    for name, kind in kinds().items():
+        rows[name] = _ensemble(kind)
+        rows[f"{name}: action"] = _scored(pp.action, kind)
+        rows[f"{name}: log_ratio"] = _scored(pp.log_ratio, kind)
+    rows |= {name: _ensemble(kind) for name, kind in driven_kinds().items()}
+    rows["tilted ring: controls"] = _controlled(kinds()["tilted ring"])
+    beads = pp.Diffusion(lambda x, t: jnp.roll(x, 1) - 2 * x, 1.0)
+    rows["9 beads: controls"] = _controlled(Kind(beads, np.zeros(9)))
     for name, n in (("forward", 1), ("reverse", 12)):
         rows[f"tilted ring: {name} gradient"] = Row(_gradient(n), 2**16)
     return rows
 
 
-def _of_model(name, model, x0, n_paths, options):
-    def ensemble(key, n_paths):
-        return pp.medium_entropy(model, x0, key=key, n_paths=n_paths, **options)
+def _ensemble(kind):
+    def entropy(key, n_paths):
+        options = kind.options(STEPS)
+        return pp.medium_entropy(kind.model, kind.x0, key=key, n_paths=n_paths, **options)
 
+    if kind.dt is None or isinstance(kind.model, pp.SwitchingDiffusion):
+        return Row(entropy, kind.n_paths, EVENTS_A_LOOK, by_turn=True)
+    return Row(entropy, kind.n_paths)
+
+
+def _scored(verb, kind):
     def stored(n_paths):
-        """Copies of a short path, cut to 16 steps whatever the draw."""
-        run = {name: value * 16 // STEPS for name, value in options.items() if name == "n_steps"}
-        duration = 16 if options["duration"] == STEPS else 16 * DT
-        path = pp.simulate(
-            model, x0, key=jax.random.key(1), duration=duration, n_paths=n_paths, **run
-        )
+        options = kind.options(16)
+        path = pp.simulate(kind.model, kind.x0, key=jax.random.key(1), n_paths=n_paths, **options)
         return jax.tree.map(jnp.asarray, path)
 
-    in_lockstep = isinstance(model, pp.Diffusion | pp.Particles | pp.Field | pp.DiscreteChain)
-    counted = (STEPS, False) if in_lockstep else (EVENTS_A_LOOK, True)
-    return {
-        name: Row(ensemble, n_paths, *counted),
-        f"{name}: action": Row(lambda path, _: pp.action(model, path), 64, 1, given=stored),
-        f"{name}: log_ratio": Row(lambda path, _: pp.log_ratio(model, path), 64, 1, given=stored),
-    }
+    return Row(lambda path, _: verb(kind.model, path), 64, 1, given=stored)
+
+
+def _controlled(kind):
+    def rate(key, n_paths):
+        options = kind.options(STEPS) | {"controls": "auto", "bias_paths": 0, "n_paths": n_paths}
+        return pp.entropy_production(kind.model, kind.x0, key=key, **options).value
+
+    return Row(rate, 2**16)
 
 
 def _gradient(n_parameters):

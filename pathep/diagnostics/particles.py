@@ -41,7 +41,9 @@ class ParticleDiagnostics(DiffusionDiagnostics):
 
     def check_midpoints(self, path: Path) -> None:
         DiffusionDiagnostics(self.motion.without_interaction).check_midpoints(path)
-        if under_trace(self.motion, path) or not path.x.is_fully_addressable or not path.x.size:
+        if under_trace(self.motion, path) or not path.x.size:
+            return
+        if not getattr(path.x, "is_fully_addressable", True):
             return
         frames = np.asarray(path.x).reshape(-1, *self.motion.shape)
         valid = True if path.mask is None else np.asarray(path.mask)

@@ -144,7 +144,7 @@ def is_discontinuous_on(motion: Coefficients, path: Path, *, divergence: bool = 
     if (
         not may_be_discontinuous(motion)
         or under_trace(motion, path)
-        or not path.x.is_fully_addressable
+        or not getattr(path.x, "is_fully_addressable", True)
     ):
         return False
     frames = (*extent(path).batch, extent(path).n_times)

@@ -9,14 +9,15 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import ClassVar, Self
+from typing import ClassVar, Self, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from pathep._jax import devices
-from pathep._jax.pytrees import tree_where
+from pathep._jax.pytrees import replace, tree_where
 from pathep._jax.walk import primitive_names
 from pathep._types import PyTree
 from pathep.engine import loop
@@ -24,6 +25,7 @@ from pathep.engine.backend import Backend, EventLoop, best_path_axis, event_step
 from pathep.engine.block import Block, Packed
 from pathep.engine.cpu import cache_width
 from pathep.engine.loop import Simulation, StepFunction, Walker
+from pathep.laws.clock import Grid
 from pathep.laws.protocols import CheapSteps, is_local
 from pathep.laws.stepper import Interval
 
@@ -60,6 +62,40 @@ class Gpu(Backend):
 
     def block(self, simulation: Simulation, walkers: Walker) -> Block:
         return Block.unrolled(simulation, walkers, self.path_axis, cpu=False)
+
+    def on_grid(
+        self,
+        simulation: Simulation,
+        walkers: Walker,
+        interval: Interval,
+        n_steps: int | None,
+        body: StepFunction | None = None,
+    ) -> Walker:
+        """If the observer takes samples, go from one to the next by a loop of known length."""
+        sampling = simulation.observer.sampling(simulation.stepper)
+        if body is not None or sampling is None:
+            return super().on_grid(simulation, walkers, interval, n_steps, body)
+        always, seldom = (replace(simulation, observer=part) for part in sampling[:2])
+        block, stride = self.block(simulation, walkers), sampling.stride
+        start = cast(Grid, simulation.stepper.clock).window_start
+        between = dataclasses.replace(self, chunk=min(self.chunk, stride + 2))
+
+        def sample(walker: Walker, k: Array) -> Walker:
+            seen = loop.step(seldom, walker, k, simulation.lockstep.draw(walker.path, k >> 1))
+            due = (jnp.maximum(start, interval.since) <= k) & (k < interval.until)
+            return walker._replace(total=tree_where(due, seen.total, walker.total))
+
+        def cycle(_: Array, carry: tuple[Packed, Array]) -> tuple[Packed, Array]:
+            packed, k = block.vmap(sample, None)(*carry), carry[1]
+            part = Interval(jnp.maximum(k, interval.since), jnp.minimum(k + stride, interval.until))
+            now, step = replace(block, packed=packed), functools.partial(loop.step, always)
+            return between.take_steps(always, now, part, stride, step), k + stride
+
+        carry = block.packed, interval.since - (interval.since - start) % stride
+        if n_steps is not None:
+            return block.unpack(lax.fori_loop(0, -(-n_steps // stride) + 1, cycle, carry)[0])
+        go_on = lambda carry: lax.fori_loop(0, -(-self.steps_per_check // stride), cycle, carry)
+        return block.unpack(lax.while_loop(lambda c: c[1] < interval.until, go_on, carry)[0])
 
     def take_steps(
         self,

@@ -1,6 +1,6 @@
 """What the loop adds up along each path."""
 
-from typing import ClassVar, TypeAlias
+from typing import ClassVar, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -40,6 +40,10 @@ class Observer(Node):
         """Return what one step adds."""
         return None
 
+    def sampling(self, stepper: Stepper) -> "Sampling | None":
+        """Return the increment in two parts, if one of them is added only every few steps."""
+        return None
+
     def boundary_term(self, stepper: Stepper, x: Array, mode: Array | None, t: Array) -> Totals:
         """Return the function of the state whose decrease is part of the total, such as ln P."""
         return self.zeros(stepper)
@@ -73,6 +77,15 @@ class Observer(Node):
     def is_accurate(self, stepper: Stepper, first: State, last: State, mark: Array) -> Array | bool:
         """In a traced run, which cannot warn, return False if a block's totals must become NaN."""
         return True
+
+
+class Sampling(NamedTuple):
+    """Two observers that together add up the same as one, and need no branch."""
+
+    always: Observer
+    seldom: Observer
+    """It sees the first step of the window, and then one in `stride`."""
+    stride: int
 
 
 class OneHot(Node):

@@ -52,6 +52,17 @@ class PairDrift(NamedTuple):
         return self.value if self.slope is None else self.value + self.slope * (z - self.z)
 
 
+class Sample(NamedTuple):
+    """A state at which the local rates of a simulated step are read, in place of its start."""
+
+    x: Array
+    t: Array
+    dt: Array
+    """The time that the sample stands for."""
+    kick: Array
+    """A random vector of mean 0 and covariance 2D dt, which is independent of `x`."""
+
+
 class Step(NamedTuple):
     """What a path does from t to t + dt: it moves, or waits and may then jump, or both.
 
@@ -85,6 +96,8 @@ class Step(NamedTuple):
     """The rounding error of `x`. Without it, a very short step would have no midpoint."""
     t_next: Array | None = None
     """The time at which the next step begins. `t + dt` may round to another number."""
+    sample: Sample | None = None
+    """Where the local rates of the step are read, if its stepper says so."""
 
     @property
     def end(self) -> Array:

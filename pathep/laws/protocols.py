@@ -29,6 +29,10 @@ class Discretised(Stepper):
     def check_time_step(self, x: Callable[[], Array]) -> None:
         """Raise an error if the time step is known to be unstable at the start `x()`."""
 
+    def started_at(self, x: Callable[[], Array]) -> Self:
+        """Return the stepper for a run whose first path starts at `x()`."""
+        return self
+
 
 class CheapSteps(EventDriven):
     """A stepper on a grid, whose steps between events cost far less than a step with an event."""

@@ -34,21 +34,23 @@ class FieldDiagnostics(DiffusionDiagnostics):
         return super().is_stable(x, t, dt) & ~(radius > 2)
 
     def check_time_step(self, start: Callable[[], Array], t: Array, dt: Array, method: str) -> None:
-        self._check_reach(x := start(), t)
+        self.check_reach(x := start(), t)
         motion, x, t = jax.device_put((self.motion, x, t))
         rates = stability.fastest_modes(lambda v: _jacobian_times(motion, x, t, v), x, dt)
         limit = min((stability.longest_step(rate, method) for rate in rates), default=math.inf)
         if dt > limit:
             raise ValueError(
                 f"dt must be below the stability limit of method={method!r}, which is {limit:.3g} "
-                f"for the field at t = {t:g}; got {dt:g}. Try dt = {_round_down(limit / 4):g}."
+                f"for the field at t = {t:g}; got {dt:g}. Try dt = {round_down(limit / 4):g}, or "
+                "method='exponential', which has no limit from the linear part of the drift."
             )
 
     def explain(self, step: Step) -> None:
         super().explain(step)
-        self._check_reach(*step.middle)
+        self.check_reach(*step.middle)
 
-    def _check_reach(self, x: Array, t: Array) -> None:
+    def check_reach(self, x: Array, t: Array) -> None:
+        """Raise an error if the drift or D reaches further than the user has declared."""
         if (reach := self.motion.reach) is None:
             return
         seen, wrong = _reach_of(self.motion, x, t)
@@ -78,7 +80,7 @@ def _reach_of(motion: FieldCoefficients, x: Array, t: Array) -> tuple[Array, Arr
     return seen, wrong
 
 
-def _round_down(dt: float) -> float:
+def round_down(dt: float) -> float:
     """Round down to 1, 2 or 5 times a power of ten, so that the step divides round durations."""
     power = 10.0 ** math.floor(math.log10(dt))
     return max(digit * power for digit in (0.5, 1, 2, 5) if digit * power <= dt)

@@ -1,5 +1,6 @@
 """Check the arguments that all the ensemble verbs share, and make a `Plan` from them."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import cast
 
@@ -11,6 +12,7 @@ from jax import Array
 from pathep import _checks
 from pathep._jax.devices import Devices, local_devices
 from pathep._jax.programs import Program, as_function, shaped, trace
+from pathep._jax.pytrees import replace
 from pathep._jax.tracers import is_traced
 from pathep._types import Key, Start, StateLike
 from pathep.engine.loop import Simulation, Starts
@@ -45,7 +47,7 @@ def make_plan(
         raise ValueError(
             f"n_paths must be at most {_MAX_PATHS}, the number of random streams; got {n_paths}."
         )
-    _checks.choice("method", method, (None, "euler", "heun"))
+    _checks.choice("method", method, (None, "euler", "heun", "exponential"))
     if callable(x0):
         draw, starts = _drawn_start(states, x0), None
         like = draw.output[0]
@@ -63,13 +65,19 @@ def make_plan(
     if not may_stop and not is_traced(schedule.duration):
         law.generator.check_duration(float(schedule.times(1)))
     stepper = law.stepper(key, schedule, method)
+    if method not in (None, *law.generator.methods):
+        raise ValueError(f"method={method!r} is only for a pp.Field; got a {type(model).__name__}.")
     if not may_stop and isinstance(stepper.clock, Grid) and law.generator.time_dependent:
         stepper.clock.warn_if_unresolved(schedule.times(1))
     simulation = Simulation(stepper, Observer(), draw)
+    first = lambda: simulation.start(np.uint32(0), starts_of(starts, np.zeros((), int)))[0]
+    first_start = functools.cache(lambda: first().astype(law.generator.state_dtype))
+    if isinstance(stepper, Discretised):
+        stepper = stepper.started_at(first_start)
+    simulation = replace(simulation, stepper=stepper)
     plan = Plan(simulation, starts, n_paths, schedule, progress, _checked_devices(devices))
     if isinstance(stepper, Discretised) and not plan.traced:
-        first = lambda: simulation.start(np.uint32(0), starts_of(starts, np.zeros((), int)))[0]
-        stepper.check_time_step(lambda: first().astype(law.generator.state_dtype))
+        stepper.check_time_step(first_start)
     return plan
 
 

@@ -77,7 +77,8 @@ def scgf(
         dt: The longest time step of a diffusion. A jump model is exact, and needs none.
         n_steps: The number of steps in `duration`, in place of `dt`. `duration` can then be traced.
         burn_in: Paths are cloned during this time too, so that they reach the tilted steady state.
-        method: `"euler"` or `"heun"`. The default is Heun's scheme, unless D depends on x.
+        method: `"euler"`, `"heun"`, or for a stiff `Field` `"exponential"`. The default is Heun's
+            scheme, unless D depends on x.
         progress: Whether to show a bar. By default long runs do, on a terminal or in a notebook.
         n_populations: How many independent populations give the error bar. By default 8, or up to
             64 if they are small.

@@ -95,7 +95,8 @@ def first_passage(
         n_paths: The number of paths, at least 2.
         dt: The longest time step of a diffusion. A jump model is exact, and needs none.
         n_steps: The number of steps in `duration`, in place of `dt`. `duration` can then be traced.
-        method: `"euler"` or `"heun"`. The default is Heun's scheme, unless D depends on x.
+        method: `"euler"`, `"heun"`, or for a stiff `Field` `"exponential"`. The default is Heun's
+            scheme, unless D depends on x.
         progress: Whether to show a bar. By default long runs do, on a terminal or in a notebook.
         bias_paths: How many paths to run again at dt/2 and dt/4, on the same noise, to measure the
             bias. By default one in 32, or more if it seems large. 0 leaves the bias NaN.

@@ -67,7 +67,8 @@ def entropy_production(
         dt: The longest time step of a diffusion. A jump model is exact, and needs none.
         n_steps: The number of steps in `duration`, in place of `dt`. `duration` can then be traced.
         burn_in: How long the paths run, from t = 0, before the measurement starts.
-        method: `"euler"` or `"heun"`. The default is Heun's scheme, unless D depends on x.
+        method: `"euler"`, `"heun"`, or for a stiff `Field` `"exponential"`. The default is Heun's
+            scheme, unless D depends on x.
         progress: Whether to show a bar. By default long runs do, on a terminal or in a notebook.
         log_density: ln P, as `log_density(x, t)`, or `log_density(x, mode, t)` with modes.
         bins: The number of time bins, or their edges within the window. There is then one rate per

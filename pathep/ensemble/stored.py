@@ -54,8 +54,8 @@ def simulate(
             `burn_in`. A jump model is simulated exactly, and its `dt` only says where to sample.
         n_steps: The number of steps in `duration`, in place of `dt`. `duration` can then be traced.
         burn_in: The clock starts at 0, and the path that is returned starts at this time.
-        method: `"euler"` or `"heun"`. The default is Heun's scheme, which has weak order 2, unless
-            D depends on x.
+        method: `"euler"`, `"heun"`, or for a stiff `Field` `"exponential"`. The default is Heun's
+            scheme, unless D depends on x.
         progress: Whether to show a bar. By default long runs do, on a terminal or in a notebook.
         save_every: Keep one frame in this many steps.
         devices: The devices that share the paths, such as `jax.local_devices()`. By default an

@@ -55,7 +55,8 @@ def accumulate(
         dt: The longest time step of a diffusion. A jump model is exact, and needs none.
         n_steps: The number of steps in `duration`, in place of `dt`. `duration` can then be traced.
         burn_in: How long the paths run, from t = 0, before the measurement starts.
-        method: `"euler"` or `"heun"`. The default is Heun's scheme, unless D depends on x.
+        method: `"euler"`, `"heun"`, or for a stiff `Field` `"exponential"`. The default is Heun's
+            scheme, unless D depends on x.
         progress: Whether to show a bar. By default long runs do, on a terminal or in a notebook.
         devices: The devices that share the paths, such as `jax.local_devices()`. By default an
             eager run uses them all, and a run under `jit`, `vmap` or `grad` uses one.
@@ -104,7 +105,8 @@ def medium_entropy(
     """Return the entropy S_m = ln p[x]/p[x^R] that each path gives to the medium.
 
     No path is stored. With the same key, the result is `log_ratio(model, simulate(...))`, up to
-    rounding. For derivatives, see `accumulate`.
+    rounding. Exponential steps are the exception: their S_m also holds what happens between two
+    frames, and has the right mean but too wide a spread. For derivatives, see `accumulate`.
 
     Args:
         model: Any model that can be simulated, which is any but a `Lagrangian`.
@@ -116,7 +118,8 @@ def medium_entropy(
         dt: The longest time step of a diffusion. A jump model is exact, and needs none.
         n_steps: The number of steps in `duration`, in place of `dt`. `duration` can then be traced.
         burn_in: How long the paths run, from t = 0, before the measurement starts.
-        method: `"euler"` or `"heun"`. The default is Heun's scheme, unless D depends on x.
+        method: `"euler"`, `"heun"`, or for a stiff `Field` `"exponential"`. The default is Heun's
+            scheme, unless D depends on x.
         progress: Whether to show a bar. By default long runs do, on a terminal or in a notebook.
         resolve: Split S_m by `"space"`, `"wavevector"` or `"channel"`, as `log_ratio` does.
         devices: The devices that share the paths, such as `jax.local_devices()`. By default an

@@ -1,5 +1,6 @@
 """Stochastic fields on a periodic grid."""
 
+import math
 from collections.abc import Sequence
 
 import equinox as eqx
@@ -136,8 +137,15 @@ class Field(Langevin):
         generator = self._generator(shape, dtype)
         if generator.convention is not None and any(self.conserved):
             raise ValueError(f"{_MUST_BE_UNIFORM}; got a function of the field.")
+        uniform = any(self.conserved) or (
+            not callable(self.diffusion) and math.prod(self.diffusion.shape[1 - len(shape) :]) == 1
+        )
         field = FieldFokkerPlanck(
-            **vars(generator), lattice=self.lattice, conserved=self.conserved, reach=self.reach
+            **vars(generator),
+            lattice=self.lattice,
+            conserved=self.conserved,
+            reach=self.reach,
+            uniform_noise=uniform,
         )
         if isinstance(field.given_diffusion, Program):
             return FieldLaw(field)

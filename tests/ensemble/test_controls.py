@@ -11,6 +11,7 @@ from scipy.special import gammaln
 import pathep as pp
 from pathep.ensemble.estimators import regression
 from pathep.ensemble.estimators.bases import Products, SiteSums, WithFactorials
+from pathep.ensemble.estimators.controls import Controlled
 
 KEY = jax.random.key(47)
 RUN = {"duration": 4, "burn_in": 10, "dt": 0.05, "bias_paths": 0}
@@ -180,3 +181,26 @@ def test_a_state_too_large_for_controls_to_pay_gets_the_plain_estimate():
     run = {"key": KEY, "duration": 1, "burn_in": 3, "dt": 0.05, "n_paths": 16, "bias_paths": 0}
     plain = pp.entropy_production(beads, np.zeros(65), **run)
     assert auto(beads, np.zeros(65), **run).value == plain.value
+
+
+@pytest.mark.thorough
+def test_an_accelerator_takes_the_same_samples_without_a_branch(monkeypatch):
+    """The window starts at an odd step, and ends between two samples."""
+    run = {"duration": 4.15, "burn_in": 5.05, "dt": 0.05, "n_paths": 32, "bias_paths": 0}
+    on_a_cpu = auto(RING, 0.0, **run)
+    monkeypatch.setenv("PATHEP_TARGET", "gpu")
+    monkeypatch.delattr(Controlled, "increment")
+    np.testing.assert_allclose(auto(RING, 0.0, **run).value, on_a_cpu.value, rtol=1e-9)
+
+
+@pytest.mark.thorough
+def test_a_large_field_needs_one_noise_for_each_sample():
+    """Each Fourier mode is a vortex, as on the smaller field above."""
+    line = pp.Lattice(150, 1.0)
+    drift = lambda phi, t: line.laplacian(phi) / 4 - phi + jnp.stack([phi[1], -phi[0]])
+    field = pp.Field(drift, 0.5, shape=(2, 150), spacing=1.0)
+    exact = np.sum(2 / (1 + np.sin(np.pi * np.arange(150) / 150) ** 2))
+    features = lambda phi: jnp.stack([jnp.sum(phi * jnp.roll(phi, n, 1)) for n in range(4)])
+    run = {"duration": 1, "burn_in": 5, "dt": 0.02, "n_paths": 64, "bias_paths": 0}
+    rate = pp.entropy_production(field, 0.0, key=KEY, controls=features, **run)
+    assert abs(rate.value - exact) < 4 * rate.stderr < 0.003 * exact

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from pathep._types import AnyArray
+from pathep.laws.base import Law
 
 Term = tuple[tuple[int, int], ...]
 """The factors `(coordinate, p)` of a product: u^p, or on a ring cos pθ, and sin |p|θ if p < 0."""
@@ -109,6 +110,28 @@ class WithFactorials(Basis):
     def __call__(self, x: Array, mode: Array | None) -> Array:
         g = self.polynomials(x, mode)
         return jnp.append(_log_factorial(x.astype(g.dtype)).sum(), g)
+
+
+class WithVirial(Basis):
+    """The virial (φ − centre)·D⁻¹f of a field, and then sums over its sites.
+
+    For a linear drift this is a multiple of the potential of the force's symmetric part.
+    So this one feature takes the stiff terms out of s, however far they reach.
+    """
+
+    sums: SiteSums
+    law: Law
+
+    @classmethod
+    def of(cls, sums: SiteSums, law: Law) -> Self:
+        return cls((1, *(n + 1 for n in sums.lengths)), sums.n_basic + 1, sums, law)
+
+    def __call__(self, x: Array, mode: Array | None) -> Array:
+        t = jnp.zeros((), x.dtype)
+        rest = self.law.generator.at_rest(x, mode, t, t)
+        odd_part = lambda dx: self.law.both_ways(rest._replace(dx=dx)).forward
+        outwards = x - jnp.expand_dims(self.sums.centre, range(1, x.ndim))
+        return jnp.append(jax.jvp(odd_part, (rest.dx,), (outwards,))[1], self.sums(x, mode))
 
 
 def _log_factorial(n: Array) -> Array:

@@ -8,6 +8,7 @@ falling. Such controls are due to Assaraf and Caffarel, Phys. Rev. Lett. 83, 468
 """
 
 import functools
+import math
 from typing import NamedTuple, cast
 
 import equinox as eqx
@@ -18,11 +19,13 @@ from jax import Array, lax
 
 from pathep import _checks
 from pathep._checks import real_result
+from pathep._jax.devices import targets_cpu
 from pathep._jax.programs import Program, as_function, trace
+from pathep._jax.pytrees import replace
 from pathep._jax.tracers import stop_gradient
 from pathep._types import AnyArray, UserFunction
 from pathep.actions import step_log_ratio
-from pathep.engine.observer import Totals
+from pathep.engine.observer import Observer, Sampling, Totals
 from pathep.engine.plan import Plan
 from pathep.ensemble.estimators import features, regression
 from pathep.ensemble.estimators.averages import Average, PlainAverage, Window
@@ -36,9 +39,10 @@ from pathep.steps import Step
 _PATHS_PER_CONTROL = 4
 _SLACK_FOR_TIME_STEP = 0.5
 _LONGEST_STRIDE = 8
-"""The most steps between two samples of s and Lg. A large state allows one per entry."""
+"""The most steps between two samples of s and Lg. There are more if a sample costs more."""
 _MIN_SAMPLES = 16
 _ROUNDING_ULPS = 64
+_RATES = "s", "Lg", "time"
 
 
 class Controlled(Entropy):
@@ -46,35 +50,59 @@ class Controlled(Entropy):
 
     g: Program | Basis | None = None
 
-    subsample: bool = eqx.field(static=True, default=False)
-    """Whether to read s and Lg only every few steps. They cost many steps, and change slowly."""
+    stride: AnyArray | None = None
+    """If s and Lg are read only every few steps, how many. They cost many steps, and change slowly.
+
+    The samples are spread evenly through the window, and stay at their times if steps are halved.
+    """
+    static_stride: int | None = eqx.field(static=True, default=None)
+    """The same as a constant, on an accelerator."""
+    with_boundary: bool = eqx.field(static=True, default=False)
+    """Whether the generator's `boundary_entropy` is one more feature, after those of g.
+
+    It is left out of s. So a feature that holds it too, such as a free energy, needs it back.
+    """
 
     folds = regression.FOLDS
 
     @property
     def n_features(self) -> int:
         assert self.g is not None
-        return self.g.lengths[-1] if isinstance(self.g, Basis) else self.g.output.size
+        n = self.g.lengths[-1] if isinstance(self.g, Basis) else self.g.output.size
+        return n + self.with_boundary
 
     def increment(self, stepper: Stepper, move: Move) -> Totals:
-        g, step = functools.partial(self._features, stepper), move.step
+        step, plain = move.step, super().increment(stepper, move) | {"decrease": None}
+        rates = functools.partial(self.rates, stepper, step)
+        if self.stride is None:
+            # This keeps the loop from being compiled as a single call, which could take minutes.
+            return plain | lax.optimization_barrier(rates())
+        clock = cast(Grid, stepper.clock)
+        k = jnp.round((step.t - clock.time_of(clock.window_start)) / step.dt).astype(np.int32)
+        is_sampled = (k >= 0) & (k % (self.stride << clock.level) == 0)
+        none = {name: self.zeros(stepper)[name] for name in _RATES}
+        return plain | lax.cond(is_sampled, rates, lambda: none)
+
+    def rates(self, stepper: Stepper, step: Step) -> Totals:
+        """Return s dt, each Lg dt, and dt."""
+        g, generator = functools.partial(self._features, stepper), stepper.law.generator
 
         def gain(step: Step) -> Array:
             return g(step.x_next, step.mode_next) - g(step.x, step.mode)
 
         def log_ratio(step: Step) -> Array:
-            return step_log_ratio(stepper.law.both_ways(step))[None]
+            entropy = step_log_ratio(stepper.law.both_ways(step))[None]
+            first, last = map(generator.boundary_entropy, (step.x, step.x_next))
+            return entropy if first is None or last is None else entropy + (last - first)
 
-        def rates() -> Totals:
-            expected = functools.partial(stepper.law.generator.expected, step=step)
-            return {"s": expected(log_ratio), "Lg": expected(gain), "time": step.dt}
+        s, Lg = (generator.expected(phi, step) for phi in (log_ratio, gain))
+        return {"s": s, "Lg": Lg, "time": step.dt}
 
-        plain = super().increment(stepper, move) | {"decrease": None}
-        if not self.subsample:
-            # This keeps the loop from being compiled as a single call, which could take minutes.
-            return plain | lax.optimization_barrier(rates())
-        none = {name: self.zeros(stepper)[name] for name in ("s", "Lg", "time")}
-        return plain | lax.cond(_is_sampled(stepper, step), rates, lambda: none)
+    def sampling(self, stepper: Stepper) -> Sampling | None:
+        if self.static_stride is None:
+            return None
+        stride = self.static_stride << cast(int, cast(Grid, stepper.clock).level)
+        return Sampling(_WithoutRates(for_estimate=self.for_estimate), _OnlyRates(self), stride)
 
     def zeros(self, stepper: Stepper) -> Totals:
         plain = Entropy(for_estimate=self.for_estimate).zeros(stepper)
@@ -87,15 +115,27 @@ class Controlled(Entropy):
     def _features(self, stepper: Stepper, x: Array, mode: Array | None) -> Array:
         # Positions stay unwrapped, so a feature that is not periodic shows itself by drifting.
         assert self.g is not None
-        return self.g(x, mode).astype(stepper.law.generator.dtype)
+        generator = stepper.law.generator
+        g = self.g(x, mode).astype(generator.dtype)
+        return (
+            jnp.append(g, cast(Array, generator.boundary_entropy(x))) if self.with_boundary else g
+        )
 
 
-def _is_sampled(stepper: Stepper, step: Step) -> Array:
-    """Sample evenly through the window, and at the same times if the steps are halved."""
-    clock, longest = cast(Grid, stepper.clock), max(_LONGEST_STRIDE, step.x.size)
-    k = jnp.round((step.t - clock.time_of(clock.window_start)) / step.dt).astype(np.int32)
-    stride = jnp.clip((clock.n_steps >> clock.level) // _MIN_SAMPLES, 1, longest)
-    return (k >= 0) & (k % (stride << clock.level) == 0)
+class _WithoutRates(Entropy):
+    """The part of `Controlled` that every step adds."""
+
+    def increment(self, stepper: Stepper, move: Move) -> Totals:
+        return super().increment(stepper, move) | dict.fromkeys(("decrease", *_RATES))
+
+
+class _OnlyRates(Observer):
+    """The part of `Controlled` that a sampled step adds."""
+
+    whole: Controlled
+
+    def increment(self, stepper: Stepper, move: Move) -> Totals:
+        return dict.fromkeys(self.whole.zeros(stepper)) | self.whole.rates(stepper, move.step)
 
 
 def with_controls(plan: Plan, controls: UserFunction | str) -> Plan:
@@ -115,13 +155,22 @@ def with_controls(plan: Plan, controls: UserFunction | str) -> Plan:
         names, state = ("x", "mode")[: 1 + generator.has_modes], generator.state_like()
         tidy = lambda value: real_result("controls", value, generator.dtype).ravel()
         g = trace("controls", as_function("controls", controls, *names), state[: len(names)], tidy)
-    small_steps = plan.simulation.in_lockstep and plan.order is not None
-    observer = Controlled(g=g, for_estimate=True, subsample=small_steps and isinstance(g, Basis))
+    observer = Controlled(g=g, for_estimate=True)
     n = observer.n_features
     if n == 0 or plan.n_paths < _PATHS_PER_CONTROL * (n + 1):
         raise ValueError(
             f"controls must give at least one feature, and n_paths must be at least "
             f"{_PATHS_PER_CONTROL * (n + 1)} to fit {n} of them; got n_paths = {plan.n_paths}."
+        )
+    # Only long steps take a part of S_m at the boundary, and those must all be read.
+    if features.has_boundary_entropy(plan):
+        observer = replace(observer, with_boundary=isinstance(g, Program))
+    elif isinstance(g, Basis) and plan.simulation.in_lockstep and plan.order is not None:
+        longest = max(_LONGEST_STRIDE, generator.cost_of_expected)
+        stride = min(max(cast(int, plan.schedule.n_steps) // _MIN_SAMPLES, 1), longest)
+        static_stride = None if targets_cpu() else stride
+        observer = replace(
+            observer, stride=np.asarray(stride, np.int32), static_stride=static_stride
         )
     return plan.with_observer(observer)
 
@@ -176,7 +225,8 @@ class ControlledAverage(Average):
         return Moments().add(self.window.rate_changes(self._corrected(self._all())))
 
     def warn_if_unreliable(self) -> None:
-        dropped = np.flatnonzero(~self._fitted().steady)
+        steady = self._fitted().steady
+        dropped = np.flatnonzero(~steady[: len(steady) - self._observer.with_boundary])
         if not self._fitted().trusted:
             cause = (
                 "the drift or D jumps, or a feature has a kink, and autodiff does not see the "
@@ -234,7 +284,9 @@ class ControlledAverage(Average):
         steady = xp.abs(decrease.mean) <= regression.MAX_Z_SCORE * decrease.stderr
         # By Dynkin's formula ∫ Lg dt − Δg has mean zero, steady state or not.
         controls, dynkin = (xp.where(steady[None], a, 0) for a in (controls, controls + decreases))
-        slack = 0.0 if self.plan.order is None else _SLACK_FOR_TIME_STEP
+        # The time-step bias grows as the number of sites, and the spread only as its root.
+        sites = math.prod(self.plan.generator.grid or ())
+        slack = 0.0 if self.plan.order is None else _SLACK_FOR_TIME_STEP * sites**0.5
 
         g, n_basic = self._observer.g, len(index)
         used: AnyArray | int = len(index)
@@ -260,7 +312,7 @@ class ControlledAverage(Average):
         xp, entropy = batch["s"].__array_namespace__(), batch["entropy"]
         rates = xp.concat([batch["s"], batch["Lg"]], axis=-1)
         rates = rates.astype(np.float64) if xp is np else rates
-        if self._observer.subsample:
+        if self._observer.stride is not None:
             rates = self._filled_in(rates, batch["time"].astype(rates.dtype)[..., None])
         target = rates[..., 0] + xp.where(xp.isinf(entropy), entropy, 0)
         noise = xp.where(xp.isfinite(target), entropy, 0) - xp.nan_to_num(target, posinf=0)

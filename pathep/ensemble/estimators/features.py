@@ -4,13 +4,13 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Iterable, Iterator
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import jax
 import numpy as np
 
 from pathep._jax.tracers import is_traced
-from pathep._types import AnyArray
+from pathep._types import AnyArray, Shape
 from pathep.engine.loop import Snapshot
 from pathep.engine.observer import Observer
 from pathep.engine.plan import WHOLE, Plan
@@ -21,6 +21,7 @@ from pathep.ensemble.estimators.bases import (
     SiteSums,
     Term,
     WithFactorials,
+    WithVirial,
 )
 from pathep.ensemble.run import states_at
 
@@ -32,18 +33,23 @@ _MAX_HARMONIC = 24
 _BASIC_DEGREE = 4
 
 # Lg costs a few steps for each noise or jump. Beyond these sizes, it is cheaper to run more paths.
+# A field has no limit, since a large one estimates Lg from a single noise.
 _MAX_SIZE_OF_STATE = 64
-_MAX_SIZE_OF_FIELD = 256
 _MAX_SIZE_OF_CHAIN = 256
 
+_MAX_SIZE_WITHOUT_VIRIAL = 256
+
 _PILOT_PATHS = 64
+_PILOT_ENTRIES = 2**14
+"""The pilots are fewer if their states would hold more numbers than this."""
 
 T = TypeVar("T")
 
 
 def pilot_states(plan: Plan) -> Snapshot:
     """Return the last states of a few of the paths."""
-    pilot = dataclasses.replace(plan.rerun(min(plan.n_paths, _PILOT_PATHS)), progress=False)
+    n = min(plan.n_paths, _PILOT_PATHS, max(_PILOT_ENTRIES // plan.simulation.size, 2))
+    pilot = dataclasses.replace(plan.rerun(n), progress=False)
     return jax.tree.map(lambda a: a[:, 0], states_at(pilot.with_observer(Observer()), WHOLE[1:]))
 
 
@@ -55,11 +61,20 @@ def automatic(plan: Plan) -> Basis | None:
         n = max(min(generator.n_states - 1, limit), 1)
         return Indicators((n,), n) if generator.n_states <= _MAX_SIZE_OF_CHAIN else None
     is_field = generator.grid is not None and plan.simulation.in_lockstep
-    if size > (_MAX_SIZE_OF_FIELD if is_field else _MAX_SIZE_OF_STATE):
+    if size > _MAX_SIZE_OF_STATE and not is_field:
         return None
     if generator.is_mass_action and limit > 1:
         return WithFactorials.of(_polynomials(plan, limit - 1))
+    if is_field and size > _MAX_SIZE_WITHOUT_VIRIAL and not has_boundary_entropy(plan):
+        sums = _site_sums(plan, cast(Shape, generator.grid), min(max(limit - 1, 1), _MAX_SITE_SUMS))
+        return WithVirial.of(sums, plan.rerun(1).law)
     return _polynomials(plan, limit)
+
+
+def has_boundary_entropy(plan: Plan) -> bool:
+    """Return whether the run takes a part of S_m as the decrease of a function of the state."""
+    generator = plan.generator
+    return jax.eval_shape(generator.boundary_entropy, generator.state_like()[0]) is not None
 
 
 def _polynomials(plan: Plan, limit: int) -> Products | SiteSums:

@@ -8,6 +8,7 @@ usual Lg, and with φ the log-ratio it is the local rate at which the medium gai
 
 import abc
 import functools
+import math
 from collections.abc import Callable
 from typing import ClassVar, Protocol, TypeAlias
 
@@ -46,10 +47,21 @@ class Generator(Node):
 
     is_discrete: ClassVar[bool] = False
     """Whether time goes in unit steps, so that L gives the change in one step."""
+    methods: ClassVar[tuple[str, ...]] = ("euler", "heun")
+    """The schemes that a user may choose, if the paths have a time step."""
 
     def expected(self, phi: OfStep, step: Step) -> Array:
         """Return Lφ dt at the start of a step: the mean of φ(step), to first order in dt."""
         raise NotImplementedError
+
+    @property
+    def cost_of_expected(self) -> int:
+        """Roughly how many steps of a diffusion cost as much as one call of `expected`."""
+        return math.prod(self.shape)
+
+    def boundary_entropy(self, x: Array) -> Array | None:
+        """Return the function of the state whose decrease a run takes as part of S_m, if any."""
+        return None
 
     def choice_rates(self, step: Step, t: Array) -> Array:
         """Return the rates, or probabilities, of a path's discrete choices at time t in a step."""

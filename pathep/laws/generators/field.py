@@ -1,20 +1,51 @@
 """The coefficients of a field: a diffusion with one coordinate for each component at each site."""
 
+import math
 from collections.abc import Callable
+from typing import ClassVar, cast
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from pathep._checks import tolerance
 from pathep._jax.programs import Program
-from pathep._numerics import jacobians
+from pathep._jax.pytrees import Node, replace
+from pathep._numerics import fourier, jacobians
 from pathep.diagnostics.field import FieldDiagnostics
 from pathep.lattice import Lattice
 from pathep.laws import covariance
 from pathep.laws.conserved import Conserved
 from pathep.laws.covariance import Covariance
+from pathep.laws.generators.base import OfStep
 from pathep.laws.generators.fokker_planck import FokkerPlanck
+from pathep.steps import Step
+
+_MAX_SIZE_FOR_EXACT_TRACE = 256
+_COST_OF_SAMPLE = 16
+
+
+class Potential(Node):
+    """A quadratic function of a field, U = ½ φ·Hφ − b·φ."""
+
+    H: Array
+    """A symbol, as in `_numerics.fourier`."""
+    b: Array
+    """The modes of a uniform field."""
+
+    def __call__(self, x: Array) -> Array:
+        modes = fourier.to_modes(x)
+        return fourier.dot(self.gradient(modes / 2), modes, x.shape[1:])
+
+    def change(self, step: Step) -> Array:
+        """Return the increase of U in a step."""
+        dx = fourier.to_modes(step.dx)
+        return fourier.dot(self.gradient(fourier.to_modes(step.x) + dx / 2), dx, step.x.shape[1:])
+
+    def gradient(self, modes: Array) -> Array:
+        """Return the modes of ∇U, at the field with these modes."""
+        return fourier.apply(self.H, modes) - self.b
 
 
 class FieldFokkerPlanck(FokkerPlanck):
@@ -24,6 +55,12 @@ class FieldFokkerPlanck(FokkerPlanck):
     conserved: tuple[bool, ...] = eqx.field(static=True, kw_only=True)
     reach: int | None = eqx.field(static=True, kw_only=True)
     """The radius of the drift's stencil in sites, or None if the drift may not be local."""
+    uniform_noise: bool = eqx.field(static=True, kw_only=True)
+    """Whether D is known to be the same at every site."""
+    potential: Potential | None = eqx.field(default=None, kw_only=True)
+    """The part of S_m that a run takes as an exact difference, if its steps are long."""
+
+    methods: ClassVar[tuple[str, ...]] = ("euler", "heun", "exponential")
 
     @property
     def diagnostics(self) -> FieldDiagnostics:
@@ -60,9 +97,69 @@ class FieldFokkerPlanck(FokkerPlanck):
             return super().divergence_terms(field, x)
         return jacobians.stencil_diagonal(field, x, self.reach, tolerance(self.dtype))
 
+    def expected(self, phi: OfStep, step: Step) -> Array:
+        """Return Lφ dt, or at a sample an unbiased estimate of it whose cost is that of one noise.
+
+        The estimate is half the second derivative of φ along dx = ε kick + ε² f dt. Its trace is
+        that of Hutchinson, Commun. Stat. Simul. Comput. 18, 1059 (1989).
+        """
+        if step.sample is None:
+            return super().expected(phi, step)
+        x, t, dt, kick = step.sample
+        push, zero, one = self.drift(x, t) * dt, jnp.zeros_like(t), jnp.ones_like(t)
+
+        def moved(e: Array) -> Array:
+            dx = e * kick + e * e * push
+            return phi(Step(x, x + dx, dx, t, e * e * dt))
+
+        return jax.jvp(lambda e: jax.jvp(moved, (e,), (one,))[1], (zero,), (one,))[1] / 2
+
+    @property
+    def is_large(self) -> bool:
+        """Whether `expected` is too slow without a sample."""
+        return math.prod(self.shape) > _MAX_SIZE_FOR_EXACT_TRACE
+
+    @property
+    def cost_of_expected(self) -> int:
+        return _COST_OF_SAMPLE if self.is_large else super().cost_of_expected
+
+    def boundary_entropy(self, x: Array) -> Array | None:
+        return None if self.potential is None else self.potential(x)
+
     @jax.jit
     def constant_noise(self) -> Covariance:
         """Return the factors of D/ΔV, if `given_diffusion` is still the user's constant D."""
         given = self.given_diffusion
         assert isinstance(given, Covariance)
         return self._factorise(self._per_cell(given.value), given.regular)
+
+    def unit_noise(self) -> Covariance:
+        """Return the factors of the same kind of noise, with D/ΔV = 1 in every component."""
+        return self._factorise(jnp.ones(self.shape, self.dtype), True)
+
+    # The split of the force into a gradient and the rest, for a D that is uniform and constant
+
+    def irreversible_drift(self, x: Array, t: Array) -> Array:
+        """Return u = ½ [f(φ) + εf(εφ)]."""
+        f = self.drift(x, t)
+        return f if self.is_even else (f + self.mirror(self.drift(self.mirror(x), t))) / 2
+
+    def inverse_diffusion(self, modes: Array) -> Array:
+        """Apply D⁻¹ to the modes of a field."""
+        D = cast(Covariance, self.given_diffusion)
+        return fourier.scaled(fourier.kept_half(D.inverse_root) ** 2, modes)
+
+    def driving(self, x: Array, t: Array) -> Array:
+        """Return the modes of w = D⁻¹u + ∇U, the part of the force that the potential lacks."""
+        force = self.inverse_diffusion(fourier.to_modes(self.irreversible_drift(x, t)))
+        return force + cast(Potential, self.potential).gradient(fourier.to_modes(x))
+
+    def potential_of(self, L: Array, x: Array, t: Array) -> Potential:
+        """Return the U that takes the symmetric part out of D⁻¹L, and the mean out of w at x."""
+        signs = self.mirror(jnp.ones_like(x))[(slice(None), *[slice(1)] * len(self.grid))]
+        force = jax.vmap(self.inverse_diffusion, 1, 1)(
+            jnp.where(signs[None] == signs[:, None], L, 0)
+        )
+        potential = Potential(-(force + fourier.adjoint(force)) / 2, jnp.zeros_like(L[0]))
+        w, origin = replace(self, potential=potential).driving(x, t), (..., *[0] * len(self.grid))
+        return replace(potential, b=potential.b.at[origin].set(w[origin]))

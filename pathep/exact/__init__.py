@@ -7,7 +7,15 @@ These solvers use neither paths nor closed forms, so they can check both.
 # `truncation/` and `grid/` turn a model into a finite master equation, which `master/` solves. That
 # code runs in NumPy while every value is known, and in JAX when one is traced; `xp` is either.
 
-from pathep.exact.results import Accuracy, Current, Density, Distribution, Gaussian, Spectrum
+from pathep.exact.results import (
+    Accuracy,
+    Current,
+    Density,
+    Distribution,
+    Gaussian,
+    GaussianField,
+    Spectrum,
+)
 from pathep.exact.verbs import (
     current,
     entropy_flow,
@@ -27,6 +35,7 @@ __all__ = [
     "Density",
     "Distribution",
     "Gaussian",
+    "GaussianField",
     "Spectrum",
     "current",
     "entropy_flow",

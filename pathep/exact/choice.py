@@ -19,12 +19,14 @@ from pathep.exact.dimension import generator_of
 from pathep.exact.grid.passage_box import passage_box
 from pathep.exact.grid.solver import GridSolver
 from pathep.exact.grid.space import Point
+from pathep.exact.linear.field import FieldSolver, is_solved_by_wavevector
 from pathep.exact.linear.solver import MAX_COORDINATES, LinearSolver
-from pathep.exact.results import Density, Gaussian, InitialDistribution, density_at
+from pathep.exact.results import Density, Gaussian, GaussianField, InitialDistribution, density_at
 from pathep.exact.solver import USE_PATHS, Solver
 from pathep.exact.truncation.solver import JumpSolver
 from pathep.laws import covariance
 from pathep.laws.generators.chain import Chain
+from pathep.laws.generators.field import FieldFokkerPlanck
 from pathep.laws.generators.fokker_planck import FokkerPlanck
 from pathep.laws.generators.jumps import Jumps
 from pathep.laws.generators.stop import Stop
@@ -54,7 +56,7 @@ def solver_for(
     x, mode = (None, None) if x0 is None else states.parts("x0", x0)
     if isinstance(p0, tuple) and len(p0) == 2 and not states.are_counts:
         p0 = Gaussian(*(_checks.real_array("p0", part) for part in p0))
-    x = p0.mean if isinstance(p0, Gaussian) else x
+    x = p0.mean if isinstance(p0, Gaussian | GaussianField) else x
     x = None if x is None else _checks.real_array("x0", x)
 
     generator = generator_of(model, x, p0, bounds)
@@ -108,10 +110,19 @@ def _diffusion_solver(
 ) -> Solver:
     """Use a grid if the model has a box, and otherwise the equations of the Gaussian moments."""
     dim, gaussian = math.prod(generator.shape), None
-    if isinstance(p0, Gaussian) and point is not None:  # The point is its mean.
+    reason = _why_not_gaussian(generator, p0)
+    if isinstance(p0, GaussianField):
+        _check_structure_factor(p0, generator.shape)
+    if reason is None and is_solved_by_wavevector(generator, p0):
+        _check_unused("a linear model, which needs no grid", points=points)
+        if isinstance(p0, Gaussian):
+            p0 = Gaussian(p0.mean, _covariance_matrix(p0.covariance, 1)[0, 0])
+        field, start = cast(FieldFokkerPlanck, generator), cast(Gaussian | GaussianField | None, p0)
+        return FieldSolver(field, None if point is None else point[0], start)
+    if isinstance(p0, Gaussian | GaussianField) and point is not None and dim <= MAX_COORDINATES:
+        # The point is its mean.
         p0 = gaussian = Gaussian(point[0], _covariance_matrix(p0.covariance, dim))
         point = None
-    reason = _why_not_gaussian(generator, p0)
     if dim <= 2 and (bounds is not None or _is_bounded(generator)):
         return GridSolver(generator, point, _start_density(generator, p0), bounds, points, rtol)
     if reason is None and dim <= MAX_COORDINATES:
@@ -119,6 +130,11 @@ def _diffusion_solver(
         return LinearSolver(generator, None if point is None else point[0], gaussian)
     if reason is None:
         reason = f"it is linear, but has {dim} coordinates, and the most is {MAX_COORDINATES}"
+        if generator.grid is not None:
+            reason += (
+                " unless the drift's matrix, D and the covariance of any p0 are the same "
+                "everywhere, and stay so under a derivative"
+            )
     elif dim <= 2:
         reason += ", so it needs a grid, and a grid needs bounds=(low, high)"
     else:
@@ -165,7 +181,13 @@ def _why_not_gaussian(generator: FokkerPlanck, p0: InitialDistribution | None) -
     x, t = shaped(generator.shape, generator.dtype), shaped((), generator.dtype)
     if (operation := nonlinearity(generator.drift, x, t)) is not None:
         return f"its drift is not linear (it applies {operation!r} to x)"
-    return None if p0 is None or isinstance(p0, Gaussian) else "p0 is not a pair (mean, covariance)"
+    is_gaussian = p0 is None or isinstance(p0, Gaussian | GaussianField)
+    return None if is_gaussian else "p0 is not a pair (mean, covariance)"
+
+
+def _check_structure_factor(p0: GaussianField, shape: tuple[int, ...]) -> None:
+    if (given := np.shape(p0.structure_factor)) != (wanted := (shape[0], *shape)):
+        raise ValueError(f"p0's structure_factor must have the shape {wanted}; got {given}.")
 
 
 def _covariance_matrix(given: ArrayLike, n: int) -> AnyArray:

@@ -5,6 +5,7 @@ from typing import TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
@@ -13,6 +14,7 @@ from pathep._numerics.arrays import log
 from pathep._numerics.semidefinite import log_normal
 from pathep._types import AnyArray, ArrayLike, Scalar, UserFunction
 from pathep.exact.grid.mesh import Mesh
+from pathep.exact.linear import modes
 from pathep.models.base import summarise
 
 
@@ -45,7 +47,8 @@ class Accuracy(eqx.Module):
 class Spectrum(eqx.Module):
     """The spectra of a steady state, with the convention x(ω) = ∫ e^(iωt) x dt.
 
-    The first axes of each array are those of ω.
+    The first axes of each array are those of ω. For a field of more than 4,096 coordinates, i and j
+    are components, and the axes of the wavevector follow, in the order of `fftn`.
 
     Attributes:
         power: Sᵢⱼ(ω) = ∫ e^(iωt) ⟨δxᵢ(t) δxⱼ(0)⟩ dt, over the flattened state.
@@ -176,6 +179,46 @@ class Gaussian(eqx.Module):
         return log_normal(jnp.ravel(jnp.asarray(x)), mean, covariance)
 
 
+class GaussianField(eqx.Module):
+    """A normal distribution of fields, whose covariance depends only on the distance between sites.
+
+    Attributes:
+        mean: The mean, with the shape `(components, *grid)`.
+        structure_factor: ⟨δφₐ(q) δφ_b(q)*⟩, with the shape `(components, components, *grid)`. Here
+            φ(q) is `fftn(phi, norm="ortho")` over the grid.
+
+    >>> white = pp.exact.GaussianField(jnp.zeros((1, 2)), jnp.full((1, 1, 2), 3.0))
+    >>> print(white.covariance.round(6) + 0)
+    [[3. 0.]
+     [0. 3.]]
+    """
+
+    mean: AnyArray
+    structure_factor: AnyArray
+
+    def __repr__(self) -> str:
+        return f"GaussianField({summarise('mean', self.mean)})"
+
+    @property
+    def covariance(self) -> Array:
+        """The covariance of the flattened field, `(size, size)`. It is built when it is read."""
+        n, *grid = self.mean.shape
+        by_distance = jnp.fft.ifftn(self.structure_factor, axes=range(2, 2 + len(grid))).real
+        sites = jnp.indices(grid, np.int32).reshape(len(grid), -1)
+        distances = [(r[:, None] - r[None]) % size for r, size in zip(sites, grid, strict=True)]
+        return by_distance[:, :, *distances].swapaxes(1, 2).reshape(n * sites.shape[1], -1)
+
+    @property
+    def log_density(self) -> Callable[..., Array]:
+        """The function ln P of `(x, t)`, for `log_density=`."""
+        return Partial(GaussianField._log_density, self)
+
+    def _log_density(self, x: ArrayLike, t: Scalar | None = None) -> Array:
+        mean = jnp.asarray(self.mean)
+        moments = modes.moments_of(mean, jnp.asarray(self.structure_factor))
+        return modes.log_density(jnp.asarray(x, mean.dtype).reshape(mean.shape), moments)
+
+
 class Density(eqx.Module):
     """A probability density P(x), or P(x, mode), on a grid.
 
@@ -234,7 +277,9 @@ class Density(eqx.Module):
         return interpolate_log_density(self._mesh, self._log_p, x, mode)
 
 
-InitialDistribution: TypeAlias = ArrayLike | Distribution | Gaussian | Density | UserFunction
+InitialDistribution: TypeAlias = (
+    ArrayLike | Distribution | Gaussian | GaussianField | Density | UserFunction
+)
 """What a user may pass as `p0`."""
 
 

@@ -11,7 +11,7 @@ from pathep._types import AnyArray
 from pathep.exact.master.currents import Cumulants
 from pathep.exact.master.passage import PassageTime
 from pathep.exact.master.quantities import EntropyRate, Housekeeping, LargeDeviation, Quantity
-from pathep.exact.results import Accuracy, Density, Distribution, Gaussian, Spectrum
+from pathep.exact.results import Accuracy, Density, Distribution, Gaussian, GaussianField, Spectrum
 from pathep.laws.generators.base import Generator
 from pathep.laws.generators.stop import Stop
 from pathep.steps import Increment
@@ -47,10 +47,10 @@ class Solver(eqx.Module):
         """Return the mean and the variance of a current, per unit time."""
 
     @abc.abstractmethod
-    def stationary(self) -> Distribution | Gaussian | Density:
+    def stationary(self) -> Distribution | Gaussian | GaussianField | Density:
         """Return the distribution at t = ∞."""
 
-    def stationary_for_users(self) -> Array | Distribution | Gaussian | Density:
+    def stationary_for_users(self) -> Array | Distribution | Gaussian | GaussianField | Density:
         """Return that distribution in the form that `pp.exact.stationary` gives."""
         return self.stationary()
 

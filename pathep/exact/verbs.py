@@ -20,6 +20,7 @@ from pathep.exact.results import (
     Density,
     Distribution,
     Gaussian,
+    GaussianField,
     InitialDistribution,
     Spectrum,
 )
@@ -314,7 +315,7 @@ def stationary(
     bounds: ArrayLike | None = None,
     points: ArrayLike | None = None,
     rtol: float | None = None,
-) -> Array | Distribution | Gaussian | Density:
+) -> Array | Distribution | Gaussian | GaussianField | Density:
     """Return the distribution that the model tends to, which solves P w = 0 or ∇·J = 0.
 
     Args:
@@ -328,7 +329,8 @@ def stationary(
 
     Returns:
         For a chain, the probabilities `(n,)`. For a jump process a `Distribution`, for a linear
-        diffusion a `Gaussian`, and on a grid a `Density`. These three have a `.log_density`.
+        diffusion a `Gaussian`, and on a grid a `Density`. For a field of more than 4,096
+        coordinates, a `GaussianField`. These four have a `.log_density`.
 
     Raises:
         TypeError: If the model has no master equation and no Fokker–Planck equation.

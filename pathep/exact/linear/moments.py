@@ -76,7 +76,7 @@ def propagate(coefficients: Coefficients, moments: Array, span: Array) -> Array:
     return nan_unless((span >= 0) & (doublings <= _MAX_DOUBLINGS), jnp.vstack([m, C]))
 
 
-def _distance(one: Array, other: Array) -> Array:
+def distance(one: Array, other: Array) -> Array:
     """Return the largest difference between two sets of moments, relative to the widths."""
     width = jnp.sqrt(abs(jnp.diag(one[1:])))
     scale = jnp.vstack([abs(one[0]) + width, jnp.outer(width, width)])
@@ -85,7 +85,7 @@ def _distance(one: Array, other: Array) -> Array:
 
 def moments_agree(one: Array, other: Array) -> Array:
     """Return whether two sets of moments are equal, up to the rounding of a long propagation."""
-    return _distance(one, other) <= jnp.finfo(other.dtype).eps ** 0.4
+    return distance(one, other) <= jnp.finfo(other.dtype).eps ** 0.4
 
 
 def advance(
@@ -97,7 +97,7 @@ def advance(
 
     def integrate(args: tuple[FokkerPlanck, Array, Array, Array, Array]) -> Array:
         coefficients = functools.partial(Coefficients.of, args[0])
-        return solve_linear_ode(coefficients, propagate, _distance, *args[1:])
+        return solve_linear_ode(coefficients, propagate, distance, *args[1:])
 
     args = generator, moments, begin, span, max_step
     return with_derivative(integrate, integrate, forward=True)(args)

@@ -12,19 +12,18 @@ from jax import Array, lax
 
 from pathep._checks import nan_unless
 from pathep._jax.affine import nonlinearity
-from pathep._jax.programs import shaped
 from pathep._jax.tracers import concrete_or_none, is_traced
 from pathep._numerics.arrays import matmul
 from pathep._numerics.semidefinite import factors, log_normal
 from pathep._types import AnyArray, ArrayLike, Scalar
 from pathep.exact.linear.currents import cumulants, housekeeping_at_times, weight_field
-from pathep.exact.linear.entropy import entropy_rates_at_times, gains_variance
+from pathep.exact.linear.entropy import EntropyRates, entropy_rates_at_times, gains_variance
 from pathep.exact.linear.moments import Coefficients, advance, history
 from pathep.exact.linear.spectrum import marginal_spectrum, spectrum
-from pathep.exact.linear.steady import DECAY_TIMES, Limit, is_steady, long_time_limit
+from pathep.exact.linear.steady import Limit, is_steady, long_time_limit
 from pathep.exact.master.checkpoints import N_CHECKPOINTS
 from pathep.exact.master.evolution import max_time_step
-from pathep.exact.results import Accuracy, Gaussian, Spectrum
+from pathep.exact.results import Accuracy, Gaussian, GaussianField, Spectrum
 from pathep.exact.reversal import check_housekeeping_is_defined, is_irreversible
 from pathep.exact.solver import USE_PATHS, Result, Solver
 from pathep.laws.generators.fokker_planck import FokkerPlanck
@@ -48,9 +47,50 @@ class LinearSolver(Solver):
         self.generator, self.has_start = generator, not (x0 is None and p0 is None)
         self.start = jnp.vstack([jnp.ravel(mean), C]).astype(generator.dtype)
 
+    # What depends on how the moments are stored
+
+    def _relaxed(self) -> Limit:
+        return long_time_limit(self.generator, self.start)
+
+    def _is_steady(self, limit: Limit) -> tuple[Array, Array]:
+        return is_steady(*lax.stop_gradient((self.generator, limit)), self.has_start)
+
+    def _history(self, times: Array) -> Array:
+        return history(self.generator, self.start, times)
+
+    def _rates(self, moments: Array, times: Array) -> EntropyRates:
+        return entropy_rates_at_times(self.generator, moments, times)
+
+    def _housekeeping(self, moments: Array, times: Array) -> Array:
+        return housekeeping_at_times(self.generator, moments, times)
+
+    def _cumulants(self, weight: Increment) -> Array:
+        relaxation, moments, _ = self._limit()[0]
+        value = cumulants(self.generator, weight, moments, relaxation.time)
+        return nan_unless(relaxation.stable, value)
+
+    def _spectrum(self, omega: Array) -> Spectrum:
+        relaxation = self._limit()[0].relaxation
+        if (marginal := concrete_or_none(relaxation.marginal)) is not None and not marginal:
+            return spectrum(self.generator, omega)
+        return marginal_spectrum(
+            functools.partial(spectrum, self.generator), omega, relaxation.time
+        )
+
+    def _typical_states(self, moments: Array) -> Array:
+        return _typical_states(moments)
+
+    def _gaussian(self, moments: Array) -> Gaussian | GaussianField:
+        return Gaussian(moments[0].reshape(self.generator.shape), moments[1:])
+
+    def _log_density(self, times: Array, moments: Array) -> Callable[..., Array]:
+        return _LogDensity(self.generator, times, moments)
+
+    # What does not
+
     def _limit(self) -> tuple[Limit, Array | bool, Array | bool]:
         """Return the long-time limit, whether its moments are steady, and whether its Ṡ_e is."""
-        limit = long_time_limit(self.generator, self.start)
+        limit = self._relaxed()
         relaxation = concrete_or_none(limit.relaxation)
         if relaxation is not None and concrete_or_none(limit) is not None:
             if not relaxation.stable:
@@ -62,7 +102,7 @@ class LinearSolver(Solver):
                 )
             if not relaxation.marginal:
                 return limit, True, True
-        return limit, *is_steady(*lax.stop_gradient((self.generator, limit)), self.has_start)
+        return limit, *self._is_steady(limit)
 
     def _raise_if_nan(self, value: Array, times: AnyArray) -> None:
         """Raise an error that says why a value is NaN, if it is known to be."""
@@ -75,13 +115,13 @@ class LinearSolver(Solver):
         raise ValueError("The drift must be finite, and must not make the moments overflow.")
 
     def _is_irreversible(self, moments: Array, times: Array) -> Array:
-        states = _typical_states(lax.stop_gradient(moments))
+        states = self._typical_states(lax.stop_gradient(moments))
         states = states.reshape(len(times), -1, *self.generator.shape)
         return is_irreversible(self.generator, states, None, times)
 
     def _result(self, value: Array) -> Result:
         zero = np.zeros(value.shape)
-        return value, Accuracy("linear", len(self.start[0]), zero, zero)
+        return value, Accuracy("linear", math.prod(self.generator.shape), zero, zero)
 
     def entropy_rate(self, times: AnyArray | None, flow: bool) -> Result:
         if times is None:
@@ -99,8 +139,8 @@ class LinearSolver(Solver):
                 )
         else:
             times = jnp.asarray(times, self.generator.dtype)
-            moments = history(self.generator, self.start, times)
-            rates = entropy_rates_at_times(self.generator, moments, times)
+            moments = self._history(times)
+            rates = self._rates(moments, times)
             irreversible = self._is_irreversible(moments, times)
             value = rates.flow if flow else _checked_production(rates.production, moments, times)
         self._raise_if_nan(value, times)
@@ -109,23 +149,21 @@ class LinearSolver(Solver):
     def housekeeping(self, times: AnyArray) -> Result:
         check_housekeeping_is_defined(self.generator)
         times = jnp.asarray(times, self.generator.dtype)
-        moments = history(self.generator, self.start, times)
+        moments = self._history(times)
         self._raise_if_nan(moments, times)
-        value = housekeeping_at_times(self.generator, moments, times)
+        value = self._housekeeping(moments, times)
         _check_not_nan(value, "With its protocol held at t, the model has no steady state.")
         return self._result(jnp.where(self._is_irreversible(moments, times), jnp.inf, value))
 
     def current(self, weight: Increment) -> Result:
         generator = self.generator
-        F, x = functools.partial(weight_field, generator, weight), self.start[0]
-        if (operation := nonlinearity(F, shaped(x.shape, x.dtype))) is not None:
+        F, x = functools.partial(weight_field, generator, weight), generator.state_like()[0]
+        if (operation := nonlinearity(F, x)) is not None:
             raise ValueError(
                 f"weight is not linear (it applies {operation!r} to x), so it needs a grid: "
                 "bounds=, in one or two dimensions. Otherwise use pp.accumulate."
             )
-        relaxation, moments, _ = self._limit()[0]
-        value = cumulants(generator, weight, moments, relaxation.time)
-        value = nan_unless(relaxation.stable, value)
+        value = self._cumulants(weight)
         _check_not_nan(
             value, "The current has no steady mean or variance, or weight needs a grid: bounds=."
         )
@@ -138,17 +176,11 @@ class LinearSolver(Solver):
         )
 
     def spectrum(self, omega: AnyArray) -> Spectrum:
-        rate, relaxation = self.entropy_rate(None, False)[0][0], self._limit()[0].relaxation
-        omega = jnp.asarray(omega, rate.dtype)
-        if (marginal := concrete_or_none(relaxation.marginal)) is not None and not marginal:
-            found = spectrum(self.generator, omega)
-        else:
-            time = lax.stop_gradient(relaxation.time)
-            low = jnp.finfo(rate.dtype).eps ** 0.4 * DECAY_TIMES / time
-            found = marginal_spectrum(self.generator, omega, low)
+        rate = self.entropy_rate(None, False)[0][0]
+        found = self._spectrum(jnp.asarray(omega, rate.dtype))
         return jax.tree.map(lambda a: jnp.where(jnp.isfinite(rate), a, jnp.nan), found)
 
-    def stationary(self) -> Gaussian:
+    def stationary(self) -> Gaussian | GaussianField:
         limit, steady, _ = self._limit()
         unique = self.has_start | ~limit.relaxation.marginal
         if (concrete := concrete_or_none((steady, unique))) is not None and not all(concrete):
@@ -158,30 +190,31 @@ class LinearSolver(Solver):
                 if concrete[0]
                 else "The model has no steady state: it drifts or spreads for ever."
             )
-        moments = nan_unless(steady & unique, limit.moments)
-        return Gaussian(moments[0].reshape(self.generator.shape), moments[1:])
+        return self._gaussian(nan_unless(steady & unique, limit.moments))
 
     def log_density(self, until: float | None) -> Callable[..., Array]:
         generator = self.generator
         if until is None or not generator.time_dependent or is_traced(self):
-            return _LogDensity(generator, jnp.zeros(1, generator.dtype), self.start[None])
+            return self._log_density(jnp.zeros(1, generator.dtype), self.start[None])
         times = jnp.linspace(0, until, N_CHECKPOINTS + 1, dtype=generator.dtype)
-        return _LogDensity(generator, times, history(generator, self.start, times))
+        return self._log_density(times, self._history(times))
 
 
 @jax.jit
 @jax.vmap
 def _typical_states(moments: Array) -> Array:
-    """Return the mean, and a few irregular points of the distribution around it."""
+    """Return a few irregular points of the distribution. At its mean the drift is only rounding."""
     m, C = moments[0], moments[1:]
     width = jnp.sqrt(abs(jnp.diag(C)))
-    irregular = np.sin(np.outer(np.arange(4), np.arange(1, len(m) + 1) ** 2)).astype(m.dtype)
+    irregular = np.sin(np.outer(np.arange(1, 5), np.arange(1, len(m) + 1) ** 2)).astype(m.dtype)
     return m[None] + matmul(irregular / jnp.where(width > 0, width, 1)[None], C)
 
 
 def _checked_production(rate: Array, moments: Array, times: Array) -> Array:
     """Refuse an infinite Ṡ_i after t = 0. It means that a small variance was lost in rounding."""
-    lost = ~jnp.isfinite(rate) & jnp.isfinite(moments).all(axis=(1, 2)) & (times > 0)
+    lost = (
+        ~jnp.isfinite(rate) & jnp.isfinite(moments).all(axis=range(1, moments.ndim)) & (times > 0)
+    )
     if (concrete := concrete_or_none((lost, times))) is not None and concrete[0].any():
         raise ValueError(
             f"t must be later than {concrete[1][concrete[0]].max():g}, or the start wider: the "

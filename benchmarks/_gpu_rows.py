@@ -31,8 +31,9 @@ def ours():
     rows = {}
     for name, kind in kinds().items():
         rows[name] = _ensemble(kind)
-        rows[f"{name}: action"] = _scored(pp.action, kind)
-        rows[f"{name}: log_ratio"] = _scored(pp.log_ratio, kind)
+        if kind.method != "exponential":  # Its model's paths are scored in another row.
+            rows[f"{name}: action"] = _scored(pp.action, kind)
+            rows[f"{name}: log_ratio"] = _scored(pp.log_ratio, kind)
     rows |= {name: _ensemble(kind) for name, kind in driven_kinds().items()}
     rows["tilted ring: controls"] = _controlled(kinds()["tilted ring"])
     beads = pp.Diffusion(lambda x, t: jnp.roll(x, 1) - 2 * x, 1.0)

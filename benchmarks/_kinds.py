@@ -80,6 +80,7 @@ def kinds():
     chain = pp.MarkovChain(np.random.default_rng(0).random((200, 200)) * (1 - np.eye(200)))
     cycle = pp.DiscreteChain([np.roll([0.3, 0.6, 0.1], i) for i in range(3)])
     lattice = pp.ReactionNetwork({"0 <-> X": (2.0, 1.0)}).on_lattice(256, {"X": (1.0, 0.5)})
+    field, flat = _active_model_b(), np.zeros((1, 64, 64))
     spread_out = 1.25 * np.indices((16, 16)).reshape(2, -1).T
     return {
         "tilted ring": Kind(ring, 0.0, method="euler"),
@@ -93,7 +94,8 @@ def kinds():
         "256 sites": Kind(lattice, np.full(256, 2), 2**14, None),
         "exclusion": Kind(_exclusion(lambda t: 1.0), np.arange(256) % 2, 2**14, None),
         "256 discs": Kind(_discs(), spread_out, 2**10, method="euler"),
-        "Active Model B": Kind(_active_model_b(), np.zeros((1, 64, 64)), 2**8, method="euler"),
+        "Active Model B": Kind(field, flat, 2**8, method="euler"),
+        "exponential Model B": Kind(field, flat, 2**8, method="exponential"),
     }
 
 

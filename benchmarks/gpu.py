@@ -68,7 +68,7 @@ def show(label, counts, n_paths, seconds, float64):
 def compile_all(jobs):
     """Return each job's figures by label. Compiling takes one core, so each core has a process.
 
-    The three rows of a kind go to one process, where they share the kernels that store paths.
+    Neighbouring rows go to one process, where they share the kernels that store paths.
     """
     titles = "launches", "asks", "written", "operations", "launch µs", "memory µs", "maths µs"
     print("A step: counts as compiled, with bytes and operations per path; estimated times.")

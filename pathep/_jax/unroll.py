@@ -24,7 +24,7 @@ from jax.extend import core
 
 from pathep._jax.fastmath import REPLACEMENTS
 from pathep._jax.primitives import ELEMENTWISE
-from pathep._jax.sharing import store_shared_values
+from pathep._jax.sharing import compute_once, store_shared_values
 from pathep._jax.tracers import eval_context
 from pathep._jax.walk import apply, type_of, walk
 from pathep._types import AnyArray, PyTree, Shape
@@ -34,6 +34,8 @@ T = TypeVar("T")
 
 _MAX_UNROLLED_SIZE = 25
 _MAX_UNROLLED_STATE_SIZE = 8
+_MIN_FOLDED_SIZE = 1024
+_FOLDS = 16
 
 _Rule = Callable[[core.JaxprEqn, Sequence[T]], Sequence[T]]
 _Axes = Sequence[int]
@@ -88,7 +90,7 @@ def unrolled(
 
     Unrolling helps an accelerator too. The other changes do not, and are made only with `cpu`.
     """
-    run: _Rule[AnyArray] = _apply_fastmath if cpu else apply
+    run: _Rule[AnyArray] = _apply_for_cpu if cpu else apply
 
     def replay(*args: PyTree) -> Result:
         taken_apart: dict[int, _Scalars] = {}
@@ -153,10 +155,27 @@ def _is_small(aval: ShapedArray, small: int) -> bool:
     return isinstance(getattr(aval, "dtype", None), np.dtype) and 0 < aval.size <= small
 
 
-def _apply_fastmath(equation: core.JaxprEqn, inputs: Sequence[AnyArray]) -> list[Array]:
+def _apply_for_cpu(equation: core.JaxprEqn, inputs: Sequence[AnyArray]) -> list[Array]:
     if (name := equation.primitive.name) in REPLACEMENTS and inputs[0].dtype == np.float64:
         return [REPLACEMENTS[name](jnp.asarray(inputs[0]))]
+    if name in _REDUCTIONS and type_of(equation.invars[0]).size >= _MIN_FOLDED_SIZE:
+        return [_reduce_by_folding(equation, jnp.asarray(inputs[0]))]
     return apply(equation, inputs)
+
+
+def _reduce_by_folding(equation: core.JaxprEqn, array: Array) -> Array:
+    """Reduce a large array by first combining a few slices of it, which XLA does vectorise."""
+    combine, axes = _REDUCTIONS[equation.primitive.name], tuple(equation.params["axes"])
+    n, shape = math.prod(array.shape[a] for a in axes), type_of(equation.outvars[0]).shape
+    as_rows = lambda a: jnp.moveaxis(a, axes, range(len(axes))).reshape(n, *shape)
+    if n <= _FOLDS // 2:
+        return functools.reduce(combine, list(as_rows(array)))
+    if math.prod(shape) > 1 or array.dtype.kind == "c":
+        return apply(equation, [array])[0]
+    rows, length = as_rows(compute_once(array)), n // _FOLDS
+    folded = functools.reduce(combine, jnp.split(rows[: length * _FOLDS], _FOLDS))
+    rest = jnp.concatenate([folded, rows[length * _FOLDS :]])
+    return apply(equation.replace(params=equation.params | {"axes": (0,)}), [rest])[0]
 
 
 def _whole(value: _Value) -> AnyArray:

@@ -12,6 +12,7 @@ from pathep._jax.single_call import as_single_call
 from pathep._jax.unroll import unrolled
 
 M = np.arange(12.0).reshape(3, 4) ** 1.5
+LARGE = np.linspace(0, 1e-3, 3 * 19 * 23).reshape(3, 19, 23)
 TABLE = np.arange(100.0) ** 2
 
 FUNCTIONS = {
@@ -33,6 +34,13 @@ FUNCTIONS = {
     "no rule": lambda x, i: jnp.sort(x).at[i].add(1.0) + jnp.diag(jnp.outer(x, x)),
     "control flow": lambda x, i: lax.fori_loop(0, 3, lambda _, y: jnp.cos(y), x) + jax.nn.relu(x),
     "gradient": lambda x, i: jax.grad(lambda x: jnp.log(1 + jnp.sum(jnp.diff(x) ** 2)))(x),
+    "large reductions": lambda x, i: (
+        (LARGE * x[:3, None, None]).sum()
+        + (LARGE * x[0]).sum(axis=0)[5, :4]
+        + (LARGE * x[1]).max(axis=(0, 2))[:4]
+        + (LARGE * x[2]).min(keepdims=True)[0, 0]
+        + (LARGE[-1, -1, -1] * abs(x[3]) <= LARGE).any().astype(float)
+    ),
     "constant": lambda x, i: jnp.eye(2) * 3,
 }
 

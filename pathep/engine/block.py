@@ -17,6 +17,8 @@ Packed: TypeAlias = list[Array | tuple[Array, ...]]
 
 Transformation: TypeAlias = Callable[[Callable[..., PyTree]], Callable[..., PyTree]]
 
+_MAX_UNROLLED_IN_LOCAL_STEP = 32
+
 
 class Block:
     """Walkers that advance together, and the `vmap` that applies a function to each of them.
@@ -37,6 +39,7 @@ class Block:
         leaves, self._tree = jax.tree.flatten(walkers)
         self._shapes = [leaf.shape[1:] for leaf in leaves]
         self.paths, self.max_unrolled, self._rewrite = walkers.path, max_unrolled, rewrite
+        self._is_local = is_local(simulation.stepper)
         # A total that gains one entry at a time must be contiguous for each path.
         one_hot = simulation.observer.one_hot_shape(simulation.stepper)
         self._axes = [0 if shape == one_hot else path_axis for shape in self._shapes]
@@ -46,8 +49,8 @@ class Block:
     def unrolled(cls, simulation: Simulation, walkers: Walker, path_axis: int, cpu: bool) -> Self:
         """Return a block in whose steps the small arrays are unrolled into scalars."""
         small = max_unrolled_size(simulation.stepper.law.generator.shape)
-        in_step = max_unrolled_size(()) if is_local(simulation.stepper) else small
-        return cls(simulation, walkers, path_axis, small, lambda f: unrolled(f, in_step, cpu))
+        small = _MAX_UNROLLED_IN_LOCAL_STEP if is_local(simulation.stepper) else small
+        return cls(simulation, walkers, path_axis, small, lambda f: unrolled(f, small, cpu))
 
     def unpack(self, packed: Packed) -> Walker:
         return jax.vmap(self._unpack, in_axes=(self._axes,))(packed)
@@ -76,7 +79,9 @@ class Block:
     def _pack(self, walker: Walker) -> Packed:
         entries = lambda a: tuple(a.ravel()[i] for i in range(a.size))
         is_small = lambda a: a.ndim and 0 < a.size <= self.max_unrolled
-        return [entries(a) if is_small(a) else a for a in jax.tree.leaves(walker)]
+        # A local step reads and writes its counts by index, however few they are.
+        is_split = lambda a: is_small(a) and not (self._is_local and a.dtype.kind == "i")
+        return [entries(a) if is_split(a) else a for a in jax.tree.leaves(walker)]
 
     def _unpack(self, packed: Packed) -> Walker:
         pairs = zip(packed, self._shapes, strict=True)

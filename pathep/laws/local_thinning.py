@@ -128,17 +128,14 @@ class LocalThinning(Gillespie, WithTables, Renewable):
         wait, x = wait.astype(generator.dtype), jnp.asarray(x, generator.state_dtype)
         t = jnp.zeros_like(wait)
         sums = _with_derivative_of(_all_sums, [KahanSum.of(0 * wait)] * 2, generator, x)
-        tables = _Tables(cast(SiteBounds, None), zero, t + 1, zero, (t, t), sums, t)
-        first = GillespieState(x, KahanSum.of(t), zero, wait, jnp.int32(NO_JUMP), zero > 0, tables)
-        return self._with_new_bounds(first)
+        times = thinning.times_ahead(t, t) if generator.time_dependent else None
+        bounds = SiteBounds.of(lax.stop_gradient(generator), x, times, may_be_uniform=False)
+        if self._renews:  # The first stage will find them, so that code is compiled only once.
+            bounds = jax.tree.map(jnp.zeros_like, bounds)
+        tables = _Tables(bounds, jnp.int32(0), t + 1, zero, (t, t), sums, t)
+        return GillespieState(x, KahanSum.of(t), zero, wait, jnp.int32(NO_JUMP), zero > 0, tables)
 
     def renew(self, state: GillespieState) -> GillespieState:
-        new = self._with_new_bounds(state)
-        both = (new.wait, new.tables), (state.wait, state.tables)
-        wait, tables = tree_where(state.tables.steps_left == 0, *both)
-        return state._replace(wait=wait, tables=tables)
-
-    def _with_new_bounds(self, state: GillespieState) -> GillespieState:
         jumps: LocalJumps = lax.stop_gradient(self.generator)
         now, horizon = state.t.value + state.wait, state.tables.horizon
         times = thinning.times_ahead(now, horizon) if jumps.time_dependent else None
@@ -156,7 +153,9 @@ class LocalThinning(Gillespie, WithTables, Renewable):
             horizon=thinning.next_horizon(horizon, wanted, now),
             rates=(now, jnp.zeros_like(now)),
         )
-        return state._replace(wait=jnp.where(is_invalid, jnp.nan, state.wait), tables=tables)
+        new = jnp.where(is_invalid, jnp.nan, state.wait), tables
+        wait, tables = tree_where(state.tables.steps_left == 0, new, (state.wait, state.tables))
+        return state._replace(wait=wait, tables=tables)
 
     # One step
 

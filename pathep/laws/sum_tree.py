@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from pathep._jax import lookups
+from pathep._numerics.arrays import dynamic_index
 from pathep.laws.generators.stencil import Stencil
 
 _FAN_OUT = 8
@@ -66,8 +67,8 @@ class SumTree(NamedTuple):
 
     levels: list[Array]
     """The rows of each level but the last, from the leaves up."""
-    top: list[Array]
-    """The children of the root. As separate numbers they vectorise over the paths."""
+    top: Array
+    """The children of the root. They need no gather, and so vectorise over the paths."""
 
     @classmethod
     def of(cls, stencil: Stencil, leaves: Array) -> Self:
@@ -75,15 +76,15 @@ class SumTree(NamedTuple):
         for rows, fan_out, _ in levels_of(stencil)[:-1]:
             levels.append(jnp.pad(nodes, (0, rows * fan_out - len(nodes))).reshape(rows, fan_out))
             nodes = _row_sums(levels[-1])
-        return cls(levels, list(nodes))
+        return cls(levels, nodes)
 
     @property
     def total(self) -> Array:
-        return sum(self.top[1:], self.top[0])
+        return _row_sums(self.top)
 
     def leaf(self, site: Array) -> Array:
         if not self.levels:
-            return lax.select_n(site.astype(np.int32), *self.top)
+            return dynamic_index(self.top, site)
         return lookups.fetch(self.levels[0].ravel(), site)
 
     def choose(self, uniform: Callable[[], Array]) -> Array:
@@ -91,7 +92,7 @@ class SumTree(NamedTuple):
 
         Each level has its own random number, so that 32 bits are enough for any lattice.
         """
-        site = choose_among_few(self.top, uniform())
+        site = choose_among_few(list(self.top), uniform())
         for level in self.levels[::-1]:
             row = list(lookups.fetch(level, site))
             site = site * level.shape[1] + choose_among_few(row, uniform())
@@ -105,5 +106,5 @@ class SumTree(NamedTuple):
             nodes = jnp.stack([nodes[j] for j in touched]) // fan_out
             sums = lookups.row_sums(levels[-1], nodes)
         for node, value in zip(nodes, sums, strict=True):
-            top = [jnp.where(node == i, value, old) for i, old in enumerate(top)]
+            top = jnp.where(np.arange(len(top), dtype=node.dtype) == node, value, top)
         return type(self)(levels, top)

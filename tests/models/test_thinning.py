@@ -160,8 +160,9 @@ def test_only_a_lattice_on_which_most_attempts_succeed_takes_the_uniform_bound()
     sites = np.arange(20)
     starts = np.array([sites // 2 % 2, sites == 3, sites != 3])
     plan, paths = first_block(kinds.exclusion(), starts.astype(int), 3), np.arange(3, dtype="u4")
-    walkers = jax.jit(loop.init)(plan.simulation, paths, starts_of(plan.starts, paths))
-    assert_same(walkers.state.tables.bounds.uniform, [1, 0, 0])
+    states = loop.init(plan.simulation, paths, starts_of(plan.starts, paths)).state
+    renewed = jax.jit(jax.vmap(plan.simulation.stepper.renew))(states)
+    assert_same(renewed.tables.bounds.uniform, [1, 0, 0])
 
 
 @pytest.mark.thorough

@@ -24,7 +24,7 @@ from pathep.engine import loop, memory
 from pathep.engine.backend import Backend, Limits
 from pathep.engine.loop import Simulation, Snapshot, Starts, Walker
 from pathep.engine.plan import WHOLE, Plan, StepCounts, starts_of
-from pathep.laws.protocols import WithTables, stages_of
+from pathep.laws.protocols import WithTables, is_local, stages_of
 from pathep.laws.stepper import Interval
 
 SECONDS_PER_CALL = 0.15
@@ -151,9 +151,8 @@ class Kernels:
         if not self.stages:
             return walkers, ()
         while True:
-            running, *in_stage = np.asarray(self.call(_running, walkers, interval)).T & ~np.ravel(
-                idle
-            )
+            flags = np.asarray(self.call(_running, walkers, interval))
+            running, *in_stage = flags.T & ~np.ravel(idle)
             if (running == np.any(in_stage, axis=0)).all():
                 return walkers, (int(np.sum(in_stage, axis=1).argmax()),)
             walkers = self.call(_renew, walkers)
@@ -186,7 +185,9 @@ class Kernels:
                 paths, mark, one = np.zeros(self.width, np.uint32), self.origin, np.int32(1)
                 init = start(_init, (paths, starts_of(self.plan.starts, paths)))
                 walkers = jax.tree.map(memory.abstract, init.out_info)
-                if advances:
+                if advances and self.stages:  # Which stage comes first is not yet known.
+                    start(_renew, walkers)
+                elif advances:
                     start(_advance, (walkers, paths > 0), Interval(mark, mark), one, one)
                 start(_read, walkers, mark)
         return list(cache.compiling.values())
@@ -215,6 +216,8 @@ class _Cache:
 
     def __init__(self, tree: PyTreeDef, backend: Backend, on: Devices):
         self.tree, self.backend, self.devices = tree, backend, on
+        stepper = tree.unflatten([None] * tree.num_leaves).stepper
+        self.small_arrays = backend.path_axis != 0 or is_local(stepper)
         self.jit = functools.cache(self._jit)
         self.called: set[Hashable] = set()
         self.compiling: dict[Hashable, Future] = {}
@@ -226,7 +229,7 @@ class _Cache:
         def call(leaves: list[Array], per_path: PyTree, *shared: PyTree) -> PyTree:
             return kernel(self.tree.unflatten(leaves), self.backend, per_path, *shared, *static)
 
-        jit = functools.partial(devices.jit_for_loops, small_arrays=self.backend.path_axis != 0)
+        jit = functools.partial(devices.jit_for_loops, small_arrays=self.small_arrays)
         if devices.is_default(self.devices):
             return jit(call)  # Shardings make each call slower to start.
         specs = (REPLICATED, SHARDED, *[REPLICATED] * n_shared)

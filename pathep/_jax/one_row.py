@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
@@ -35,6 +36,14 @@ def row_of(function: Callable[[], Array], index: Array) -> Array:
         results = apply(equation, [a.whole for a in operands])
         if equation.primitive.name in ELEMENTWISE and results[0].ndim >= 2:
             row = lambda: apply(equation, [a.row() for a in operands])[0]
+            return [_Value(results[0], functools.cache(row))]
+        if equation.primitive.name == "scatter" and results[0].ndim >= 2:  # `.at[].set`
+            old, indices, new = operands
+            order = jnp.arange(new.whole.size, dtype=np.int32).reshape(new.whole.shape)
+            empty, p = jnp.full(old.whole.shape, -1, np.int32), equation.params
+            source = lax.scatter(empty, indices.whole, order, p["dimension_numbers"], mode=p["mode"])
+            at = sliced(source).row
+            row = lambda: jnp.where(at() < 0, old.row(), new.whole.ravel()[jnp.maximum(at(), 0)])
             return [_Value(results[0], functools.cache(row))]
         return [*map(sliced, results)]
 

@@ -42,7 +42,8 @@ class Cpu(Backend):
         """
         size = simulation.size
         if (width := paths_per_block(simulation.stepper)) is not None:
-            return cls(1 if n_paths <= max(width // 8, 1) else width)
+            # The places that a block leaves empty cost as much as its paths.
+            return cls(min(width, 1 if n_paths <= 4 else 16 if n_paths <= 48 else width))
         is_long = n_steps is None or n_steps >= _LONG_RUN_STEPS
         if n_paths == 1 or (is_long and 32 * n_paths <= cache_width(size)):
             return cls.of_width(size, 1)

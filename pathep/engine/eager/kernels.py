@@ -75,8 +75,7 @@ class Kernels:
         types = tuple(map(jax.typeof, self._leaves)), jax.dtypes.canonicalize_dtype(float)
         self._cache = _cache_for(tree, types, self.backend, self.devices)
         # The last run may have had emptier blocks, so this one starts with shorter calls.
-        shortest = max(16, self.backend.min_steps_per_call)
-        self.steps_per_call = max(self._cache.steps_per_call // 16, shortest)
+        self.steps_per_call = max(self._cache.steps_per_call // 16, 16, self._shortest_call)
 
     @classmethod
     def of(cls, plan: Plan, counts: StepCounts | None = None, n_kept: int = 0) -> Self:
@@ -135,11 +134,16 @@ class Kernels:
         factor = SECONDS_PER_CALL / (time.perf_counter() - began + 1e-6)
         few = min_running * np.mean(~idle)
         ended_early = progress is not None and np.sum(~np.asarray(progress.arrived)) <= few
-        shortest = self.backend.min_steps_per_call
-        fitting = int(np.clip(steps * np.clip(factor, 0.25, 32), shortest, 2**28))
+        fitting = int(np.clip(steps * np.clip(factor, 0.25, 32), self._shortest_call, 2**28))
         if factor < 1 or (fitting > self.steps_per_call and not ended_early):
             self.steps_per_call = self._cache.steps_per_call = fitting
         return walkers, progress
+
+    @property
+    def _shortest_call(self) -> int:
+        """The fewest steps in a call. Each call copies the states, which local steps must repay."""
+        simulation = self.plan.simulation
+        return max(self.backend.min_steps_per_call, is_local(simulation.stepper) * simulation.size)
 
     def next_stage(
         self, walkers: Walker, idle: np.ndarray | bool, interval: Interval

@@ -82,7 +82,8 @@ wheel: | $(BIN)/uv
 	build/wheel/bin/python .ci/check_results.py build/wheel/check.json
 
 bench: $(VENV)/.bench
-	for name in steps events published lattices particles accuracy gradients scaling loops rare; do \
+	for name in steps events protocols published lattices particles stiff sizes sweeps accuracy \
+		gradients scaling loops rare; do \
 		$(BIN)/python benchmarks/$$name.py || exit 1; done
 
 bench-gpu: $(CARD_VENV)/.ready

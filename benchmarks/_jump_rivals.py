@@ -7,11 +7,91 @@ from _systems import loop
 
 import pathep as pp
 
-RIGHT, LEFT = 1.0, 0.5
+BIRTH, DEATH, RIGHT, LEFT = 2.0, 1.0, 1.0, 0.5
 
 
-def exclusion(sites):
-    right = lambda n, site, t: RIGHT * n(0) * (1 - n(1))
+def reactions(sites):
+    """Births, deaths and biased hops."""
+    return pp.ReactionNetwork({"0 <-> X": (BIRTH, DEATH)}).on_lattice(sites, {"X": (RIGHT, LEFT)})
+
+
+@numba.njit(inline="always")
+def put(tree, site, rate):
+    node = len(tree) // 2 + site
+    tree[node] = rate
+    while node > 1:
+        node //= 2
+        tree[node] = tree[2 * node] + tree[2 * node + 1]
+
+
+@numba.njit(inline="always")
+def descend(tree):
+    """A site, and what is left of the random number to choose a move there."""
+    node, rest = 1, np.random.random() * tree[1]
+    while node < len(tree) // 2:
+        right = rest >= tree[2 * node]
+        rest -= right * tree[2 * node]
+        node = 2 * node + right
+    return node - len(tree) // 2, rest
+
+
+@loop
+def reactions_loop(x0, duration, n_paths):
+    sites, each, entropy = len(x0), DEATH + RIGHT + LEFT, np.zeros(n_paths)
+    for path in numba.prange(n_paths):
+        n, tree, total = x0.copy(), np.zeros(2 * sites), 0.0
+        for i in range(sites):
+            put(tree, i, BIRTH + each * n[i])
+        t = np.random.exponential() / tree[1]
+        while t < duration:
+            i, rest = descend(tree)
+            if rest < BIRTH or n[i] == 0:
+                n[i] += 1
+                total += np.log(BIRTH / (DEATH * n[i]))
+            elif rest < BIRTH + DEATH * n[i]:
+                total += np.log(DEATH * n[i] / BIRTH)
+                n[i] -= 1
+            else:
+                up = rest < BIRTH + (DEATH + RIGHT) * n[i]
+                j = (i + (1 if up else -1)) & (sites - 1)
+                n[j] += 1
+                total += np.log((RIGHT / LEFT if up else LEFT / RIGHT) * n[i] / n[j])
+                n[i] -= 1
+                put(tree, j, BIRTH + each * n[j])
+            put(tree, i, BIRTH + each * n[i])
+            t += np.random.exponential() / tree[1]
+        entropy[path] = total
+    return entropy
+
+
+@numba.njit(inline="always")
+def bond(n, i):
+    j = (i + 1) & (len(n) - 1)
+    return RIGHT * n[i] * (1 - n[j]) + LEFT * n[j] * (1 - n[i])
+
+
+@loop
+def exclusion_tree_loop(x0, duration, n_paths):
+    sites, entropy = len(x0), np.zeros(n_paths)
+    for path in numba.prange(n_paths):
+        n, tree, total = x0.copy(), np.zeros(2 * sites), 0.0
+        for i in range(sites):
+            put(tree, i, bond(n, i))
+        t = np.random.exponential() / tree[1]
+        while t < duration:
+            i = descend(tree)[0]
+            j = (i + 1) & (sites - 1)
+            total += (n[i] - n[j]) * np.log(RIGHT / LEFT)
+            n[i], n[j] = n[j], n[i]
+            for k in ((i - 1) & (sites - 1), i, j):
+                put(tree, k, bond(n, k))
+            t += np.random.exponential() / tree[1]
+        entropy[path] = total
+    return entropy
+
+
+def exclusion(sites, protocol=lambda t: 1):
+    right = lambda n, site, t: RIGHT * protocol(t) * n(0) * (1 - n(1))
     left = lambda n, site, t: LEFT * n(1) * (1 - n(0))
     return pp.LatticeProcess({"hop": ({0: -1, 1: +1}, right, left)}, shape=sites)
 
@@ -86,6 +166,29 @@ def pump_loop(duration, n_paths):
             if (u - int(u)) * bound < np.exp(heat / 2):
                 x, total = y, total + heat
             t += np.random.standard_exponential() / (2 * bound)
+        entropy[path] = total
+    return entropy
+
+
+def motor_rates(t):
+    forward = 2 + jnp.sin(t)
+    return jnp.array([[0, forward, 0.5], [0.5, 0, forward], [forward, 0.5, 0]])
+
+
+MOTOR = pp.MarkovChain(motor_rates)
+
+
+@loop
+def motor_loop(duration, n_paths):
+    """Thinning. All the states have the same rates, so the loop need not keep one."""
+    entropy = np.zeros(n_paths)
+    for path in numba.prange(n_paths):
+        t, total = np.random.standard_exponential() / 3.5, 0.0
+        while t < duration:
+            u, forward = 3.5 * np.random.random(), 2 + np.sin(t)
+            if u < forward + 0.5:
+                total += np.log(forward / 0.5) * (1 if u < forward else -1)
+            t += np.random.standard_exponential() / 3.5
         entropy[path] = total
     return entropy
 

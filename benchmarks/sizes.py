@@ -9,6 +9,7 @@ large system costs several times a small one merely because it does not fit in t
 import sys
 from typing import Any, NamedTuple
 
+import _jump_rivals as rivals
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -29,6 +30,14 @@ class Workload(NamedTuple):
     """The time step. With None, a step is one unit of time."""
     n_paths: int | None = None
     """By default there are enough to fill the cores."""
+
+
+class Jumps(NamedTuple):
+    model: Any
+    x0: Any
+    pace: float
+    """The work of a path in unit time."""
+    n_paths: int = 8
 
 
 def beads(n):
@@ -71,6 +80,32 @@ def modes(n):
     return Workload(pp.SwitchingDiffusion(drift, 0.5, rates * (1 - np.eye(n))), (0.0, 0), 1)
 
 
+def exclusion(n):
+    """Half of the sites are filled. A unit is an event."""
+    return Jumps(rivals.exclusion(n), np.arange(n) // 2 % 2, 0.375 * n)
+
+
+def reactions(n):
+    return Jumps(rivals.reactions(n), np.full(n, 2), 7 * n)
+
+
+def chain(n):
+    rates = np.random.default_rng(0).uniform(0, 2 / n, (n, n)) * (1 - np.eye(n))
+    return Jumps(pp.MarkovChain(rates), 0, 1, n_paths=2048)
+
+
+def driven_chain(n):
+    """An attempt reads a row of rates, so a unit is one rate of one event."""
+    forward, backward = np.roll(np.eye(n), 1, 1), np.roll(np.eye(n), -1, 1)
+    return Jumps(pp.MarkovChain(lambda t: forward * (2 + jnp.sin(t)) + backward), 0, 3 * n, 2048)
+
+
+def network(n):
+    """An event reads every rate, so a unit is one species in one event."""
+    model = pp.ReactionNetwork({f"X{i} <-> X{(i + 1) % n}": (2.0, 1.0) for i in range(n)})
+    return Jumps(model, np.full(n, 5), 15 * n * n, 2048)
+
+
 def paths(n):
     return Workload(pp.Diffusion(lambda x, t: 2 + jnp.sin(x), 1.0), 0.0, 1, n_paths=n)
 
@@ -82,6 +117,11 @@ KINDS = {
     "discs": (discs, 31, 257, 100_003),
     "discrete": (discrete_chain, 3, 33, 3001),
     "modes": (modes, 3, 27, 1501),
+    "exclusion": (exclusion, 21, 200_000, 2**18 + 2, 1_000_003),
+    "reactions": (reactions, 21, 5003, 200_003),
+    "chain": (chain, 3, 33, 3001),
+    "driven chain": (driven_chain, 3, 7, 301),
+    "network": (network, 3, 9, 301),
     "paths": (paths, 65, 1025, 100_003),
 }
 """For each kind: the function that builds a workload, and its sizes."""
@@ -89,6 +129,8 @@ KINDS = {
 
 def costs(work):
     """Return the seconds for a step of one unit, and the fixed seconds of a call."""
+    if isinstance(work, Jumps):
+        return costs_of_jumps(work)
     n_paths = work.n_paths or max(int(UNITS_IN_FLIGHT / work.units), 2)
     steps = max(int(UNITS_TIMED / (n_paths * work.units)), 16)
     options = {"dt": work.dt, "method": "euler"} if work.dt else {}
@@ -104,6 +146,15 @@ def costs(work):
     )
     long, short = race({"long": run(steps + 2), "short": run(2)}, repeats=1).values()
     return (long.best - short.best) / (steps * n_paths * work.units), short.best
+
+
+def costs_of_jumps(work):
+    def run(units):
+        options = {"duration": units / (work.pace * work.n_paths), "n_paths": work.n_paths}
+        return lambda: pp.medium_entropy(work.model, work.x0, key=jax.random.key(0), **options)
+
+    long, short = race({"long": run(UNITS_TIMED), "short": run(10)}, repeats=1).values()
+    return (long.best - short.best) / UNITS_TIMED, short.best
 
 
 if __name__ == "__main__":

@@ -41,7 +41,9 @@ def row_of(function: Callable[[], Array], index: Array) -> Array:
             old, indices, new = operands
             order = jnp.arange(new.whole.size, dtype=np.int32).reshape(new.whole.shape)
             empty, p = jnp.full(old.whole.shape, -1, np.int32), equation.params
-            source = lax.scatter(empty, indices.whole, order, p["dimension_numbers"], mode=p["mode"])
+            source = lax.scatter(
+                empty, indices.whole, order, p["dimension_numbers"], mode=p["mode"]
+            )
             at = sliced(source).row
             row = lambda: jnp.where(at() < 0, old.row(), new.whole.ravel()[jnp.maximum(at(), 0)])
             return [_Value(results[0], functools.cache(row))]

@@ -12,10 +12,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend import core
 
-from pathep._jax.primitives import LOOPS
+from pathep._jax.primitives import CONTINUOUS, ELEMENTWISE, LOOPS, REDUCTIONS
 from pathep._jax.pytrees import Node, replace
 from pathep._jax.tracers import is_traced
-from pathep._jax.walk import apply
+from pathep._jax.walk import apply, equations
+
+_PLAIN = CONTINUOUS | ELEMENTWISE | REDUCTIONS
+_PLAIN |= {"argmax", "argmin", "cond", "custom_jvp_call", "iota", "jit", "stage"}
 
 
 class Ancestry(Node):
@@ -29,6 +32,8 @@ class Ancestry(Node):
     replay: Callable[[list[Array], list[Array]], list[Array]] = eqx.field(static=True)
     complete: bool = eqx.field(static=True, default=False)
     """Whether the sources are the arguments of `grad`. Those of `jit` may depend on others."""
+    is_plain: bool = eqx.field(static=True, default=False)
+    """Whether it is all ordinary arithmetic, on which forward and reverse mode agree."""
 
 
 def in_reverse_mode(value: object) -> bool:
@@ -44,6 +49,8 @@ def ancestry(tracers: Sequence[Any]) -> Ancestry | None:
     try:
         if not in_reverse_mode(first := tracers[0]):
             return _recorded(tracers, is_traced)
+        if any(a._trace is not first._trace for a in tracers):
+            return None
         linear = _recorded([a.tangent for a in tracers], lambda constant: False)
         with_tangent = lambda a: type(first)(first._trace, jnp.zeros(a.shape, a.dtype), a)
         return replace(linear, sources=[*map(with_tangent, linear.sources)], complete=True)
@@ -53,13 +60,13 @@ def ancestry(tracers: Sequence[Any]) -> Ancestry | None:
 
 def _recorded(tracers: Sequence[Any], may_vary: Callable[[object], bool]) -> Ancestry:
     """Search back from the tracers. `may_vary` says which constants count among the sources."""
-    equations = []  # In an order in which they can run: each after those that it needs.
+    steps = []  # In an order in which they can run: each after those that it needs.
     sources, constants, seen = {}, {}, set()
     pending = [(tracer, False) for tracer in tracers]
     while pending:
         tracer, operands_done = pending.pop()
         if operands_done:
-            equations.append(tracer.parent)
+            steps.append(tracer.parent)
         elif tracer.parent is None:
             value = tracer.get_const()
             if jnp.issubdtype(tracer.dtype, jnp.inexact) and (value is None or may_vary(value)):
@@ -75,12 +82,15 @@ def _recorded(tracers: Sequence[Any], may_vary: Callable[[object], bool]) -> Anc
 
     def replay(sources: list[Array], constants: list[Array]) -> list[Array]:
         known = dict(zip(given, sources + constants, strict=True))
-        for equation in equations:
+        for equation in steps:
             results = apply(equation, [known[id(a.val)] for a in equation.in_tracers])
             known.update(zip(map(id, equation.outvars), results, strict=True))
         return [jnp.asarray(known[name]) for name in wanted]
 
-    return Ancestry([*sources.values()], [*constants.values()], replay)
+    jaxprs = (jaxpr for step in steps for jaxpr in core.jaxprs_in_params(step.params))
+    inner = (equation for jaxpr in jaxprs for equation in equations(jaxpr))
+    is_plain = all(equation.primitive.name in _PLAIN for equation in (*steps, *inner))
+    return Ancestry([*sources.values()], [*constants.values()], replay, is_plain=is_plain)
 
 
 def _can_replay(equation: core.JaxprEqn) -> bool:

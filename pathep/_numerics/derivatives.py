@@ -85,17 +85,17 @@ def is_perturbed(direction: object) -> bool:
     return not zero and getattr(direction, "dtype", None) != jax.dtypes.float0
 
 
-def jacobian(function: Callable[[Leaves], Result], at: Leaves) -> tuple[Result, Result]:
-    """Return the value and the Jacobian, in forward mode. Its last axis runs over `at`, raveled."""
-    units = jnp.eye(sum(map(np.size, at)))
-    pairs = zip(jax.vmap(lambda unit: unravel_like(unit, at), out_axes=-1)(units), at, strict=True)
-    return push_forward(function, at, [a.astype(jnp.result_type(like)) for a, like in pairs])
-
-
-def push_forward(
-    function: Callable[[Leaves], Result], at: Leaves, slopes: Leaves
+def jacobian(
+    function: Callable[[Leaves], Result], at: Leaves, slopes: Leaves | None = None
 ) -> tuple[Result, Result]:
-    """Return the value and its Jacobian, given that of the argument. One column needs no `vmap`."""
+    """Return the value and the Jacobian, in forward mode. One column takes no `vmap`.
+
+    Its last axis runs over `at`, raveled, or else over that of the given `slopes` of `at`.
+    """
+    if slopes is None:
+        units = jnp.eye(sum(map(np.size, at)))
+        parts = jax.vmap(lambda unit: unravel_like(unit, at), out_axes=-1)(units)
+        slopes = [a.astype(jnp.result_type(like)) for a, like in zip(parts, at, strict=True)]
 
     def column(along: Leaves) -> tuple[Result, Result]:
         value, slope = jax.jvp(function, (at,), (along,))

@@ -8,6 +8,6 @@
 | `likelihood_ratio` | ⟨(S − b) ∂ ln p⟩ | Jumps and switches |
 | `damped` | A mixture of the two | Diffusions with sensitive dependence on their start |
 
-`forward` and `transport` serve forward mode. `missing_terms` finds where these estimators would
-miss a term, and `nan_tangents` then makes the derivative NaN.
+`forward`, `one_parameter` and `transport` serve forward mode. `missing_terms` finds where these
+estimators would miss a term, and `nan_tangents` then makes the derivative NaN.
 """

@@ -83,7 +83,9 @@ class Monitor(Observer):
             # At irrational fractions of the step, a protocol does not just touch zero.
             times = t + dt * ((np.arange(n) + 0.5**0.5) / n).astype(dt.dtype)
             rates = jax.vmap(lambda t: generator.choice_rates(step, t))(times)
-            zero_rates = jnp.where(rates == 0, rates, 0).sum() * dt
+            # Unequal weights keep a rate that would rise and one that would fall from cancelling.
+            weights = np.sqrt(2 + np.arange(rates.size)).reshape(rates.shape).astype(rates.dtype)
+            zero_rates = jnp.where(rates == 0, weights * rates, 0).sum() * dt
         if self.seams:
             assert generator.inverse_period is not None
             before, after = (x * generator.inverse_period for x in (step.x, step.x_next))

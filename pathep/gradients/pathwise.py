@@ -8,7 +8,7 @@ forward mode, and many in reverse mode.
 """
 
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,6 @@ from pathep._numerics.derivatives import (
     as_function_of_leaves,
     jacobian,
     leaves_at,
-    push_forward,
     ravel_leaves,
     with_derivative,
 )
@@ -30,9 +29,13 @@ from pathep.engine import checkpoints, traced
 from pathep.engine.loop import Snapshot
 from pathep.engine.traced import Config, Run, block_runner
 from pathep.gradients import damped, forward, likelihood_ratio, missing_terms
+from pathep.gradients.one_parameter import Column
 
 _MAX_FORWARD_PARAMETERS = 8
 """Up to this many, one forward pass gives the whole gradient sooner than reverse mode."""
+
+_Inputs: TypeAlias = tuple[Run, Array | None, list[Array] | None]
+"""A run, its damping, and the slopes of its `Column` if it has one."""
 
 _cached_partial = functools.cache(functools.partial)
 """`Config.fit_memory` knows a function by its identity, so equal partials must be one object."""
@@ -61,18 +64,23 @@ def jvp(
     config: Config,
     perturbation: Perturbation,
     direction: list[Array],
+    column: Column | None,
 ) -> tuple[Snapshot, Snapshot, Array | None]:
     """Return the snapshots, and their tangent along a direction in the perturbed leaves.
+
+    `column` is the same direction, if it is known to have only one degree of freedom.
 
     The third result is nonzero in the entries of `direction` for which that tangent misses a term.
     Its own derivative says the same of a second derivative. It is None if no term can be missing.
     """
     n_parameters, indices = sum(a.size for a in direction), perturbation.indices
-    if _use_forward_mode(run, config, n_parameters):
-        config = config.fit_memory(_cached_partial(_jacobian, perturbation), run, damping)
-        value, slopes = _jacobian(perturbation, run, damping, config)
-        tangent = apply_jacobian(value.snapshot, slopes.snapshot, direction)
-        missing = slopes.missing
+    if _use_forward_mode(run, config, 1 if column else n_parameters):
+        inputs = run, damping, column.slopes if column else None
+        config = config.fit_memory(_cached_partial(_jacobian, perturbation), inputs)
+        value, slopes = _jacobian(perturbation, inputs, config)
+        along = [column.tangent] if column else direction
+        tangent = apply_jacobian(value.snapshot, slopes.snapshot, along)
+        missing = jax.tree.map(lambda a: jnp.broadcast_to(a, n_parameters), slopes.missing)
     else:
         config = config.fit_memory(_cached_partial(_any_gradient, perturbation), run, damping)
         of_run = lambda run: _differentiable_run(run, damping, config, perturbation)
@@ -119,44 +127,46 @@ def _any_gradient(
     return jax.grad(as_function_of_leaves(total, run, indices))(leaves_at(run, indices))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 3))
+@functools.partial(jax.jit, static_argnums=(0, 2))
 def _jacobian(
-    perturbation: Perturbation, run: Run, damping: Array | None, config: Config
+    perturbation: Perturbation, inputs: _Inputs, config: Config
 ) -> tuple[_Result, _Result]:
-    def plain(args: tuple[Run, Array | None]) -> tuple[_Result, _Result]:
-        (run, damping), indices = args, perturbation.indices
+    def plain(inputs: _Inputs) -> tuple[_Result, _Result]:
+        (run, damping, columns), indices = inputs, perturbation.indices
         of_run = lambda run: _differentiable_run(run, damping, config, perturbation)
-        return jacobian(as_function_of_leaves(of_run, run, indices), leaves_at(run, indices))
+        function = as_function_of_leaves(of_run, run, indices)
+        return jacobian(function, leaves_at(run, indices), columns)
 
-    fast = lambda args: _fast_jacobian(perturbation, args[0], args[1], config)
-    has_fast_loop = run.simulation.in_lockstep or config.threaded
-    return (with_derivative(fast, plain) if has_fast_loop else plain)((run, damping))
+    fast = functools.partial(_fast_jacobian, perturbation, config)
+    has_fast_loop = inputs[0].simulation.in_lockstep or config.threaded
+    return (with_derivative(fast, plain) if has_fast_loop else plain)(inputs)
 
 
 def _fast_jacobian(
-    perturbation: Perturbation, run: Run, damping: Array | None, config: Config
+    perturbation: Perturbation, config: Config, inputs: _Inputs
 ) -> tuple[_Result, _Result]:
     """Differentiate each block in the engine's fast loop. The result has no further derivative."""
-    indices = perturbation.indices
+    (run, _, columns), indices = inputs, perturbation.indices
     # Several columns of a Jacobian share their steps by `vmap`, which tiles do not allow.
-    tiled = config.threaded and sum(map(jnp.size, leaves_at(run, indices))) == 1
-    advance = functools.partial(forward.advance, config.backend, tiled=tiled)
+    is_single = columns is not None or sum(map(jnp.size, leaves_at(run, indices))) == 1
+    advance = functools.partial(
+        forward.advance, config.backend, tiled=config.threaded and is_single
+    )
     run_block = block_runner(advance, config.useful_counts(run.simulation))
 
-    def of_block(shared: tuple[Run, Array | None], first: Array) -> tuple[Snapshot, list[Array]]:
-        run, damping = shared
+    def of_block(inputs: _Inputs, first: Array) -> tuple[Snapshot, list[Array]]:
+        run, damping, columns = inputs
         block = lambda run: traced.one_block(
             config, run_block, _monitored(run, damping, perturbation), first, not config.keep_states
         )
-        value, slopes = jacobian(
-            as_function_of_leaves(block, run, indices), leaves_at(run, indices)
-        )
+        function = as_function_of_leaves(block, run, indices)
+        value, slopes = jacobian(function, leaves_at(run, indices), columns)
         return value, leaves_at(slopes, _real_indices(value))
 
-    whole, slopes = traced.map_blocks(of_block, (run, damping), config)
+    whole, slopes = traced.map_blocks(of_block, inputs, config)
     real = _real_indices(whole)
     finish = as_function_of_leaves(functools.partial(_result, run, config), whole, real)
-    return push_forward(finish, leaves_at(whole, real), slopes)
+    return jacobian(finish, leaves_at(whole, real), slopes)
 
 
 def _real_indices(snapshot: Snapshot) -> tuple[int, ...]:

@@ -25,6 +25,7 @@ from pathep.engine.plan import Plan
 from pathep.engine.traced import Config, Run
 from pathep.gradients import damped, likelihood_ratio, missing_terms, pathwise, transport
 from pathep.gradients.nan_tangents import Origin, with_nan_tangents
+from pathep.gradients.one_parameter import Inputs
 from pathep.gradients.pathwise import Perturbation
 from pathep.laws.protocols import Pathwise, has_jumps
 
@@ -42,11 +43,15 @@ def snapshots(
         plan.simulation, plan.starts, cast(Array, marks), namespace(first).asarray(first, np.uint32)
     )
     origin = Origin.of(run) if has_jumps(plan.simulation.stepper) and not keep_states else None
-    return _snapshots(run, origin, Config.of(plan, marks, keep_states), _warn_if_unused)
+    config = Config.of(plan, marks, keep_states)
+    inputs = Inputs.of(run) if config.threaded and not keep_states else None
+    return _snapshots(run, origin, inputs, config, _warn_if_unused)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(2, 3))
-def _snapshots(run: Run, origin: Origin | None, config: Config, if_unused: Action) -> Snapshot:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(3, 4))
+def _snapshots(
+    run: Run, origin: Origin | None, inputs: Inputs | None, config: Config, if_unused: Action
+) -> Snapshot:
     return _with_stderr_offset(traced.snapshots(run, config), run.simulation)
 
 
@@ -56,20 +61,21 @@ def _snapshots_jvp(
 ) -> tuple[Snapshot, Snapshot]:
     run, simulation = primals[0], primals[0].simulation
     if not perturbed_indices(tangents[0]):
-        return jax.jvp(lambda: _snapshots(run, None, config, if_unused), (), ())
+        return jax.jvp(lambda: _snapshots(run, None, None, config, if_unused), (), ())
     perturbation = _perturbation(run, tangents[0], config)
     damping, is_finite = None, jnp.array(True)
     if perturbation.moves_path:
         damping, is_finite = _choose_damping(lax.stop_gradient(run), config)
 
     direction = [*map(jnp.asarray, leaves_at(tangents[0], perturbation.indices))]
-    value, tangent, missing = pathwise.jvp(run, damping, config, perturbation, direction)
+    column = primals[2] and primals[2].column(tangents[2], perturbation.indices)
+    value, tangent, missing = pathwise.jvp(run, damping, config, perturbation, direction, column)
     score = None if config.keep_states else -tangent.action[:, -1]
     value, tangent = (
         _with_stderr_offset(a._replace(action=None), simulation) for a in (value, tangent)
     )
     if missing is not None:
-        tangent, score = with_nan_tangents((tangent, score), primals, tangents, missing)
+        tangent, score = with_nan_tangents((tangent, score), primals[:2], tangents, missing)
     weighted = perturbation.moves_probability or (damping is not None and damping > 0)
     if weighted is not False:
         correct = jax.tree_util.Partial(_forward_correction, *lax.stop_gradient((run, value.total)))
@@ -79,7 +85,7 @@ def _snapshots_jvp(
         tangent = tangent._replace(total=totals)
     elif has_jumps(simulation.stepper):
         # A second derivative may move the probability, and must then meet this rule too.
-        again = lambda both: _snapshots(both[0], None, config, None)
+        again = lambda both: _snapshots(both[0], None, None, config, None)
         value = with_derivative(lambda both: both[1], again)((run, lax.stop_gradient(value)))
     if simulation.observer.feeds_estimate:  # It takes only means, so either mode is right.
         return value, tangent

@@ -1,5 +1,7 @@
 """A large traced run on a CPU goes on threads, and gives what a run on one thread does."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +12,7 @@ import pathep as pp
 from contract import assert_same
 from kinds import CASES
 from pathep.engine import traced
+from pathep.gradients.one_parameter import Inputs
 
 N_PATHS = 131
 """They do not fill their blocks."""
@@ -42,8 +45,9 @@ def test_a_vmap_on_threads_equals_eager_runs(name, on_threads):
     [
         ("diffusion", kinds.diffusion, 2.0),
         ("process", lambda k: pp.JumpProcess([1, -1], lambda n, t: k * jnp.append(1, n)), [2, 0.5]),
+        ("chain", lambda a: pp.MarkovChain(kinds.RATES**a), 1.5),
     ],
-    ids=["one parameter of a diffusion", "two of jumps"],
+    ids=["one parameter of a diffusion", "two of jumps", "one in all the rates of a chain"],
 )
 def test_a_gradient_on_threads_equals_that_on_one(name, model, at, on_threads):
     case, at = CASES[name], np.array(at)
@@ -53,3 +57,23 @@ def test_a_gradient_on_threads_equals_that_on_one(name, model, at, on_threads):
     found, expected = (on_threads(flag, jax.value_and_grad(mean), at) for flag in (True, False))
     assert np.abs(expected[1]).min() > 0.01
     assert_same(np.append(*found), np.append(*expected), atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    "grad", [jax.grad, lambda f: jax.jit(jax.grad(f)), lambda f: jax.grad(jax.jit(f))]
+)
+def test_numbers_that_come_from_one_parameter_have_one_direction(grad):
+    @jax.custom_jvp
+    def total(numbers, inputs):
+        return numbers[0].sum() + numbers[1]
+
+    @functools.partial(total.defjvp, symbolic_zeros=True)
+    def along_the_column(primals, tangents):
+        (matrix, scalar), tangent = primals[1].column(tangents[1], (0, 1))
+        return total(*primals), (matrix.sum() + scalar.sum()) * tangent
+
+    def f(a, b):
+        numbers = a**2 * kinds.RATES * b, jnp.sin(a)
+        return total(numbers, Inputs.of(numbers))
+
+    assert_same(grad(f)(1.5, 2.0), 6 * kinds.RATES.sum() + np.cos(1.5))

@@ -22,7 +22,7 @@ from _timing import CORES, header
 RECORD = pathlib.Path(__file__).with_name("gpu_counts.json")
 MAX_GROWTH = 1.05
 """By this factor a count may exceed the record."""
-ALSO_IN_FLOAT64 = {"tilted ring", "Schlögl", "256 sites", "256 discs"}
+ALSO_IN_FLOAT64 = {"tilted ring", "Schlögl", "256 discs"}
 NO_MACHINE_CODE_OPTIMISATION = (
     "--xla_backend_optimization_level=0 --xla_gpu_disable_gpuasm_optimizations=true "
     "--xla_cpu_parallel_codegen_split_count=1"

@@ -2,7 +2,7 @@
 
 Every few sweeps, and at a horizon, a path renews its `SiteBounds` and takes the cheaper kind.
 
-A step makes the jump that the step before has drawn, and then draws the next attempt. So it writes
+A step makes the jump that the step before has drawn, and then draws the next one. So it writes
 each large array before it reads it. XLA would copy an array that is read first.
 """
 
@@ -36,6 +36,8 @@ from pathep.laws.tilting import Reweighting, Tilt
 from pathep.paths import NO_JUMP
 from pathep.steps import Step, TransitionWeights, time_rounding
 
+_UNIFORM_ATTEMPTS_PER_STEP = 2
+"""Most steps then make a jump. With more, too many attempts follow one that has succeeded."""
 _SWEEPS_PER_RENEWAL = 8
 _MIN_STEPS_PER_RENEWAL = 2**14
 _SHARE_OF_STEPS_PER_HORIZON = 0.25
@@ -45,14 +47,28 @@ _MAX_ENTRIES_PER_BLOCK = 2**22
 
 
 class _Attempt(NamedTuple):
-    """The next attempt."""
+    """One attempt at a jump."""
 
     wait: Array
-    """The time since the last jump."""
+    """The time since the last jump. It is NaN if the path has failed."""
+    now: Array
+    site: Array
+    window: Array
+    move: Array
+    spare: Array | None
+    """The bound of the site less its rate, or None if they are the same."""
+    accepted: Array
+    at_horizon: Array
+
+
+class _Next(NamedTuple):
+    """What the next step will do."""
+
+    wait: Array
     chosen: Array
-    """The channel, or `NO_JUMP` if the attempt is rejected."""
+    """The channel, or `NO_JUMP` if all the attempts were rejected."""
     rates: tuple[Array, Array]
-    """w of the jump and of its reverse. Once a path has failed: the time, and the bound less λ."""
+    """w of the jump and of its reverse. After a failure, `now` and `spare` of its attempt."""
 
 
 class _Tables(NamedTuple):
@@ -63,10 +79,10 @@ class _Tables(NamedTuple):
     """The number of steps until the bounds are renewed."""
     horizon: Array
     """How far ahead the next bounds will look."""
-    attempts: Array
-    """The number of attempts since the last jump."""
+    misses: Array
+    """The number of steps since the last jump."""
     rates: tuple[Array, Array]
-    """Those of the next `_Attempt`."""
+    """Those of `_Next`."""
     sums: list[KahanSum]
     """Zeros, with the derivatives of `LocalJumps.site_sums` over all the sites."""
     checked_escape: Array
@@ -175,19 +191,21 @@ class LocalThinning(Gillespie, WithTables, Renewable):
         bounds = old.bounds if self.uniform else old.bounds.with_tree_updated(generator, x, channel)
         sums = _with_derivative_of(_change_of_sums, old.sums, generator, x, channel, fires)
         t, jumps = tree_where(fires, (hold.t, hold.jumps), (state.t, state.jumps))
-        waited, attempts = tree_where(fires, (0, 0), (state.wait, old.attempts + due))
+        waited, misses = tree_where(fires, (0, 0), (state.wait, old.misses + due))
 
-        drawn, at_horizon = self._attempt(x, bounds, t, waited, self._words(path, jumps, attempts))
+        n = _UNIFORM_ATTEMPTS_PER_STEP
+        words = [self._words(path, jumps, n * misses + i) for i in range(n if self.uniform else 1)]
+        drawn, at_horizon = self._next(x, bounds, t, waited, words)
         drawn = drawn._replace(wait=jnp.where(jumps < LAST_EVENT, drawn.wait, jnp.nan))
         steps_left = old.steps_left
         if self._renews:
             steps_left -= due.astype(np.int32)
             drawn = tree_where(
-                steps_left > 0, drawn, _Attempt(waited, jnp.int32(NO_JUMP), drawn.rates)
+                steps_left > 0, drawn, _Next(waited, jnp.int32(NO_JUMP), drawn.rates)
             )
             steps_left = jnp.where(due & at_horizon, jnp.minimum(steps_left, 1), steps_left)
-        wait, chosen, rates = tree_where(due, drawn, _Attempt(state.wait, state.chosen, old.rates))
-        tables = _Tables(bounds, steps_left, old.horizon, attempts, rates, sums, old.checked_escape)
+        wait, chosen, rates = tree_where(due, drawn, _Next(state.wait, state.chosen, old.rates))
+        tables = _Tables(bounds, steps_left, old.horizon, misses, rates, sums, old.checked_escape)
         paused = jnp.where(is_in_stage, ~hold.fires, state.paused)
 
         weights = TransitionWeights(*tree_where(fires, old.rates, (1, 1)))
@@ -217,10 +235,30 @@ class LocalThinning(Gillespie, WithTables, Renewable):
         for key in self.streams.bridge.T:
             yield from replace(self.streams, event=key).event_words(path, jumps, attempts)
 
+    def _next(
+        self, x: Array, bounds: SiteBounds, t: KahanSum, waited: Array, words: list[Iterator[Array]]
+    ) -> tuple[_Next, Array]:
+        """Make attempts until one succeeds, or their `words` run out.
+
+        A rejection changes nothing, so all can be drawn at once. Return also whether they end at
+        the horizon.
+        """
+        found = latest = self._attempt(x, bounds, t, waited, words[0])
+        for more in words[1:]:
+            latest = self._attempt(x, bounds, t, latest.wait, more)
+            is_last = found.accepted | found.at_horizon | jnp.isnan(found.wait)
+            found = tree_where(is_last, found, latest)
+        wait, now, site, window, move, spare, accepted, at_horizon = found
+        channel = (move * self.generator.stencil.sites + site).astype(np.int32)
+        forward = self.generator.move_rate(window, site, move, now)
+        rates = forward, self._reverse_rate(x, window, channel, now)
+        if spare is not None:
+            rates = tree_where(jnp.isnan(wait), (now, spare), rates)
+        return _Next(wait, jnp.where(accepted, channel, NO_JUMP), rates), at_horizon
+
     def _attempt(
         self, x: Array, bounds: SiteBounds, t: KahanSum, waited: Array, words: Iterator[Array]
-    ) -> tuple[_Attempt, Array]:
-        """Draw the next attempt, and return whether the horizon comes before it."""
+    ) -> _Attempt:
         generator, stencil, dtype = self.generator, self.generator.stencil, self.generator.dtype
         hazard = noise.exponential(next(words), dtype)
         site, bound, total = bounds.draw_site(stencil.sites, bool(self.uniform), words)
@@ -236,19 +274,16 @@ class LocalThinning(Gillespie, WithTables, Renewable):
             now = self.clock.time_of(jnp.minimum(t.value + wait, self.clock.end))
             is_attempt &= ~at_horizon & (t.value + wait < self.clock.end)
 
-        window = lookups.fetch(x, stencil.window(site))
+        window, spare = lookups.fetch(x, stencil.window(site)), None
         rates = generator.unchecked_rates(window, site, now)
-        escape = lax.stop_gradient(generator.site_rate(window, site, now))
-        rejection = [] if bound is None else [jnp.maximum(bound - escape, 0)]
-        move = choose_among_few([*rates, *rejection], noise.uniform(next(words), dtype))
-        accepted, move = is_attempt & (move < stencil.moves), jnp.minimum(move, stencil.moves - 1)
-        channel = (move * stencil.sites + site).astype(np.int32)
-        forward = generator.move_rate(window, site, move, now)
-        both = forward, self._reverse_rate(x, window, channel, now)
         if bound is not None:
+            escape = lax.stop_gradient(generator.site_rate(window, site, now))
             failed = jnp.isnan(escape) | (is_attempt & thinning.exceeds(escape, bound))
-            wait, both = tree_where(failed, (jnp.nan, (now, bound - escape)), (wait, both))
-        return _Attempt(wait, jnp.where(accepted, channel, NO_JUMP), both), at_horizon
+            wait, spare = jnp.where(failed, jnp.nan, wait), bound - escape
+            rates.append(jnp.maximum(spare, 0))
+        move = choose_among_few(rates, noise.uniform(next(words), dtype))
+        accepted, move = is_attempt & (move < stencil.moves), jnp.minimum(move, stencil.moves - 1)
+        return _Attempt(wait, now, site, window, move, spare, accepted, at_horizon)
 
     def _reverse_rate(self, x: Array, window: Array, channel: Array, t: Array) -> Array:
         """Return the rate of the jump that would undo this one, which is yet to be made."""

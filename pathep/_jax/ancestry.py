@@ -19,6 +19,7 @@ from pathep._jax.walk import apply, equations
 
 _PLAIN = CONTINUOUS | ELEMENTWISE | REDUCTIONS
 _PLAIN |= {"argmax", "argmin", "cond", "custom_jvp_call", "iota", "jit", "stage"}
+_PLAIN |= {"vjp_node[cond]", "vjp_node[jit]"}  # Newer versions of JAX mark calls in reverse mode.
 
 
 class Ancestry(Node):

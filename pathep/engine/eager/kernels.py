@@ -128,8 +128,7 @@ class Kernels:
         walkers, stage = self.next_stage(walkers, idle, interval)
         # At least half of the running paths are in that stage.
         limits = np.int32(steps), np.int32(min_running // (2 if stage else 1))
-        static = stage if any(stage) else ()  # The first stage is the one that `compile` starts.
-        walkers, progress = self.call(_advance, (walkers, idle), interval, *limits, static=static)
+        walkers, progress = self.call(_advance, (walkers, idle), interval, *limits, static=stage)
         walkers.path.block_until_ready()
         self.raise_if_overflowed(walkers)
         factor = SECONDS_PER_CALL / (time.perf_counter() - began + 1e-6)

@@ -106,7 +106,7 @@ $(BIN)/uv:
 
 $(GPU_VENV)/.ready: pyproject.toml | $(BIN)/uv
 	$(UV) venv --allow-existing --python $(call required,$(GPU_PYTHON)) $(GPU_VENV)
-	$(UV) pip install --python $(GPU_VENV)/bin/python --editable ".[gpu-counts]"
+	$(UV) pip install --python $(GPU_VENV)/bin/python --editable ".[bench-gpu]"
 	touch $@
 
 $(CARD_VENV)/.ready: pyproject.toml | $(BIN)/uv

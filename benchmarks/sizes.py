@@ -1,4 +1,4 @@
-"""What a step costs at sizes that are not round. No size may cost ten times another, per unit.
+"""What a step costs at sizes that are not round. No size may cost five times another, per unit.
 
 python benchmarks/sizes.py [KIND ...]
 
@@ -165,4 +165,4 @@ if __name__ == "__main__":
         labels = ["×".join(map(str, np.atleast_1d(size))) for size in sizes]
         detail = ", ".join(f"{1e9 * t:.1f} ns at {n}" for t, n in zip(each, labels, strict=True))
         what = f"{name}, least cost over greatest"
-        report(what, each.min() / each.max(), 0.1, f"{detail}; a call {fixed.max():.2f} s")
+        report(what, each.min() / each.max(), 0.2, f"{detail}; a call {fixed.max():.2f} s")

@@ -225,5 +225,5 @@ def _remainder(x: Range, period: Array) -> Range:
     """Bound `lax.rem`, which has the sign of x, and rises with x between its jumps."""
     low, high = (lax.rem(a, period) for a in x)
     rises = (x.high - x.low < period) & (low <= high) & ((x.low >= 0) | (x.high <= 0))
-    widest = jnp.where(x.low >= 0, 0, -period), period - (period.dtype.kind != "f")
+    widest = jnp.where(x.low >= 0, 0, -period), period - int(period.dtype.kind != "f")
     return Range(jnp.where(rises, low, widest[0]), jnp.where(rises, high, widest[1]))

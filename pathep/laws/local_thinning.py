@@ -191,7 +191,7 @@ class LocalThinning(Gillespie, WithTables, Renewable):
         bounds = old.bounds if self.uniform else old.bounds.with_tree_updated(generator, x, channel)
         sums = _with_derivative_of(_change_of_sums, old.sums, generator, x, channel, fires)
         t, jumps = tree_where(fires, (hold.t, hold.jumps), (state.t, state.jumps))
-        waited, misses = tree_where(fires, (0, 0), (state.wait, old.misses + due))
+        waited, misses = tree_where(fires, (0, 0), (state.wait, old.misses + due.astype(np.uint32)))
 
         n = _UNIFORM_ATTEMPTS_PER_STEP
         words = [self._words(path, jumps, n * misses + i) for i in range(n if self.uniform else 1)]

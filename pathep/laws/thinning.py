@@ -127,7 +127,7 @@ class Thinning(Gillespie):
         failed = due & (jnp.isnan(rates.sum()) | too_high | (state.jumps == LAST_EVENT))
         horizon = next_horizon(horizon, _ATTEMPTS_PER_HORIZON * mean_gap, now)
         waited, attempts = tree_where(fires, (0, 0), (wait, attempts + 1))
-        search = _Search(waited, attempts, horizon * ~too_high)
+        search = _Search(waited, attempts, jnp.where(too_high, 0, horizon))
         t, jumps = tree_where(fires, (hold.t, hold.jumps), (state.t, state.jumps))
         wait, search = jnp.where(failed, jnp.nan, state.wait), tree_where(due, search, state.tables)
         after = GillespieState(x_next, t, jumps, wait, state.chosen, ~due, search)

@@ -48,8 +48,9 @@ PROTOCOLS = [((1e-9, 1.3, 0, 0), 1.45), ((1.0, 0, 2, 0), 2.15), ((1.0, 0, 0, 0.8
 
 
 def assert_mean(samples, expected, precision):
-    error = np.std(samples) / np.sqrt(np.size(samples))
-    assert abs(np.mean(samples) - expected) < 4 * error < precision * abs(expected)
+    samples = np.asarray(samples, float)
+    error = samples.std() / np.sqrt(samples.size)
+    assert abs(samples.mean() - expected) < 4 * error < precision * abs(expected)
 
 
 @pytest.mark.parametrize(("p", "hazard"), PROTOCOLS, ids=["pulse", "square wave", "table"])

@@ -19,7 +19,7 @@ from pathep._numerics.arrays import dynamic_index
 from pathep._types import PyTree
 from pathep.engine import loop
 from pathep.engine.block import Block, Packed
-from pathep.engine.loop import Simulation, StepFunction, Walker
+from pathep.engine.loop import Simulation, Walker
 from pathep.laws.protocols import MayExplode, stages_of
 from pathep.laws.stepper import Interval
 
@@ -119,12 +119,10 @@ class Backend:
         walkers: Walker,
         interval: Interval,
         n_steps: int | None,
-        body: StepFunction | None = None,
     ) -> Walker:
-        """Advance paths in lockstep, by `loop.step` or by another `body`."""
+        """Advance paths in lockstep."""
         block = self.block(simulation, walkers)
-        body = body or functools.partial(loop.step, simulation)
-        return block.unpack(self.take_steps(simulation, block, interval, n_steps, body))
+        return block.unpack(self.take_steps(simulation, block, interval, n_steps))
 
     def take_steps(
         self,
@@ -132,10 +130,9 @@ class Backend:
         block: Block,
         interval: Interval,
         n_steps: int | None,
-        body: StepFunction,
     ) -> Packed:
         """Draw the noise of a chunk of steps for the whole block in one pass, then use it up."""
-        step = block.vmap(body, None, self.path_axis)
+        step = block.vmap(functools.partial(loop.step, simulation), None, self.path_axis)
 
         def take_chunk(carry: tuple[Packed, Array]) -> tuple[Packed, Array]:
             packed, first = carry

@@ -24,7 +24,7 @@ from pathep.engine import loop
 from pathep.engine.backend import Backend, EventLoop, best_path_axis, event_step
 from pathep.engine.block import Block, Packed
 from pathep.engine.cpu import cache_width
-from pathep.engine.loop import Simulation, StepFunction, Walker
+from pathep.engine.loop import Simulation, Walker
 from pathep.laws.clock import Grid
 from pathep.laws.protocols import CheapSteps, is_local
 from pathep.laws.stepper import Interval
@@ -69,12 +69,11 @@ class Gpu(Backend):
         walkers: Walker,
         interval: Interval,
         n_steps: int | None,
-        body: StepFunction | None = None,
     ) -> Walker:
         """If the observer takes samples, go from one to the next by a loop of known length."""
         sampling = simulation.observer.sampling(simulation.stepper)
-        if body is not None or sampling is None:
-            return super().on_grid(simulation, walkers, interval, n_steps, body)
+        if sampling is None:
+            return super().on_grid(simulation, walkers, interval, n_steps)
         always, seldom = (replace(simulation, observer=part) for part in sampling[:2])
         block, stride = self.block(simulation, walkers), sampling.stride
         start = cast(Grid, simulation.stepper.clock).window_start
@@ -88,8 +87,8 @@ class Gpu(Backend):
         def cycle(_: Array, carry: tuple[Packed, Array]) -> tuple[Packed, Array]:
             packed, k = block.vmap(sample, None)(*carry), carry[1]
             part = Interval(jnp.maximum(k, interval.since), jnp.minimum(k + stride, interval.until))
-            now, step = replace(block, packed=packed), functools.partial(loop.step, always)
-            return between.take_steps(always, now, part, stride, step), k + stride
+            now = replace(block, packed=packed)
+            return between.take_steps(always, now, part, stride), k + stride
 
         carry = block.packed, interval.since - (interval.since - start) % stride
         if n_steps is not None:
@@ -103,7 +102,6 @@ class Gpu(Backend):
         block: Block,
         interval: Interval,
         n_steps: int | None,
-        body: StepFunction,
     ) -> Packed:
         """Take whole kernels of steps, and drop the steps that lie outside the interval."""
 
@@ -114,7 +112,7 @@ class Gpu(Backend):
             pair = (first + zero() if per_path else first) + i
             noise = simulation.lockstep.draw(walker.path, pair)
             for k in (2 * pair, 2 * pair + 1):
-                moved = body(walker, k, noise)
+                moved = loop.step(simulation, walker, k, noise)
                 due = (interval.since <= k) & (k < interval.until)
                 walker = tree_where(due, moved, walker)._replace(path=walker.path)
             return walker

@@ -102,9 +102,6 @@ class Snapshot(NamedTuple):
     action: Any = None
 
 
-StepFunction: TypeAlias = Callable[[Walker, Array, Any], Walker]
-"""The body of the loop: `step` for one simulation, or a transformation of it such as its jvp."""
-
 Advance: TypeAlias = Callable[[Simulation, Walker, Interval], Walker]
 """Any function that does what `advance` does."""
 
@@ -138,11 +135,9 @@ def observe(simulation: Simulation, walker: Walker, state: State, move: Move) ->
     return Walker(walker.path, state, total, action)
 
 
-def advance(
-    simulation: Simulation, walkers: Walker, interval: Interval, body: StepFunction | None = None
-) -> Walker:
+def advance(simulation: Simulation, walkers: Walker, interval: Interval) -> Walker:
     """Take every path to the end of the interval."""
-    take_step = body or functools.partial(step, simulation)
+    take_step = functools.partial(step, simulation)
 
     def on_grid(walker: Walker) -> Walker:
         noise = lambda k: simulation.lockstep.draw(walker.path, k // 2)

@@ -51,6 +51,7 @@ THINGS = {
     "Accuracy": lambda: pp.exact.Accuracy("grid", 64, np.full(500, 1e-9), np.zeros(500)),
     "Distribution": lambda: pp.exact.Distribution(np.arange(99)[:, None], np.ones(99) / 99, 0.0),
     "Gaussian": lambda: pp.exact.Gaussian(np.zeros(40), np.eye(40)),
+    "GaussianField": lambda: pp.exact.GaussianField(np.zeros((1, 99)), np.ones((1, 1, 99))),
     "Density": lambda: pp.exact.stationary(pp.Diffusion(lambda x, t: 1 + 0 * x, 1.0, period=1.0)),
     "Spectrum": lambda: pp.exact.Spectrum(np.ones((99, 4, 4)), np.ones((99, 4, 4)), np.ones(99)),
     "LoopExpansion": lambda: pp.doi_peliti.LoopExpansion(

@@ -55,7 +55,9 @@ def enclose(function: Callable[..., Array], *args: PyTree) -> Range | None:
 
 def _through(jaxpr: AnyJaxpr, inputs: Sequence[_Value]) -> list[_Value]:
     constant = lambda value, aval: jnp.asarray(value, aval.dtype)
-    has_own_rule = lambda equation, _: equation.params.get("name") in ("searchsorted", "_interp")
+    # There is no rule for `nan_to_num`, since a bound cannot say that a value is NaN.
+    whole = ("searchsorted", "_interp", "nan_to_num")
+    has_own_rule = lambda equation, _: equation.params.get("name") in whole
     return walk(jaxpr, inputs, _rule, constant, opaque=has_own_rule)
 
 
@@ -114,8 +116,10 @@ def _rule(equation: core.JaxprEqn, operands: list[_Value]) -> Sequence[_Value]:
         return [corners if name == "mul" else _unless_pole(ranges[1], corners)]
     if name in BILINEAR:
         return [_bilinear(f, *ranges)]
-    if name in ("abs", "cosh", "square", "integer_pow", "pow"):
-        found = _power(f, *ranges)
+    if name == "pow":
+        return [_real_power(f, *ranges)]
+    if name in ("abs", "cosh", "square", "integer_pow"):
+        found = _power(f, ranges[0])
         return [_unless_pole(ranges[0], found) if equation.params.get("y", 0) < 0 else found]
     if name in ("sin", "cos"):
         return [_wave(f, ranges[0], 0.25 if name == "sin" else 0.0)]
@@ -211,6 +215,18 @@ def _power(f: Callable[..., Array], x: Range, exponent: Range | None = None) -> 
     """Bound a function that is monotonic on each side of x = 0, and in any exponent."""
     points = *x, jnp.clip(jnp.zeros_like(x.low), *x)
     return _hull([f(a, *b) for a in points for b in (zip(exponent) if exponent else [()])])
+
+
+def _real_power(f: Callable[[Array, Array], Array], x: Range, y: Range) -> Range:
+    """Bound xʸ. A negative x needs a whole y, and the result then alternates in sign."""
+    is_fixed = y.low == y.high
+    fractional = is_fixed & (y.low != jnp.round(y.low))
+    base = Range(jnp.where(fractional, jnp.maximum(x.low, 0), x.low), x.high)
+    found, size = _power(f, base, y), _power(f, _power(jnp.abs, x), y).high
+    may_alternate = (base.low < 0) & (~is_fixed | ((y.low < 0) & (base.high >= 0)))
+    return Range(
+        jnp.where(may_alternate, -size, found.low), jnp.where(may_alternate, size, found.high)
+    )
 
 
 def _wave(f: Callable[[Array], Array], angle: Range, crest: float) -> Range:

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.extend import core
 
 from pathep._jax.primitives import CUSTOM_DERIVATIVES, ELEMENTWISE
-from pathep._jax.walk import apply, walk
+from pathep._jax.walk import apply, type_of, walk
 
 
 class _Value(NamedTuple):
@@ -49,7 +49,10 @@ def row_of(function: Callable[[], Array], index: Array) -> Array:
             return [_Value(results[0], functools.cache(row))]
         return [*map(sliced, results)]
 
-    has_own_derivative = lambda equation, _: equation.primitive.name in CUSTOM_DERIVATIVES
+    def stays_whole(equation: core.JaxprEqn, _: object) -> bool:
+        has_rows = any(type_of(var).ndim >= 2 for var in equation.outvars)
+        return equation.primitive.name in CUSTOM_DERIVATIVES or not has_rows
+
     constant = lambda value, aval: sliced(jnp.asarray(value, aval.dtype))
-    (result,) = walk(jax.make_jaxpr(function)(), [], rule, constant, opaque=has_own_derivative)
+    (result,) = walk(jax.make_jaxpr(function)(), [], rule, constant, opaque=stays_whole)
     return result.row().squeeze(-2)

@@ -95,11 +95,20 @@ def symbol(along: Callable[[Array], Array], like: Array, site: Array | None = No
 
 
 def has_symbol(along: Callable[[Array], Array], matrix: Array, like: Array) -> Array:
-    """Return whether a linear map is that of this symbol, up to rounding, at an irregular field."""
+    """Return whether a linear map is that of this symbol, up to rounding.
+
+    At an irregular field, the rounding of a stiff term can hide a weak one that varies in space. So
+    the map is also tried on a uniform field, on which derivatives vanish exactly.
+    """
     v = hashed_weights(like) - 1.5
     error = along(v) - to_field(apply(matrix, to_modes(v)), like.shape[1:])
     largest = lambda a: abs(a).reshape(len(like), -1).max(axis=1)
-    return (largest(error) <= _ROUNDING_ULPS * jnp.finfo(like.dtype).eps * largest(matrix)).all()
+    rounding = _ROUNDING_ULPS * largest(matrix)
+    first = (slice(None), *[slice(1)] * (like.ndim - 1))
+    flat = along(jnp.broadcast_to(v[first], v.shape))
+    slack = _ROUNDING_ULPS * jnp.finfo(like.dtype).eps * largest(flat) + 2.0**-52 * rounding
+    fits = largest(error) <= jnp.finfo(like.dtype).eps * rounding
+    return (fits & (largest(flat - flat[first]) <= slack)).all()
 
 
 def _sum(terms: Iterable[Array]) -> Array:

@@ -7,7 +7,7 @@ each large array before it reads it. XLA would copy an array that is read first.
 """
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple, Self, cast
 
 import equinox as eqx
@@ -84,7 +84,7 @@ class _Tables(NamedTuple):
     rates: tuple[Array, Array]
     """Those of `_Next`."""
     sums: list[KahanSum]
-    """Zeros, with the derivatives of `LocalJumps.site_sums` over all the sites."""
+    """`LocalJumps.site_sums` over all the sites. Only a derivative keeps them up to date."""
     checked_escape: Array
     """λ at the last check for an explosion."""
 
@@ -143,7 +143,7 @@ class LocalThinning(Gillespie, WithTables, Renewable):
         wait = jnp.where(generator.is_state(x).all() & (self.clock.end > 0), 0, jnp.nan)
         wait, x = wait.astype(generator.dtype), jnp.asarray(x, generator.state_dtype)
         t = jnp.zeros_like(wait)
-        sums = _with_derivative_of(_all_sums, [KahanSum.of(0 * wait)] * 2, generator, x)
+        sums = [*map(KahanSum.of, jax.vmap(generator.site_sums)(*generator.windows(x)).sum(axis=0))]
         times = thinning.times_ahead(t, t) if generator.time_dependent else None
         bounds = SiteBounds.of(lax.stop_gradient(generator), x, times, may_be_uniform=False)
         if self._renews:  # The first stage will find them, so that code is compiled only once.
@@ -158,7 +158,9 @@ class LocalThinning(Gillespie, WithTables, Renewable):
         bounds = SiteBounds.of(jumps, state.x, times, True in self.kinds)
         wanted = _SHARE_OF_STEPS_PER_HORIZON * self.steps_per_renewal / bounds.tree.total
         rates = jax.vmap(jumps.site_rate, (0, 0, None))(*jumps.windows(state.x), now)
-        is_invalid = jnp.isnan(rates).any() & (now < self.clock.end)
+        horizon_after = thinning.next_horizon(horizon, wanted, now)
+        unbounded = thinning.has_no_bound(horizon_after, now)
+        is_invalid = (jnp.isnan(rates).any() | unbounded) & (now < self.clock.end)
         # Bounds that look much too far ahead may be loose, as before a pulse. They last one sweep.
         steps = jnp.int32(self.steps_per_renewal)
         if times is not None:
@@ -166,8 +168,8 @@ class LocalThinning(Gillespie, WithTables, Renewable):
         tables = state.tables._replace(
             bounds=bounds,
             steps_left=steps,
-            horizon=thinning.next_horizon(horizon, wanted, now),
-            rates=(now, jnp.zeros_like(now)),
+            horizon=horizon_after,
+            rates=(now, -unbounded.astype(now.dtype)),
         )
         new = jnp.where(is_invalid, jnp.nan, state.wait), tables
         wait, tables = tree_where(state.tables.steps_left == 0, new, (state.wait, state.tables))
@@ -189,7 +191,10 @@ class LocalThinning(Gillespie, WithTables, Renewable):
         amounts = jnp.where(fires, amounts, 0).astype(state.x.dtype)
         x = lookups.add(state.x, entries, amounts)
         bounds = old.bounds if self.uniform else old.bounds.with_tree_updated(generator, x, channel)
-        sums = _with_derivative_of(_change_of_sums, old.sums, generator, x, channel, fires)
+        sums = old.sums
+        if not generator.time_dependent:
+            inputs = sums, generator, x, channel, fires, self.clock
+            sums = with_derivative(lambda inputs: inputs[0], _sums_after_jump)(inputs)
         t, jumps = tree_where(fires, (hold.t, hold.jumps), (state.t, state.jumps))
         waited, misses = tree_where(fires, (0, 0), (state.wait, old.misses + due.astype(np.uint32)))
 
@@ -210,10 +215,10 @@ class LocalThinning(Gillespie, WithTables, Renewable):
 
         weights = TransitionWeights(*tree_where(fires, old.rates, (1, 1)))
         if not generator.time_dependent:
-            # Under a uniform bound the tree is out of date, but only a derivative reads the action.
-            escape, zero_rates = (total.value * hold.dt for total in old.sums)
-            waiting = old.bounds.tree.total * hold.dt + escape
-            weights = weights._replace(waiting=waiting, zero_rates=zero_rates)
+            escape, zero_rates = (total.value for total in old.sums)
+            if not self._renews:  # Cloning reads the action too, and it takes no derivative.
+                escape = old.bounds.tree.total + (escape - lax.stop_gradient(escape))
+            weights = weights._replace(waiting=escape * hold.dt, zero_rates=zero_rates * hold.dt)
         # XLA computes only those entries of dx and x − dx that an increment reads.
         dx = added_at(jnp.arange(len(x), dtype=np.uint32), entries, amounts)
         step = Step(x - dx, x, dx, hold.start, hold.dt, jnp.where(fires, channel, NO_JUMP))
@@ -263,7 +268,8 @@ class LocalThinning(Gillespie, WithTables, Renewable):
         hazard = noise.exponential(next(words), dtype)
         site, bound, total = bounds.draw_site(stencil.sites, bool(self.uniform), words)
         is_attempt, site = site < stencil.sites, jnp.minimum(site, stencil.sites - 1)
-        wait, now, at_horizon = waited + hazard / total, jnp.zeros_like(waited), jnp.array(False)
+        wait, now = thinning.wait_after(waited, hazard / total), jnp.zeros_like(waited)
+        at_horizon = jnp.array(False)
         if bounds.times is not None:
             reach = t.distance_to(bounds.times.high - time_rounding(bounds.times.high) / 2)
             # Without a finite bound, a path takes the least step in time, and looks again.
@@ -316,26 +322,11 @@ class LocalThinning(Gillespie, WithTables, Renewable):
         return thinning.BOUND_FAILED if spare < 0 else super().explain_failure(state, mark)
 
 
-def _with_derivative_of(
-    terms: Callable[..., Array], sums: list[KahanSum], jumps: LocalJumps, *args: Array
-) -> list[KahanSum]:
-    """Add to each sum a zero with the derivative of its term. Without a derivative this is free."""
-
-    def added(args: PyTree) -> list[KahanSum]:
-        values = terms(*args[1:])
-        return [*map(KahanSum.plus, args[0], values - lax.stop_gradient(values))]
-
-    if jumps.time_dependent:
-        return sums
-    return with_derivative(lambda args: args[0], added)((sums, jumps, *args))
-
-
-def _all_sums(jumps: LocalJumps, x: Array) -> Array:
-    return jax.vmap(jumps.site_sums)(*jumps.windows(x)).sum(axis=0)
-
-
-def _change_of_sums(jumps: LocalJumps, x: Array, channel: Array, fires: Array) -> Array:
+def _sums_after_jump(inputs: PyTree) -> list[KahanSum]:
+    """The clock is among the inputs so that a derivative in the duration calls this too."""
+    sums, jumps, x, channel, fires, _ = inputs
     sites, counted = jumps.stencil.affected(channel)
     windows = jumps.windows_around(x, channel, sites)
     before, after = (jax.vmap(jumps.site_sums)(w, sites) for w in windows)
-    return jnp.where((fires & counted)[:, None], after - before, 0).sum(axis=0)
+    change = jnp.where((fires & counted)[:, None], after - before, 0).sum(axis=0)
+    return [*map(KahanSum.plus, sums, change)]

@@ -32,14 +32,26 @@ _MAX_HORIZON_CHANGE = 4
 
 def times_ahead(now: Array, horizon: Array) -> Range:
     """Return the times up to a horizon, with a margin for the rounding of those within it."""
-    return Range(now - time_rounding(now), now + horizon + time_rounding(now + horizon))
+    end = now + jnp.maximum(horizon, shortest_horizon(now))
+    return Range(now - time_rounding(now), end + time_rounding(end))
 
 
 def next_horizon(horizon: Array, wanted: Array, now: Array) -> Array:
-    """Move the horizon towards the one that is wanted, which is NaN if no bound was found."""
+    """Move the horizon towards the one that is wanted, which is 0 or NaN if there is no bound."""
     moved = jnp.fmax(wanted, horizon / _MAX_HORIZON_CHANGE)
     moved = jnp.minimum(moved, horizon * _MAX_HORIZON_CHANGE)
-    return jnp.clip(moved, shortest_horizon(now), jnp.finfo(now.dtype).max / 64)
+    least = jnp.where(wanted > 0, shortest_horizon(now), 0)
+    return jnp.clip(moved, least, jnp.finfo(now.dtype).max / 64)
+
+
+def has_no_bound(horizon: Array, now: Array) -> Array:
+    """Return whether the horizon has gone on shrinking, long after it has become the shortest."""
+    return horizon < shortest_horizon(now) * 2.0**-40
+
+
+def wait_after(waited: Array, gap: Array) -> Array:
+    """Return the wait until the next attempt. It grows even if the gap is lost in rounding."""
+    return waited + jnp.maximum(gap, jnp.finfo(waited.dtype).eps * waited)
 
 
 def shortest_horizon(now: Array) -> Array:
@@ -59,8 +71,9 @@ def move(law: Law, step: Step, active: Array, hold: Hold) -> Move:
 
 
 BOUND_FAILED = (
-    "failed: a rate was above the bound that had been found for it, so their jumps would not be "
-    "exact. This can come from integers that overflow in a rate. Write it with floats."
+    "failed: a rate has no bound, or was above the one that had been found for it, so their jumps "
+    "would not be exact. Write the protocol so that no part of it is NaN, infinite or an integer "
+    "that overflows, except in a branch that jnp.where leaves out by comparing t."
 )
 
 
@@ -108,12 +121,12 @@ class Thinning(Gillespie):
         bounds = _bounds(generator, x, times_ahead(now, horizon))
         assert bounds is not None
         mean_gap = 1 / jnp.abs(jnp.maximum(bounds.high, 0).sum())  # The sum may be −0.
-        reach = jnp.where(mean_gap > 0, horizon, shortest_horizon(now))
+        reach = jnp.maximum(jnp.where(mean_gap > 0, horizon, 0), shortest_horizon(now))
 
         words = self.streams.event_words(path, state.jumps, attempts)
         gap = noise.exponential(words[0], generator.dtype) * mean_gap
         is_attempt = (gap < reach) & (mean_gap > 0)
-        wait = state.wait + waited + jnp.where(is_attempt, gap, reach)
+        wait = state.wait + wait_after(waited, jnp.where(is_attempt, gap, reach))
         hold = Hold.of(self.clock, state.t, state.jumps, wait, interval)
         rates = lax.stop_gradient(generator.rates(x, hold.start + hold.dt))
         acceptance, uniform = rates.sum() * mean_gap, noise.uniform(words[1], generator.dtype)
@@ -123,19 +136,17 @@ class Thinning(Gillespie):
         x_next, channel = tree_where(fires, jump, (x, NO_JUMP))
         step = Step(x, x_next, x_next - x, hold.start, hold.dt, channel, t_next=hold.end)
 
-        too_high = is_attempt & exceeds(acceptance, 1)
-        failed = due & (jnp.isnan(rates.sum()) | too_high | (state.jumps == LAST_EVENT))
         horizon = next_horizon(horizon, _ATTEMPTS_PER_HORIZON * mean_gap, now)
+        unbounded = (is_attempt & exceeds(acceptance, 1)) | has_no_bound(horizon, now)
+        failed = due & (jnp.isnan(rates.sum()) | unbounded | (state.jumps == LAST_EVENT))
         waited, attempts = tree_where(fires, (0, 0), (wait, attempts + 1))
-        search = _Search(waited, attempts, jnp.where(too_high, 0, horizon))
+        search = _Search(waited, attempts, jnp.where(unbounded, 0, horizon))
         t, jumps = tree_where(fires, (hold.t, hold.jumps), (state.t, state.jumps))
         wait, search = jnp.where(failed, jnp.nan, state.wait), tree_where(due, search, state.tables)
         after = GillespieState(x_next, t, jumps, wait, state.chosen, ~due, search)
         return after, move(self.law, step, ~state.paused & (fires | ~due), hold)
 
     def explain_failure(self, state: GillespieState, mark: Array) -> str:
-        if state.tables.horizon == 0:
-            return BOUND_FAILED
         if self.generator.is_state(state.x).all():
             self.generator.check_at(state.x, state.t.value + state.tables.waited)
-        return super().explain_failure(state, mark)
+        return BOUND_FAILED if state.tables.horizon == 0 else super().explain_failure(state, mark)

@@ -99,6 +99,14 @@ def test_a_large_field_that_differs_from_site_to_site_is_refused():
         X.entropy_production(chase(1 + 1e-6 * np.arange(2100)[None] % 2))
 
 
+def test_so_is_one_whose_stiffness_hides_the_difference_in_float32():
+    with jax.enable_x64(False):
+        grid, half = pp.Lattice((64, 64), 0.1), np.arange(64, dtype=np.float32)[None, None] // 32
+        drift = lambda phi, t: -phi - grid.laplacian(grid.laplacian(phi)) + half * phi[::-1] / 2
+        with pytest.raises(ValueError, match="same everywhere"):
+            pp.exact.entropy_production(pp.Field(drift, 1.0, shape=(2, 64, 64), spacing=0.1))
+
+
 def test_so_is_a_derivative_that_would_make_it_differ():
     rate = lambda ripple: X.entropy_production(chase(1 + ripple * np.cos(np.arange(2100.0))[None]))
     with pytest.raises(ValueError, match="stay so under a derivative"):

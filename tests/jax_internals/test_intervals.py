@@ -24,7 +24,8 @@ def with_steps(t):
     waves = t % 0.7, t // 0.7, jnp.sign(jnp.sin(t)), (jnp.floor(t) % 2 == 0), jnp.heaviside(t, 0.5)
     pulses = jnp.where((t > 1) & (t <= 1.01), 9.0, t), lax.cond(t < 0, jnp.cos, jnp.exp, t)
     tables = jnp.interp(t, KNOTS, TABLE), jnp.asarray(TABLE)[jnp.searchsorted(KNOTS, t)]
-    more = 1 / t, t**-3, jnp.clip(t, -1, 2), jnp.zeros(2).at[1].add(t)[1]
+    signs = (-1.0) ** jnp.floor(t), ((t + abs(t)) / 2) ** 1.5, (t - 3) ** jnp.round(t), t**-3.0
+    more = *signs, 1 / t, t**-3, jnp.clip(t, -1, 2), jnp.zeros(2).at[1].add(t)[1]
     matrix = jnp.asarray(MATRICES)[t.astype(int) % 3].ravel()
     return jnp.concatenate([jnp.array([*waves, *pulses, *tables, *more], float), matrix])
 
@@ -48,5 +49,5 @@ def test_the_bounds_hold_and_close_in(function):
 
 def test_a_primitive_without_a_rule_gives_no_bounds():
     times = Range(jnp.zeros(()), jnp.ones(()))
-    assert enclose(jnp.tan, times) is None
+    assert enclose(jnp.tan, times) is None and enclose(jnp.nan_to_num, times) is None
     assert enclose(lambda t, k: t * jnp.tan(k), times, 1.0).high == pytest.approx(np.tan(1))

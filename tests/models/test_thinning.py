@@ -77,6 +77,11 @@ def test_an_increment_sees_whole_holds_and_no_rejected_attempt():
     assert_same(squares, (np.diff(paths.t) ** 2).sum(axis=1))
 
 
+def test_a_table_in_a_chain_is_thinned():
+    chain = pp.MarkovChain(lambda t: kinds.RATES * pulsed(PROTOCOLS[2][0], t))
+    assert isinstance(first_block(chain, 0, 1).simulation.stepper, thinning.Thinning)
+
+
 @pytest.mark.thorough
 def test_a_protocol_that_cannot_be_bounded_is_integrated():
     model = pp.JumpProcess([1], lambda n, t: jnp.tan(t)[None])
@@ -95,8 +100,33 @@ def test_a_bound_that_fails_is_caught(on_lattice, monkeypatch):
     if on_lattice:
         model = pp.LatticeProcess({"add": ({0: 1}, lambda n, i, t: jnp.cosh(t), None)}, shape=5)
         x0 = np.zeros(5, int)
-    with pytest.raises(ValueError, match="a rate was above the bound"):
+    with pytest.raises(ValueError, match="was above the one"):
         pp.simulate(model, x0, key=KEY, duration=1, dt=1, n_paths=50)
+
+
+@pytest.mark.thorough
+def test_a_rate_that_has_no_bound_is_refused_by_name():
+    rate = lambda n, t: jnp.where(jnp.isfinite(jnp.sqrt(t - 5)), jnp.sqrt(t - 5), 1.0)[None]
+    with pytest.raises(ValueError, match="a rate has no bound"):
+        pp.simulate(pp.JumpProcess([1], rate), [0], key=KEY, duration=8, dt=8, n_paths=50)
+
+
+@pytest.mark.thorough
+def test_in_float32_a_fast_rate_can_switch_on_after_a_long_wait():
+    with jax.enable_x64(False):
+        decay = pp.JumpProcess([1], lambda n, t: (n == 0) * jnp.where(t < 1000, 0, 1e6))
+        paths = pp.simulate(decay, [0], key=KEY, duration=1001, n_paths=50)
+    np.testing.assert_allclose(paths.t[:, 1], 1000, atol=1e-3)
+
+
+@pytest.mark.thorough
+def test_the_derivative_in_the_duration_under_a_uniform_bound():
+    flips = {0: 1}, lambda n, site, t: 2.0 * (n(0) == 0), lambda n, site, t: 1.0 * (n(0) == 1)
+    model, start = pp.LatticeProcess({"flip": flips}, shape=8), np.eye(8, dtype=int)[0]
+    gain = lambda x, x_next, t, dt: (x_next - x).sum().astype(float)
+    run = lambda T: pp.accumulate(model, start, gain, key=KEY, duration=T, n_paths=40_000).mean()
+    # The count relaxes at the rate 3 from 1 to 16/3. Between keys, the result varies by 0.03.
+    assert jax.grad(run)(0.5) == pytest.approx(13 * np.exp(-1.5), abs=0.12)
 
 
 def potts(drive):

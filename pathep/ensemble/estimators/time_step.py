@@ -83,5 +83,6 @@ def warn_if_large(plan: Plan, mean: Moments, bias: Moments | None) -> None:
         )
         warn(
             f"The time-step bias{where}, {with_error(value, error)}, "
-            f"exceeds the error bar, {stderr:.2g}. Use a smaller dt than {plan.schedule.dt:g}."
+            f"exceeds the error bar, {stderr:.2g}. Use a smaller dt than {plan.schedule.dt:g}, or "
+            "subtract the bias."
         )

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pathep._checks import nan_unless
+from pathep._checks import X64_SWITCH, nan_unless
 from pathep._jax.affine import nonlinearity
 from pathep._jax.tracers import concrete_or_none, is_traced
 from pathep._numerics.arrays import matmul
@@ -88,6 +88,12 @@ class LinearSolver(Solver):
 
     # What does not
 
+    @property
+    def _remedy(self) -> str:
+        if self.generator.dtype != np.float32:
+            return USE_PATHS
+        return f"{USE_PATHS} If it is stiff, float32 may have lost a slow mode: use {X64_SWITCH}."
+
     def _limit(self) -> tuple[Limit, Array | bool, Array | bool]:
         """Return the long-time limit, whether its moments are steady, and whether its Ṡ_e is."""
         limit = self._relaxed()
@@ -98,7 +104,7 @@ class LinearSolver(Solver):
                 raise ValueError(
                     "The model has no steady state: its drift matrix has an eigenvalue with real "
                     f"part {relaxation.growth_rate:.3g}, which does not decay. Give a start and a "
-                    f"finite t. {USE_PATHS}"
+                    f"finite t. {self._remedy}"
                 )
             if not relaxation.marginal:
                 return limit, True, True
@@ -135,7 +141,7 @@ class LinearSolver(Solver):
             if (known := concrete_or_none(steady_flow)) is not None and not known:
                 raise ValueError(
                     "The model has no steady state: its entropy production keeps changing, or "
-                    f"depends on the start. Give x0, or a start and a finite t. {USE_PATHS}"
+                    f"depends on the start. Give x0, or a start and a finite t. {self._remedy}"
                 )
         else:
             times = jnp.asarray(times, self.generator.dtype)

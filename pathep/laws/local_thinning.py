@@ -42,7 +42,7 @@ _SWEEPS_PER_RENEWAL = 8
 _MIN_STEPS_PER_RENEWAL = 2**14
 _SHARE_OF_STEPS_PER_HORIZON = 0.25
 _MAX_OVERSHOOT = 4
-_MAX_PATHS_PER_BLOCK = 64
+_ENTRIES_IN_CACHE = 2**18
 _MAX_ENTRIES_PER_BLOCK = 2**22
 
 
@@ -109,8 +109,10 @@ class LocalThinning(Gillespie, WithTables, Renewable):
 
     @property
     def paths_per_block(self) -> int:
-        fitting = max(_MAX_ENTRIES_PER_BLOCK // self.generator.shape[0], 1)
-        return min(1 << fitting.bit_length() - 1, _MAX_PATHS_PER_BLOCK)
+        """64 paths vectorise best, while they fit in the cache."""
+        (size,) = self.generator.shape
+        fitting = max(_MAX_ENTRIES_PER_BLOCK // size, 1)
+        return min(1 << fitting.bit_length() - 1, 64 if 64 * size <= _ENTRIES_IN_CACHE else 32)
 
     @property
     def is_local(self) -> bool:

@@ -132,7 +132,7 @@ def costs(work):
     if isinstance(work, Jumps):
         return costs_of_jumps(work)
     n_paths = work.n_paths or max(int(UNITS_IN_FLIGHT / work.units), 2)
-    steps = max(int(UNITS_TIMED / (n_paths * work.units)), 16)
+    steps = max(int(UNITS_TIMED / (n_paths * work.units)), 2000 if work.n_paths else 16)
     options = {"dt": work.dt, "method": "euler"} if work.dt else {}
     run = lambda steps: (
         lambda: pp.medium_entropy(

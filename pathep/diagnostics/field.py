@@ -42,7 +42,8 @@ class FieldDiagnostics(DiffusionDiagnostics):
             raise ValueError(
                 f"dt must be below the stability limit of method={method!r}, which is {limit:.3g} "
                 f"for the field at t = {t:g}; got {dt:g}. Try dt = {round_down(limit / 4):g}, or "
-                "method='exponential', which has no limit from the linear part of the drift."
+                "for a constant, uniform D method='exponential', which integrates the linear part "
+                "of the drift exactly."
             )
 
     def explain(self, step: Step) -> None:

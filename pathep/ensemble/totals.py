@@ -106,7 +106,8 @@ def medium_entropy(
 
     No path is stored. With the same key, the result is `log_ratio(model, simulate(...))`, up to
     rounding. Exponential steps are the exception: their S_m also holds what happens between two
-    frames, and has the right mean but too wide a spread. For derivatives, see `accumulate`.
+    frames. Its mean is right up to the time-step bias, but its spread is too wide. For derivatives,
+    see `accumulate`.
 
     Args:
         model: Any model that can be simulated, which is any but a `Lagrangian`.

@@ -180,7 +180,7 @@ class Gaussian(eqx.Module):
 
 
 class GaussianField(eqx.Module):
-    """A normal distribution of fields, whose covariance depends only on the distance between sites.
+    """A normal distribution of fields, whose covariance is invariant under translations.
 
     Attributes:
         mean: The mean, with the shape `(components, *grid)`.

@@ -295,7 +295,7 @@ class ExponentialStepper(Brownian, Lockstep):
             raise ValueError(
                 f"dt must be below the stability limit of method='exponential'; got {dt:g}. At "
                 f"t = {t:g} the drift's Jacobian is too far from its mean over the sites of the "
-                f"first start, which is the part that is integrated exactly. Try dt = "
+                f"first path's initial state. Only that mean is integrated exactly. Try dt = "
                 f"{round_down(dt / rate / 2):g} or less, or a start more like the later field."
             )
 
@@ -305,7 +305,7 @@ class ExponentialStepper(Brownian, Lockstep):
         self._check_at(x, t)
         return (
             f"blew up at dt = {dt:g}. Try a smaller dt, since method='exponential' is exact only "
-            "for the part of the drift that is linear at the first start. If that does not help, "
+            "for the drift linearised about the first path's initial state. If that does not help, "
             "check that the drift confines the field."
         )
 

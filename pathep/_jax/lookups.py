@@ -116,7 +116,7 @@ def with_writes_as_loops(closed: core.ClosedJaxpr) -> core.ClosedJaxpr:
         some = lambda k, array: functools.reduce(lambda a, j: write(k * n + j, a), range(n), array)
         # XLA would copy the array for a write that is outside a loop, and it removes a loop of one
         # turn. So no write is left over, and the number of turns seems to depend on an index.
-        turns = len(values) // n + (index[0, 0] >> 16 >> 16)
+        turns = len(values) // n + (index[0, 0].astype(np.uint32) >> 16 >> 16)
         return [lax.fori_loop(np.uint32(0), turns, some, array)]
 
     replay = lambda *args: walk(closed, args, rule, lambda a, _: a, opaque=lambda *_: True)

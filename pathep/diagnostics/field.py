@@ -41,9 +41,9 @@ class FieldDiagnostics(DiffusionDiagnostics):
         if dt > limit:
             raise ValueError(
                 f"dt must be below the stability limit of method={method!r}, which is {limit:.3g} "
-                f"for the field at t = {t:g}; got {dt:g}. Try dt = {round_down(limit / 4):g}, or "
-                "for a constant, uniform D method='exponential', which integrates the linear part "
-                "of the drift exactly."
+                f"for the field at t = {t:g}; got {dt:g}. If D is constant and uniform, "
+                "method='exponential' integrates the linear part exactly. Or try "
+                f"dt = {round_down(limit / 4):g}."
             )
 
     def explain(self, step: Step) -> None:

@@ -178,12 +178,12 @@ class Brownian(Discretised, Bridged, Pathwise, Reweightable, Tiltable):
         """Return the state `after` a step, without any switch of mode at its end."""
         return after
 
-    def reweighted_step(self, state: State, index: Array, context: PyTree) -> tuple[State, Move]:
+    def reweighted_step(self, take: Callable[[Self], tuple[State, Move]]) -> tuple[State, Move]:
         """Take a step whose derivative is all in Girsanov's weight.
 
         That weight needs noise in every direction, and is NaN otherwise.
         """
-        state, move = lax.stop_gradient(self).step(state, index, context)
+        state, move = take(lax.stop_gradient(self))
 
         def weight() -> Array:
             step = move.step._replace(pair_forces=None)

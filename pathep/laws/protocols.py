@@ -148,8 +148,8 @@ class Reweightable(Stepper):
     """A `Pathwise` stepper that can also hold its path fixed, as a stopped path needs."""
 
     @abc.abstractmethod
-    def reweighted_step(self, state: State, index: Array, context: Any, /) -> tuple[State, Move]:
-        """Take the same step as `step`, with the whole derivative in `Move.action`."""
+    def reweighted_step(self, take: Callable[[Any], tuple[State, Move]]) -> tuple[State, Move]:
+        """Take the step `take(self)`, with its whole derivative in `Move.action`."""
 
     @abc.abstractmethod
     def check_reweighted(self) -> None:

@@ -1,5 +1,6 @@
 """A wrapper that stops each path of any stepper when it meets a `Stop`."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self, cast
 
 import jax
@@ -220,19 +221,23 @@ class _StoppedOnGrid(Stopped, CheapSteps):
         exponentials = -lax.complex(*logs)
         return cast(Lockstep, self.inner).draw(path, pair, axis), exponentials
 
+    def _held_fixed(self, take: Callable[[Any], tuple[State, Move]]) -> tuple[State, Move]:
+        """Return `take(self.inner)`, as a step of which only the probability has a derivative."""
+        inner = self.inner
+        return inner.reweighted_step(take) if isinstance(inner, Reweightable) else take(inner)
+
     def grid_index(self, state: StoppedState) -> Array:
         return cast(CheapSteps, self.inner).grid_index(state.inner) if state.k is None else state.k
 
     def step_without_event(
         self, state: StoppedState, k: Array, drawn: tuple[PyTree, Array], interval: Interval
     ) -> tuple[StoppedState, Move]:
-        """Take step k unless it meets the stop. Derivatives use `step`, and never this."""
+        """Take step k unless it meets the stop."""
+        args = state.inner, k, drawn[0]
         if state.k is None:
-            inner, move = cast(CheapSteps, self.inner).step_without_event(
-                state.inner, k, drawn[0], interval
-            )
+            inner, move = self._held_fixed(lambda inner: inner.step_without_event(*args, interval))
         else:
-            inner, move = self.inner.step(state.inner, k, drawn[0])
+            inner, move = self._held_fixed(lambda inner: inner.step(*args))
             move = move._replace(active=(state.k == k) & (k < interval.until))
         step = move.step
         met: Array | bool = False
@@ -249,10 +254,7 @@ class _StoppedOnGrid(Stopped, CheapSteps):
         k, due = self.grid_index(state), ~self.arrived(state, interval)
         drawn, exponentials = self.draw(path, k >> 1)
         args = (path, interval) if state.k is None else (k, drawn)
-        take = (
-            self.inner.reweighted_step if isinstance(self.inner, Reweightable) else self.inner.step
-        )
-        inner, move = take(state.inner, *args)
+        inner, move = self._held_fixed(lambda inner: inner.step(state.inner, *args))
         step = move.step
         time = self._time_if_stopped(step.x_next, step.mode_next, step.end)
         if isinstance(self.inner, Bridged):

@@ -173,6 +173,16 @@ def test_a_trace_and_an_accelerator_follow_the_same_paths(target, monkeypatch):
 
 
 @thorough
+def test_the_mean_of_a_switching_diffusion_has_a_derivative_in_its_drift():
+    def mean(v):
+        model = pp.SwitchingDiffusion(lambda x, mode, t: v + 0 * x, 0.5, [[0, 1.0], [2.0, 0]])
+        run = {"key": KEY, "duration": 200, "dt": 0.02, "n_paths": 40_000, "bias_paths": 0}
+        return pp.first_passage(model, (0.0, 0), lambda x, mode, t: x - 2, **run).mean.value
+
+    assert jax.grad(mean)(2.0) == pytest.approx(-0.5, rel=0.06)
+
+
+@thorough
 def test_the_mean_has_a_derivative_in_a_rate_and_a_drift_and_refuses_others():
     def mean(model, x0, dt=None, level=2.0):
         run = {"key": KEY, "duration": 200, "dt": dt, "n_paths": 40_000, "bias_paths": 0}

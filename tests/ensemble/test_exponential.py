@@ -113,7 +113,7 @@ def test_what_it_cannot_integrate_is_refused():
 
 
 def test_an_unstable_explicit_step_names_it_as_a_remedy():
-    with pytest.raises(ValueError, match="or method='exponential'"):
+    with pytest.raises(ValueError, match="method='exponential' integrates"):
         pp.simulate(CHASE, 0.0, key=RUN["key"], dt=0.1, duration=1)
 
 

@@ -16,18 +16,11 @@ from pathep.exact.results import (
     GaussianField,
     Spectrum,
 )
-from pathep.exact.verbs import (
-    current,
-    entropy_flow,
-    entropy_production,
-    first_passage_time,
-    housekeeping,
-    log_density,
-    rate_function,
-    scgf,
-    spectrum,
-    stationary,
-)
+from pathep.exact.verbs.distributions import log_density, stationary
+from pathep.exact.verbs.fluctuations import current, rate_function, scgf
+from pathep.exact.verbs.passage import first_passage_time
+from pathep.exact.verbs.rates import entropy_flow, entropy_production, housekeeping
+from pathep.exact.verbs.spectrum import spectrum
 
 __all__ = [
     "Accuracy",

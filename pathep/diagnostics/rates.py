@@ -6,7 +6,6 @@ They raise an error for concrete values, and give NaN for traced ones.
 from typing import TypeVar
 
 import numpy as np
-from jax import Array
 
 from pathep._checks import checked, default_int, first_index
 from pathep._jax.tracers import is_traced, namespace
@@ -36,9 +35,20 @@ def square(name: str, matrix: Rates, channels: bool = False) -> Rates:
     return matrix
 
 
+def are_rates(values: AnyArray) -> AnyArray:
+    """Return whether each entry is finite and not negative."""
+    return (values >= 0) & (values < np.inf)
+
+
+def balances(diagonal: AnyArray, hops: AnyArray, axis: int = -1) -> AnyArray:
+    """Return whether each entry of the diagonal is minus the sum of its hops along this axis."""
+    escape = hops.sum(axis=axis)
+    return namespace(diagonal, hops).abs(diagonal + escape) <= ROW_SUM_TOLERANCE * escape
+
+
 def not_negative(name: str, rates: Rates, where: str = "") -> Rates:
     """Return the rates, all of which must be finite and not negative."""
-    valid = (rates >= 0) & (rates < np.inf)
+    valid = are_rates(rates)
     error = lambda: (
         f"{name} must be finite and not negative; got {name}{list(first_index(~valid))} = "
         f"{rates[~valid][0]}{where}."
@@ -54,12 +64,8 @@ def off_diagonal(matrix: Rates, where: str = "") -> Rates:
     hops = not_negative("rates", xp.where(on_diagonal, 0, matrix), where)
     diagonal = xp.where(on_diagonal, matrix, 0).sum(axis=-1)
 
-    def sums_to_zero(axis: int) -> Array | np.bool_:
-        escape = hops.sum(axis=axis)
-        return (abs(diagonal + escape) <= ROW_SUM_TOLERANCE * escape).all()
-
     def error() -> str:
-        if sums_to_zero(-2):
+        if balances(diagonal, hops, -2).all():
             return (
                 "rates[n, m] must be the rate from n to m, so that the rows sum to zero; got a "
                 f"matrix whose columns do{where}. Pass its transpose."
@@ -71,7 +77,7 @@ def off_diagonal(matrix: Rates, where: str = "") -> Rates:
             f"sums {matrix.sum(axis=-1)}{where}.{hint}"
         )
 
-    return checked(hops, (diagonal == 0).all() | sums_to_zero(-1), error)
+    return checked(hops, (diagonal == 0).all() | balances(diagonal, hops).all(), error)
 
 
 def is_mode(mode: AnyArray, n_modes: int) -> AnyArray:

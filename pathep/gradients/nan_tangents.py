@@ -12,17 +12,11 @@ A rate such as a² at 0 has a first derivative, but no second. The slope of its 
 and has a derivative of its own, which is marked in the same ways.
 """
 
-from typing import Self
-
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pathep._jax.ancestry import Ancestry, ancestry, in_reverse_mode
-from pathep._jax.pytrees import Node
-from pathep._jax.tracers import is_traced
 from pathep._numerics.derivatives import (
     custom_transpose,
     is_perturbed,
@@ -33,35 +27,8 @@ from pathep._numerics.derivatives import (
 )
 from pathep._types import PyTree
 from pathep.engine.traced import Run
+from pathep.gradients.origin import Origin
 from pathep.laws.protocols import has_jumps
-
-
-class Origin(Node):
-    """How the user's function computed the parameters of the law from its own inputs."""
-
-    ancestry: Ancestry
-    indices: tuple[int, ...] = eqx.field(static=True)
-    """Where those parameters are among the leaves of the run."""
-
-    @classmethod
-    def of(cls, run: Run) -> Self | None:
-        """Read it from the user's trace, which must be open. It is closed in a derivative rule."""
-        real = lambda a: is_traced(a) and jnp.issubdtype(a.dtype, jnp.floating)
-        own = {id(a) for a in jax.tree.leaves(run.simulation.stepper.law) if real(a)}
-        leaves = {i: a for i, a in enumerate(jax.tree.leaves(run)) if id(a) in own}
-        leaves = {i: a for i, a in leaves.items() if in_reverse_mode(a)} or leaves
-        found = ancestry([*leaves.values()]) if leaves else None
-        return None if found is None else cls(found, tuple(leaves))
-
-    def inputs_moving(self, entries: dict[int, Array]) -> list[Array]:
-        """Return slopes that are nonzero for the inputs that move any of these entries."""
-        past = self.ancestry
-        made, back = jax.vjp(lambda sources: past.replay(sources, past.constants), past.sources)
-        # Unequal weights keep two contributions from cancelling.
-        weights = lambda i, a: np.random.default_rng(i).uniform(1, 2, a.shape).astype(a.dtype)
-        pairs = zip(self.indices, made, strict=True)
-        marked = [jnp.where(entries.get(i, False), weights(i, a), 0) for i, a in pairs]
-        return back(marked)[0]
 
 
 def with_nan_tangents(
@@ -78,7 +45,7 @@ def with_nan_tangents(
     if origin is not None:
         past, moves = origin.ancestry, directions[1].ancestry.sources
         own |= {i: jnp.zeros_like(own[i]) for i in origin.indices if i in own}
-        moving = origin.inputs_moving(entries)
+        moving = _inputs_moving(origin, entries)
         for source, move, slope in zip(past.sources, moves, moving, strict=True):
             if is_perturbed(move):
                 at, along, slopes = [*at, source], [*along, move], [*slopes, slope]
@@ -86,6 +53,15 @@ def with_nan_tangents(
     cotangent = ravel_leaves([*own.values(), *upstream])
     wrong = jnp.pad(wrong, (0, len(cotangent) - len(wrong)))
     return _to_all_orders(tangents, *map(ravel_leaves, (at, along, slopes)), wrong, cotangent)
+
+
+def _inputs_moving(origin: Origin, entries: dict[int, Array]) -> list[Array]:
+    """Return slopes that are nonzero for the inputs that move any of these entries."""
+    made, back = jax.vjp(origin.replay, origin.ancestry.sources)
+    # Unequal weights keep two contributions from cancelling.
+    weights = lambda i, a: np.random.default_rng(i).uniform(1, 2, a.shape).astype(a.dtype)
+    pairs = zip(origin.indices, made, strict=True)
+    return back([jnp.where(entries.get(i, False), weights(i, a), 0) for i, a in pairs])[0]
 
 
 @jax.jit

@@ -24,8 +24,9 @@ from pathep.engine.observer import Totals
 from pathep.engine.plan import Plan
 from pathep.engine.traced import Config, Run
 from pathep.gradients import damped, likelihood_ratio, missing_terms, pathwise, transport
-from pathep.gradients.nan_tangents import Origin, with_nan_tangents
-from pathep.gradients.one_parameter import Inputs
+from pathep.gradients.nan_tangents import with_nan_tangents
+from pathep.gradients.one_parameter import column_of, inputs_of
+from pathep.gradients.origin import Origin
 from pathep.gradients.pathwise import Perturbation
 from pathep.laws.protocols import Pathwise, has_jumps
 
@@ -42,15 +43,16 @@ def snapshots(
     run = Run(
         plan.simulation, plan.starts, cast(Array, marks), namespace(first).asarray(first, np.uint32)
     )
-    origin = Origin.of(run) if has_jumps(plan.simulation.stepper) and not keep_states else None
+    stepper = plan.simulation.stepper
+    origin = Origin.of(run, stepper.law) if has_jumps(stepper) and not keep_states else None
     config = Config.of(plan, marks, keep_states)
-    inputs = Inputs.of(run) if config.threaded and not keep_states else None
+    inputs = inputs_of(run) if config.threaded and not keep_states else None
     return _snapshots(run, origin, inputs, config, _warn_if_unused)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3, 4))
 def _snapshots(
-    run: Run, origin: Origin | None, inputs: Inputs | None, config: Config, if_unused: Action
+    run: Run, origin: Origin | None, inputs: Origin | None, config: Config, if_unused: Action
 ) -> Snapshot:
     return _with_stderr_offset(traced.snapshots(run, config), run.simulation)
 
@@ -68,7 +70,7 @@ def _snapshots_jvp(
         damping, is_finite = _choose_damping(lax.stop_gradient(run), config)
 
     direction = [*map(jnp.asarray, leaves_at(tangents[0], perturbation.indices))]
-    column = primals[2] and primals[2].column(tangents[2], perturbation.indices)
+    column = primals[2] and column_of(primals[2], tangents[2], perturbation.indices)
     value, tangent, missing = pathwise.jvp(run, damping, config, perturbation, direction, column)
     score = None if config.keep_states else -tangent.action[:, -1]
     value, tangent = (

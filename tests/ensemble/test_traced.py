@@ -12,7 +12,7 @@ import pathep as pp
 from contract import assert_same
 from kinds import CASES
 from pathep.engine import traced
-from pathep.gradients.one_parameter import Inputs
+from pathep.gradients.one_parameter import column_of, inputs_of
 
 N_PATHS = 131
 """They do not fill their blocks."""
@@ -69,11 +69,11 @@ def test_numbers_that_come_from_one_parameter_have_one_direction(grad):
 
     @functools.partial(total.defjvp, symbolic_zeros=True)
     def along_the_column(primals, tangents):
-        (matrix, scalar), tangent = primals[1].column(tangents[1], (0, 1))
+        (matrix, scalar), tangent = column_of(primals[1], tangents[1], (0, 1))
         return total(*primals), (matrix.sum() + scalar.sum()) * tangent
 
     def f(a, b):
         numbers = a**2 * kinds.RATES * b, jnp.sin(a)
-        return total(numbers, Inputs.of(numbers))
+        return total(numbers, inputs_of(numbers))
 
     assert_same(grad(f)(1.5, 2.0), 6 * kinds.RATES.sum() + np.cos(1.5))

@@ -16,7 +16,7 @@ from pathep._numerics.arrays import dynamic_index
 from pathep._numerics.exponential import propagator
 from pathep._types import AnyArray, Scalar
 from pathep.diagnostics.jumps import MAX_JUMPS
-from pathep.diagnostics.rates import ROW_SUM_TOLERANCE, describe_point, off_diagonal
+from pathep.diagnostics.rates import are_rates, balances, describe_point, off_diagonal
 from pathep.laws.generators.jumps import Jumps
 from pathep.paths import NO_JUMP, JumpPath
 from pathep.steps import Step
@@ -87,9 +87,7 @@ class Chain(Jumps):
         if not isinstance(self.given_rates, Program):
             return self.matrix(t)[..., x[0], :].ravel()
         hops, diagonal = self._row(x, t)
-        escape = hops.sum(axis=-1)
-        sums_to_zero = (diagonal == 0) | (abs(diagonal + escape) <= ROW_SUM_TOLERANCE * escape)
-        valid = ((hops >= 0) & (hops < jnp.inf)).all() & sums_to_zero.all()
+        valid = are_rates(hops).all() & ((diagonal == 0) | balances(diagonal, hops)).all()
         return nan_unless(valid, hops.ravel())
 
     def raw_rates(self, x: Array, t: Array) -> Array:

@@ -14,7 +14,7 @@ from pathep._jax.programs import Program
 from pathep._jax.pytrees import replace
 from pathep._jax.tracers import is_traced
 from pathep._numerics.changes import added_at
-from pathep.diagnostics.rates import describe_point
+from pathep.diagnostics.rates import are_rates, describe_point
 from pathep.laws.generators.increments import Increments, infer_sparse_channels
 from pathep.laws.generators.mass_action import Reactions
 from pathep.laws.generators.stencil import Stencil
@@ -35,7 +35,7 @@ class LocalJumps(Increments):
     def local_rates(self, window: Array, site: Array, t: Array) -> list[Array]:
         """Return w of each move at a site, with NaN for an invalid rate."""
         rates = self.unchecked_rates(window, site, t)
-        return [nan_unless((w >= 0) & (w < jnp.inf), w) for w in rates]
+        return [nan_unless(are_rates(w), w) for w in rates]
 
     def site_rate(self, window: Array, site: Array, t: Array) -> Array:
         """Return the site's share of the escape rate."""
@@ -94,7 +94,7 @@ class Moves(LocalJumps):
 
     def rates(self, x: Array, t: Array) -> Array:
         rates = self._all_rates(x, t)
-        return nan_unless(((rates >= 0) & (rates < jnp.inf)).all(), rates)
+        return nan_unless(are_rates(rates).all(), rates)
 
     def rate(self, x: Array, i: Array, t: Array) -> Array:
         move, site = self.stencil.parts(i)
@@ -102,7 +102,7 @@ class Moves(LocalJumps):
 
     def check_at(self, x: Array, t: Array) -> None:
         rates = self._all_rates(x, t)
-        if is_traced(rates) or (valid := np.asarray((rates >= 0) & (rates < np.inf))).all():
+        if is_traced(rates) or (valid := np.asarray(are_rates(rates))).all():
             return
         (channel,) = first_index(~valid)
         window = np.asarray(x)[self.stencil.window(np.array(channel % self.stencil.sites))]

@@ -1,28 +1,16 @@
-"""One step of a path, which a law draws, scores and reverses, and functions of a step."""
+"""One step of a path, which a law draws, scores and reverses."""
 
-from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self, TypeAlias, cast
+from typing import NamedTuple, TypeAlias
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from pathep._checks import default_int, float_for, one_number, real_result
-from pathep._jax.programs import Program, as_function, shaped, trace
-from pathep._jax.pytrees import Node
-from pathep._jax.ties import call_on_step
-from pathep._numerics.batches import over_rows
-from pathep._types import AnyArray, PyTree, UserFunction
 from pathep.paths import Path, durations
 
 StateShapes: TypeAlias = tuple[jax.ShapeDtypeStruct, jax.ShapeDtypeStruct | None]
 """Placeholders for `(x, mode)`, with which a user's function is traced."""
-
-
-_UserState: TypeAlias = Array | tuple[Array, Array]
 
 
 class TransitionWeights(NamedTuple):
@@ -133,89 +121,3 @@ def between_frames(path: Path, dtype: DTypeLike) -> tuple[Step, Array | None]:
     else:
         x_next = x[1:]
     return Step(x[:-1], x_next, x_next - x[:-1], t[:-1], dt), valid
-
-
-class Increment(Node):
-    """The user's `increment(x, x_next, t, dt)`, as a function of a `Step`."""
-
-    given_increment: Program
-    dtype: np.dtype = eqx.field(static=True)
-    time_dependent: bool = eqx.field(static=True)
-
-    nan_message: ClassVar[str] = "increment must return numbers; got NaN, or inf − inf."
-
-    @classmethod
-    def of(
-        cls, increment: UserFunction, state: StateShapes, dtype: DTypeLike, discrete: bool
-    ) -> Self:
-        """Trace the user's function. In `discrete` time, it gets dt as an integer."""
-
-        def tidy(value: PyTree) -> PyTree:
-            value = jax.tree.map(jnp.asarray, value, is_leaf=lambda node: isinstance(node, list))
-            return jax.tree.map(lambda a: a if jnp.iscomplexobj(a) else a.astype(dtype), value)
-
-        user = as_function("increment", increment, "x", "x_next", "t", "dt")
-        times = shaped((), dtype), shaped((), default_int() if discrete else dtype)
-        name = "increment" if state[1] is None else "increment, whose states are pairs (x, mode),"
-        argument = state[0] if state[1] is None else state
-        program = trace(name, user, (argument, argument, *times), tidy)
-        return cls(program, np.dtype(dtype), program.uses(-2))
-
-    def __call__(self, step: Step, edges: Array | None = None) -> PyTree:
-        """Return the increment of one step, in a window with these two edges.
-
-        The function's t + dt is exactly the t of the next step, so that no jump of a protocol falls
-        between two steps. For a jump at an edge, see `pathep._jax.ties`.
-        """
-        program, states = self.given_increment, ((step.x, step.mode), (step.x_next, step.mode_next))
-        # Discrete times are whole numbers, which need no such care.
-        if edges is None or not self.time_dependent or program.code.inputs[-1].dtype.kind != "f":
-            return program(*states, step.t, step.dt)
-        t, end = step.t, step.end
-        # Even at t = 0 a phase is rounded, as in sin(ωt + π), on the scale of the whole window.
-        at_least = jnp.minimum(time_rounding(edges[1]), jax.lax.stop_gradient(step.dt) / 256)
-        at_edge = lambda t: (t <= edges[0]) | (t >= edges[1])
-        error = lambda t: jnp.where(at_edge(t), jnp.maximum(time_rounding(t), at_least), 0)
-        return call_on_step(program, states, t, step.dt, end, (error(t), error(end)))
-
-    def of_moves(
-        self,
-        x: AnyArray,
-        dx: AnyArray,
-        mode: AnyArray | None = None,
-        mode_next: AnyArray | None = None,
-    ) -> PyTree:
-        """Return the increment of an instant move from x to x + dx, for each row."""
-        zero = np.zeros(len(x), self.dtype)
-        # These may be NumPy arrays, which `over_rows` turns into the JAX arrays of a `Step`.
-        steps = cast(Any, Step)(
-            x, x + dx.astype(x.dtype), dx, zero, zero, mode=mode, mode_next=mode_next
-        )
-        return over_rows(Increment.__call__, self, steps)
-
-
-def current_increment(weight: UserFunction) -> Callable[..., Array]:
-    """Return the increment of a current, given `weight(x, x_next)` or a field `F(x)`.
-
-    A field is read at the midpoint, so that the current is the Stratonovich integral ∫ F∘dx.
-    """
-    try:
-        as_function("weight", weight, "x")
-        is_field = True
-    except TypeError:
-        as_function("weight", weight, "x", "x_next")
-        is_field = False
-
-    def increment(before: _UserState, after: _UserState, t: Array, dt: Array) -> Array:
-        x, x_next = (jnp.asarray(s[0] if isinstance(s, tuple) else s) for s in (before, after))
-        dtype = float_for(jnp.asarray(t))
-        if not is_field:
-            value = one_number("weight", weight(before, after), dtype)
-            return value if x.dtype.kind == "f" else jnp.where((x != x_next).any(), value, 0)
-        dx = (x_next - x).astype(dtype)
-        F = real_result("weight", weight(x.astype(dtype) + dx / 2), dtype)
-        if F.shape not in ((), x.shape):
-            raise ValueError(f"weight must return F(x) with the shape {x.shape}; got {F.shape}.")
-        return jnp.sum(F * dx)
-
-    return increment

@@ -28,6 +28,7 @@ LAYERS = [
     {"models"},
     {"laws"},
     {"diagnostics"},
+    {"observables"},
     {"steps"},
     {"paths", "estimate", "lattice"},
     {"_numerics"},

@@ -225,14 +225,14 @@ def _tilted(simulation: Simulation, tilt: Tilt) -> Simulation:
 
 
 def _log_weight(totals: Totals) -> Array:
-    return _checks.nan_unless(jnp.isfinite(totals["entropy"]), totals["log_weight"])
+    return _checks.nan_unless(jnp.isfinite(totals["total"]), totals["log_weight"])
 
 
 def _refuse(plan: Plan, total: Totals) -> NoReturn:
     diagnostics = plan.generator.diagnostics
     if total["unreversed"] is not None:
         diagnostics.raise_if_irreversible(total["unreversed"].any(axis=0))
-    if not np.isinf(total["entropy"]).any():
+    if not np.isinf(total["total"]).any():
         raise ValueError(Entropy.nan_message)
     raise ValueError(
         f"S_m is infinite, and has no generating function: {diagnostics.why_infinite()}."

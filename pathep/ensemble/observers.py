@@ -1,5 +1,6 @@
 """What verbs add up along paths: the user's own increment, the log-ratio, and a weight."""
 
+import abc
 import math
 from typing import ClassVar, Self
 
@@ -8,47 +9,92 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from pathep._checks import X64_SWITCH, warn
 from pathep._jax import devices
 from pathep._jax.programs import Program
-from pathep._types import AnyArray, Shape, UserFunction
+from pathep._types import AnyArray, PyTree, Shape, UserFunction
 from pathep.actions import step_log_ratio
 from pathep.diagnostics import rounding
 from pathep.diagnostics.base import GetStates
 from pathep.engine.observer import Observer, OneHot, Totals
+from pathep.engine.plan import WHOLE, Plan
+from pathep.laws.clock import Grid
 from pathep.laws.generators.base import Generator
 from pathep.laws.stepper import Move, State, Stepper
 from pathep.laws.tilting import Reweighting
-from pathep.steps import Increment
+from pathep.observables import Increment, map_observables
+from pathep.steps import Step
 
 _MAX_DENSE_SHARES = 32
 """With more channels than this, a step adds to one of them and does not touch the rest."""
 
 
-class Accumulated(Observer):
-    """The sum of the user's own increment."""
+class Measurement(Observer):
+    """The `"total"` of one term for each step, beside what is needed to judge it."""
 
-    term: Increment
+    for_estimate: bool = eqx.field(static=True, default=False, kw_only=True)
+    """Whether the totals go into an `Estimate`. Its error bar needs the number of jumps too."""
+
+    @property
+    def feeds_estimate(self) -> bool:
+        return self.for_estimate
+
+    @abc.abstractmethod
+    def term(self, stepper: Stepper, move: Move) -> PyTree:
+        """Return what one step adds to the total."""
+
+    @abc.abstractmethod
+    def local_term(self, stepper: Stepper, step: Step) -> Array:
+        """Return the term of any short step, of which `Generator.expected` takes the mean."""
+
+    def flags(self, stepper: Stepper, step: Step) -> Array | None:
+        """Flag each fault of the model that makes the term of this step infinite."""
+        return None
+
+    def increment(self, stepper: Stepper, move: Move) -> Totals:
+        flags, dtype = self.flags(stepper, move.step), move.step.dt.dtype
+        channel = move.step.channel if self.for_estimate else None
+        return {
+            "total": self.term(stepper, move),
+            "unreversed": None if flags is None else flags.astype(dtype),
+            "jumps": None if channel is None else (channel >= 0).astype(dtype),
+        }
+
+
+class Accumulated(Measurement):
+    """The sum of the user's observable, or of each in a pytree of them."""
+
+    increments: PyTree
 
     nan_message: ClassVar[str] = Increment.nan_message
 
     @classmethod
-    def of(cls, generator: Generator, increment: UserFunction) -> Self:
-        state, discrete = generator.state_like(), generator.is_discrete
-        return cls(Increment.of(increment, state, generator.dtype, discrete))
+    def of(cls, name: str, plan: Plan, observables: PyTree, for_estimate: bool = False) -> Self:
+        """Trace the observables, and make them ready for the times of this run."""
 
-    def increment(self, stepper: Stepper, move: Move) -> Totals:
-        return self.term(move.step, stepper.clock.edges)
+        def traced(observable: UserFunction) -> Increment:
+            increment = plan.generator.of_step(name, observable)
+            if increment.time_dependent and isinstance(plan.clock, Grid):
+                plan.clock.warn_if_unresolved(plan.schedule.times(1))
+                return increment
+            return increment.over_times(plan.schedule.times(WHOLE))
+
+        return cls(map_observables(traced, observables), for_estimate=for_estimate)
+
+    def term(self, stepper: Stepper, move: Move) -> PyTree:
+        return map_observables(lambda part: part(move.step, stepper.clock.edges), self.increments)
+
+    def local_term(self, stepper: Stepper, step: Step) -> Array:
+        return ravel_pytree(map_observables(lambda part: part(step), self.increments))[0]
 
 
-class Entropy(Observer):
+class Entropy(Measurement):
     """The log-ratio, and the generator's flags for the steps that make it infinite."""
 
     density: Program | None = None
     resolve: str | None = eqx.field(static=True, default=None)
-    for_estimate: bool = eqx.field(static=True, default=False)
-    """Whether the totals go into an `Estimate`. Its error bar needs the number of jumps too."""
 
     nan_message: ClassVar[str] = (
         "The log-ratio is NaN on some paths. The model's functions, and any log_density or "
@@ -57,25 +103,19 @@ class Entropy(Observer):
         "keeps them from crossing an edge."
     )
 
-    @property
-    def feeds_estimate(self) -> bool:
-        return self.for_estimate
+    def flags(self, stepper: Stepper, step: Step) -> Array | None:
+        return stepper.law.generator.irreversibility_flags(step)
 
-    def increment(self, stepper: Stepper, move: Move) -> Totals:
-        step = move.step
-        flags, dtype = stepper.law.generator.irreversibility_flags(step), step.dt.dtype
-        channel = step.channel if self.for_estimate else None
-        return {
-            "entropy": self._log_ratio(stepper, move),
-            "unreversed": None if flags is None else flags.astype(dtype),
-            "jumps": None if channel is None else (channel >= 0).astype(dtype),
-        }
+    def local_term(self, stepper: Stepper, step: Step) -> Array:
+        entropy = step_log_ratio(stepper.law.both_ways(step))[None]
+        first, last = map(stepper.law.generator.boundary_entropy, (step.x, step.x_next))
+        return entropy if first is None or last is None else entropy + (last - first)
 
     def one_hot_shape(self, stepper: Stepper) -> Shape | None:
         shape = stepper.law.resolves["channel"] if self.resolve == "channel" else ()
         return shape if math.prod(shape) > _MAX_DENSE_SHARES else None
 
-    def _log_ratio(self, stepper: Stepper, move: Move) -> Array | OneHot:
+    def term(self, stepper: Stepper, move: Move) -> Array | OneHot:
         if self.resolve is None:
             return step_log_ratio((move.both_ways or stepper.law.both_ways)(move.step))
         actions, index = stepper.law.shares(move.step, self.resolve)
@@ -91,7 +131,7 @@ class Entropy(Observer):
         if self.density is None:
             return self.zeros(stepper)
         x = stepper.law.generator.wrap(x)
-        return self.zeros(stepper) | {"entropy": self.density(x, mode, t)}
+        return self.zeros(stepper) | {"total": self.density(x, mode, t)}
 
     def check_ends(self, stepper: Stepper, ends: GetStates, t: float) -> None:
         generator = stepper.law.generator
@@ -118,6 +158,26 @@ class Entropy(Observer):
         return ~(c > rounding.MAX_COARSENESS)
 
 
+class Extended(Observer):
+    """An observer that adds totals of its own to those of a measurement."""
+
+    measured: Measurement
+
+    @property
+    def nan_message(self) -> str:  # type: ignore[override]
+        return self.measured.nan_message
+
+    @property
+    def feeds_estimate(self) -> bool:
+        return self.measured.feeds_estimate
+
+    def check_ends(self, stepper: Stepper, ends: GetStates, t: float) -> None:
+        self.measured.check_ends(stepper, ends, t)
+
+    def is_accurate(self, stepper: Stepper, first: State, last: State, mark: Array) -> Array | bool:
+        return self.measured.is_accurate(stepper, first, last, mark)
+
+
 class Weighted(Entropy):
     """The log-ratio S, and the logarithm of the weight exp(−s S) P/Q of a path drawn from Q."""
 
@@ -128,7 +188,7 @@ class Weighted(Entropy):
     def increment(self, stepper: Stepper, move: Move) -> Totals:
         move = self.reweighting(move) if self.reweighting else move._replace(action=float)
         terms = super().increment(stepper, move)
-        return terms | self._log_weight(-self.s * terms["entropy"] - move.action())
+        return terms | self._log_weight(-self.s * terms["total"] - move.action())
 
     def boundary_term(self, stepper: Stepper, x: Array, mode: Array | None, t: Array) -> Totals:
         term = (self.reweighting or Reweighting()).boundary_term(x, t)

@@ -162,7 +162,7 @@ def first_passage(
     if not (traced or plan.order is None) and plan.simulation.size > 1:
         _warn_if_no_slope(condition, *jax.tree.map(lambda a: a[:64], (x, mode, found["time"])))
     estimate = estimate_of(plan, None, mean, bias)
-    return FirstPassage(time, x, found["entropy"], estimate, mode)
+    return FirstPassage(time, x, found["total"], estimate, mode)
 
 
 class _StoppedEntropy(Entropy):

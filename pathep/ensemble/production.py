@@ -108,8 +108,8 @@ def entropy_production(
     time_step.check_count(bias_paths)
     window = Window.of(plan, bins)
     average: Average
+    plan = plan.with_observer(Entropy(density, resolve, for_estimate=True))
     if controls is None:
-        plan = plan.with_observer(Entropy(density, resolve, for_estimate=True))
         average = PlainAverage(plan, window)
     else:
         for name, value in {"log_density": log_density, "bins": bins, "resolve": resolve}.items():
@@ -157,7 +157,7 @@ def _cut_at_checks(batches: Iterator[Totals]) -> Iterator[tuple[Totals, bool]]:
     """Cut the batches at fixed numbers of paths, so that the result is the same on any machine."""
     done, check = 0, _MIN_PATHS_FOR_RTOL
     for batch in batches:
-        while left := len(batch["entropy"]):
+        while left := len(batch["total"]):
             n = min(left, check - done)
             done += n
             yield jax.tree.map(lambda a, n=n: a[:n], batch), done == check

@@ -14,14 +14,14 @@ from pathep.engine.plan import Plan
 from pathep.ensemble.arguments import make_plan
 from pathep.ensemble.observers import Accumulated, Entropy
 from pathep.ensemble.run import window_totals
-from pathep.laws.clock import Grid, Schedule
+from pathep.laws.clock import Schedule
 from pathep.models.base import Model
 
 
 def accumulate(
     model: Model,
     x0: Start,
-    increment: UserFunction,
+    increment: UserFunction | PyTree,
     *,
     key: Key,
     duration: float,
@@ -48,7 +48,8 @@ def accumulate(
         increment: A function of one step, which starts at `t`. It returns an array or a pytree of
             arrays. With modes, `x` and `x_next` are pairs `(x, mode)`. Positions on a ring are
             unwrapped. For a jump model, `dt` is the holding time, and a last call has
-            `x_next = x`. In discrete time, `dt` is the integer 1.
+            `x_next = x`. In discrete time, `dt` is the integer 1. It can also be an observable of
+            `pp.thermo`, or a dict or a tuple of increments.
         key: A JAX random key. Path i is the same whatever `n_paths` is.
         duration: How long to measure, after `burn_in`.
         n_paths: The number of paths.
@@ -81,10 +82,8 @@ def accumulate(
     """
     schedule = Schedule.of(burn_in, duration, dt, n_steps)
     plan = make_plan(model, x0, key, n_paths, schedule, method, progress, devices)
-    observer = Accumulated.of(plan.generator, increment)
-    if observer.term.time_dependent and isinstance(plan.clock, Grid):
-        plan.clock.warn_if_unresolved(schedule.times(1))
-    return window_totals(plan.with_observer(observer))
+    observer = Accumulated.of("increment", plan, increment)
+    return window_totals(plan.with_observer(observer), lambda batch: batch["total"])
 
 
 def medium_entropy(
@@ -156,7 +155,7 @@ def entropy_in(plan: Plan, batch: Totals) -> AnyArray:
     """Return the log-ratios in a batch of totals. Raise an error if the model has no reverse."""
     if isinstance(batch["unreversed"], np.ndarray):
         plan.generator.diagnostics.raise_if_irreversible(batch["unreversed"].any(axis=(0, 1)))
-    return batch["entropy"]
+    return batch["total"]
 
 
 def warn_of_infinity(plan: Plan) -> None:

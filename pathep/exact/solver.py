@@ -14,7 +14,7 @@ from pathep.exact.master.quantities import EntropyRate, Housekeeping, LargeDevia
 from pathep.exact.results import Accuracy, Density, Distribution, Gaussian, GaussianField, Spectrum
 from pathep.laws.generators.base import Generator
 from pathep.laws.generators.stop import Stop
-from pathep.steps import Increment
+from pathep.observables import Increment
 
 USE_PATHS = "pp.entropy_production estimates the rate from paths, for any model."
 

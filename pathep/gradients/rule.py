@@ -163,7 +163,7 @@ def _with_stderr_offset(snapshot: Snapshot, simulation: Simulation) -> Snapshot:
     """Give an estimate zeros to add to its error bar. Their tangent is NaN if it has none."""
     if not simulation.observer.feeds_estimate:
         return snapshot
-    zeros = jnp.zeros_like(snapshot.total["entropy"])
+    zeros = jnp.zeros_like(snapshot.total["total"])
     return snapshot._replace(total=snapshot.total | {"stderr_offset": zeros})
 
 

@@ -11,11 +11,11 @@ from jax import Array, lax
 from pathep._jax.pytrees import replace, tree_where
 from pathep._jax.tracers import namespace, stop_gradient
 from pathep._numerics.bisection import bisect
+from pathep._numerics.protocol import scan_protocol
 from pathep._types import Key, PyTree, Scalar
 from pathep.laws import noise
 from pathep.laws.base import Law
 from pathep.laws.clock import Continuum, Grid
-from pathep.laws.generators.base import scan_protocol
 from pathep.laws.generators.stop import Stop
 from pathep.laws.noise import Streams
 from pathep.laws.protocols import (

@@ -1,25 +1,20 @@
-"""What one step adds to the work, to the heat or to a current.
+"""The observables: work, heat, currents and occupations. They can be added and scaled.
 
 Work and heat along a single path: Sekimoto, Prog. Theor. Phys. Suppl. 130, 17 (1998).
 """
 
 import functools
-from collections.abc import Callable
-from typing import TypeAlias
 
 import jax.numpy as jnp
 from jax import Array
 
 from pathep._checks import float_for, one_number
 from pathep._jax.programs import as_function
-from pathep._types import Scalar, StateLike, UserFunction
-from pathep.steps import current_increment
-
-Increment: TypeAlias = Callable[[StateLike, StateLike, Scalar, Scalar], Array]
-"""A function `increment(x, x_next, t, dt)` of one step."""
+from pathep._types import ArrayLike, Scalar, StateLike, UserFunction
+from pathep.observables import ChannelWeights, Observable, as_current
 
 
-def work(energy: UserFunction) -> Increment:
+def work(energy: UserFunction) -> Observable:
     """Return the increment of the work: the change of the energy in time, at a fixed state.
 
     Args:
@@ -27,7 +22,7 @@ def work(energy: UserFunction) -> Increment:
             constant force can be part of it.
 
     Returns:
-        The work done on the system in a step, for `pp.accumulate` or `pp.thermo.total`.
+        The work done on the system in a step, as an observable.
 
     Raises:
         TypeError: If `energy` is not a function.
@@ -39,7 +34,7 @@ def work(energy: UserFunction) -> Increment:
     return _increment(energy, 0)
 
 
-def heat(energy: UserFunction) -> Increment:
+def heat(energy: UserFunction) -> Observable:
     """Return the increment of the heat: the energy that a change of state releases at a fixed time.
 
     On every path, `work` minus `heat` is the change of the energy.
@@ -48,7 +43,7 @@ def heat(energy: UserFunction) -> Increment:
         energy: `energy(x, t)`, or `energy(x, mode, t)` with modes. On a ring x is unwrapped.
 
     Returns:
-        The heat given to the bath in a step, for `pp.accumulate` or `pp.thermo.total`.
+        The heat given to the bath in a step, as an observable.
 
     Raises:
         TypeError: If `energy` is not a function.
@@ -59,31 +54,57 @@ def heat(energy: UserFunction) -> Increment:
     return _increment(energy, 1)
 
 
-def current(weight: UserFunction) -> Increment:
-    """Return the increment of a current: Σ weight(x, x_next) over the steps, or ∫ F(x)∘dx.
+def current(weight: UserFunction | ArrayLike | ChannelWeights) -> Observable:
+    """Return the increment of a current: a weight for each jump or step, or ∫ F(x)∘dx.
 
     Args:
         weight: `weight(x, x_next)`, where a state with modes is a pair `(x, mode)`; or `F(x)`,
-            with the shape of x, which is read at the middle of each step.
+            with the shape of x, which is read at the middle of each step. For a jump model, also an
+            array with the shape of the shares of `resolve="channel"`. For a network or a lattice,
+            also a dict from the names of channels to weights, in which the rest have weight 0.
 
     Returns:
-        An increment, for `pp.accumulate` or `pp.thermo.total`.
+        An observable.
 
     Raises:
-        TypeError: If `weight` takes neither `(x, x_next)` nor `(x)`.
+        TypeError: If `weight` is none of these.
 
     >>> area = pp.thermo.current(lambda r: jnp.array([-r[1], r[0]]) / 2)
     >>> print(pp.thermo.total(area, pp.Path([[0.0, 0], [2, 0], [2, 3], [0, 0]], 1.0)))
     3.0
     """
-    return current_increment(weight)
+    return as_current(weight)
 
 
-def _increment(energy: UserFunction, which: int) -> Increment:
+def occupation(g: UserFunction) -> Observable:
+    """Return the increment of ∫ g(x, t) dt, such as the time that a path spends in a region.
+
+    A diffusion's step uses the trapezium rule. Between two jumps the integral is exact.
+
+    Args:
+        g: `g(x, t)`, or `g(x, mode, t)` with modes. It returns a number, a boolean or an array. On
+            a ring it gets x modulo the period, as the drift does.
+
+    Returns:
+        An observable.
+
+    Raises:
+        TypeError: If `g` is not a function.
+
+    >>> in_1 = pp.thermo.occupation(lambda n, t: n == 1)
+    >>> print(pp.thermo.total(in_1, pp.JumpPath([0, 1, 0], [0.0, 0.5, 2.0, 3.0])))
+    1.5
+    """
+    if not callable(g):
+        as_function("g", g, "x", "t")
+    return Observable(rates=((1, g),))
+
+
+def _increment(energy: UserFunction, which: int) -> Observable:
     if not callable(energy):
         as_function("energy", energy, "x", "t")
     # Unlike a closure, a partial can be pickled.
-    return functools.partial(_work_or_heat, energy, which)
+    return Observable(((1, functools.partial(_work_or_heat, energy, which)),))
 
 
 def _work_or_heat(

@@ -105,7 +105,7 @@ def test_tilted_paths_have_the_mean_weight_of_the_true_ones(kind):
         simulation = cloning._tilted(plan.simulation, Tilt(jnp.array(0.2), fraction))
         walkers = loop.init(simulation, paths, jax.tree.map(lambda a: a[0 * paths], plan.starts))
         total = loop.run(simulation, walkers, marks[0], marks[1:])[1].total
-        return total["log_weight"][:, 0], total["entropy"][:, 0]
+        return total["log_weight"][:, 0], total["total"][:, 0]
 
     (untilted, S), (tilted, S_tilted) = weights(jnp.array(0.0)), weights(jnp.array(1.0))
     np.testing.assert_allclose(untilted, -0.2 * S, atol=1e-11)

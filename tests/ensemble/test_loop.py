@@ -32,7 +32,7 @@ def prepare(case, model=None):
 def entropy_by(run_block, plan):
     paths, marks = np.arange(N_PATHS, dtype=np.uint32), plan.clock.marks(WHOLE)
     walkers = loop.init(plan.simulation, paths, starts_of(plan.starts, paths))
-    return run_block(plan.simulation, walkers, jax.numpy.asarray(marks))[1].total["entropy"][:, 1]
+    return run_block(plan.simulation, walkers, jax.numpy.asarray(marks))[1].total["total"][:, 1]
 
 
 def plain_loop(simulation, walkers, marks):

@@ -117,7 +117,7 @@ class Average(abc.ABC):
         self._keep(batch, entropy_in(self.plan, batch))
         if isinstance(batch["jumps"], np.ndarray):
             self._jumps = (self._jumps or 0) + batch["jumps"].sum()
-        self.n += len(batch["entropy"])
+        self.n += len(batch["total"])
 
     @abc.abstractmethod
     def _keep(self, batch: Totals, entropy: AnyArray) -> None: ...
@@ -147,7 +147,7 @@ class Average(abc.ABC):
 
     def partial_rows(self, total: Totals, elapsed: np.ndarray) -> np.ndarray:
         """Return the plain rates of paths that were stopped after different times."""
-        entropy = total["entropy"]
+        entropy = total["total"]
         return entropy / elapsed.reshape(-1, *[1] * (entropy.ndim - 1))
 
     def warn_if_unreliable(self) -> None:
@@ -214,7 +214,7 @@ class PlainAverage(Average):
         return self._rate
 
     def rows(self, batch: Totals) -> AnyArray:
-        return self.window.rates(batch["entropy"])
+        return self.window.rates(batch["total"])
 
     def rate_change(self) -> Moments:
         return self._rate_change

@@ -24,14 +24,13 @@ from pathep._jax.programs import Program, as_function, trace
 from pathep._jax.pytrees import replace
 from pathep._jax.tracers import stop_gradient
 from pathep._types import AnyArray, UserFunction
-from pathep.actions import step_log_ratio
 from pathep.engine.observer import Observer, Sampling, Totals
 from pathep.engine.plan import Plan
 from pathep.ensemble.estimators import features, regression
 from pathep.ensemble.estimators.averages import Average, PlainAverage, Window
 from pathep.ensemble.estimators.bases import Basis, Indicators
 from pathep.ensemble.estimators.statistics import Moments
-from pathep.ensemble.observers import Entropy
+from pathep.ensemble.observers import Extended, Measurement
 from pathep.laws.clock import Grid
 from pathep.laws.stepper import Move, Stepper
 from pathep.steps import Step
@@ -45,10 +44,10 @@ _ROUNDING_ULPS = 64
 _RATES = "s", "Lg", "time"
 
 
-class Controlled(Entropy):
-    """The log-ratio, the integrals of s and of each Lg, and the decrease of each g."""
+class Controlled(Extended):
+    """A measurement, the integrals of s and of each Lg, and the decrease of each g."""
 
-    g: Program | Basis | None = None
+    g: Program | Basis
 
     stride: AnyArray | None = None
     """If s and Lg are read only every few steps, how many. They cost many steps, and change slowly.
@@ -67,12 +66,11 @@ class Controlled(Entropy):
 
     @property
     def n_features(self) -> int:
-        assert self.g is not None
         n = self.g.lengths[-1] if isinstance(self.g, Basis) else self.g.output.size
         return n + self.with_boundary
 
     def increment(self, stepper: Stepper, move: Move) -> Totals:
-        step, plain = move.step, super().increment(stepper, move) | {"decrease": None}
+        step, plain = move.step, self.measured.increment(stepper, move) | {"decrease": None}
         rates = functools.partial(self.rates, stepper, step)
         if self.stride is None:
             # This keeps the loop from being compiled as a single call, which could take minutes.
@@ -90,22 +88,18 @@ class Controlled(Entropy):
         def gain(step: Step) -> Array:
             return g(step.x_next, step.mode_next) - g(step.x, step.mode)
 
-        def log_ratio(step: Step) -> Array:
-            entropy = step_log_ratio(stepper.law.both_ways(step))[None]
-            first, last = map(generator.boundary_entropy, (step.x, step.x_next))
-            return entropy if first is None or last is None else entropy + (last - first)
-
-        s, Lg = (generator.expected(phi, step) for phi in (log_ratio, gain))
+        term = functools.partial(self.measured.local_term, stepper)
+        s, Lg = (generator.expected(phi, step) for phi in (term, gain))
         return {"s": s, "Lg": Lg, "time": step.dt}
 
     def sampling(self, stepper: Stepper) -> Sampling | None:
         if self.static_stride is None:
             return None
         stride = self.static_stride << cast(int, cast(Grid, stepper.clock).level)
-        return Sampling(_WithoutRates(for_estimate=self.for_estimate), _OnlyRates(self), stride)
+        return Sampling(_WithoutRates(self.measured), _OnlyRates(self), stride)
 
     def zeros(self, stepper: Stepper) -> Totals:
-        plain = Entropy(for_estimate=self.for_estimate).zeros(stepper)
+        plain = self.measured.zeros(stepper)
         s, Lg = (jnp.zeros(n, stepper.law.generator.dtype) for n in (1, self.n_features))
         return plain | {"s": s, "Lg": Lg, "decrease": Lg, "time": s[0]}
 
@@ -114,7 +108,6 @@ class Controlled(Entropy):
 
     def _features(self, stepper: Stepper, x: Array, mode: Array | None) -> Array:
         # Positions stay unwrapped, so a feature that is not periodic shows itself by drifting.
-        assert self.g is not None
         generator = stepper.law.generator
         g = self.g(x, mode).astype(generator.dtype)
         return (
@@ -122,11 +115,11 @@ class Controlled(Entropy):
         )
 
 
-class _WithoutRates(Entropy):
+class _WithoutRates(Extended):
     """The part of `Controlled` that every step adds."""
 
     def increment(self, stepper: Stepper, move: Move) -> Totals:
-        return super().increment(stepper, move) | dict.fromkeys(("decrease", *_RATES))
+        return self.measured.increment(stepper, move) | dict.fromkeys(("decrease", *_RATES))
 
 
 class _OnlyRates(Observer):
@@ -139,8 +132,8 @@ class _OnlyRates(Observer):
 
 
 def with_controls(plan: Plan, controls: UserFunction | str) -> Plan:
-    """Make the plan observe what control variates need, or the log-ratio if none would help."""
-    generator = plan.generator
+    """Make the plan observe what control variates need too, unless none would help."""
+    generator, measured = plan.generator, cast(Measurement, plan.simulation.observer)
     if generator.time_dependent:
         raise ValueError(
             "controls need a steady state, so the model must not depend on t; got a "
@@ -150,12 +143,12 @@ def with_controls(plan: Plan, controls: UserFunction | str) -> Plan:
     if isinstance(controls, str):
         _checks.choice("controls, if not a function,", controls, ("auto",))
         if (g := features.automatic(plan)) is None:
-            return plan.with_observer(Entropy(for_estimate=True))
+            return plan
     else:
         names, state = ("x", "mode")[: 1 + generator.has_modes], generator.state_like()
         tidy = lambda value: real_result("controls", value, generator.dtype).ravel()
         g = trace("controls", as_function("controls", controls, *names), state[: len(names)], tidy)
-    observer = Controlled(g=g, for_estimate=True)
+    observer = Controlled(measured, g)
     n = observer.n_features
     if n == 0 or plan.n_paths < _PATHS_PER_CONTROL * (n + 1):
         raise ValueError(
@@ -251,7 +244,7 @@ class ControlledAverage(Average):
 
     def _rests_on_a_few_paths(self) -> bool:
         """Test with the controls and without. An outlier that only they create is no rare event."""
-        rows, plain = self.rows(self._all()), self.window.rates(self._all()["entropy"])
+        rows, plain = self.rows(self._all()), self.window.rates(self._all()["total"])
         reliable = regression.has_reliable_variance(rows - rows.mean())
         reliable |= regression.has_reliable_variance(plain - plain.mean(), margin=2)
         return bool(not reliable and rows.std() > self._rounding * np.abs(plain).max())
@@ -270,7 +263,7 @@ class ControlledAverage(Average):
     def _fitted(self) -> _Fit:
         if self._fit is None:
             batch = self._all()
-            eager = isinstance(batch["entropy"], np.ndarray)
+            eager = isinstance(batch["total"], np.ndarray)
             self._fit = self._fit_to(batch if eager else lax.stop_gradient(batch))
         return self._fit
 
@@ -309,7 +302,7 @@ class ControlledAverage(Average):
 
     def _columns(self, batch: Totals) -> tuple[AnyArray, AnyArray]:
         """Return ∫ s dt, and the controls: the log-ratio minus ∫ s dt, then each ∫ Lg dt."""
-        xp, entropy = batch["s"].__array_namespace__(), batch["entropy"]
+        xp, entropy = batch["s"].__array_namespace__(), batch["total"]
         rates = xp.concat([batch["s"], batch["Lg"]], axis=-1)
         rates = rates.astype(np.float64) if xp is np else rates
         if self._observer.stride is not None:

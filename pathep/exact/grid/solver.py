@@ -44,7 +44,7 @@ from pathep.exact.solver import USE_PATHS, MasterSolver, Result
 from pathep.laws.generators.fokker_planck import FokkerPlanck
 from pathep.laws.generators.positions import Positions
 from pathep.laws.generators.stop import Stop
-from pathep.steps import Increment
+from pathep.observables import Increment
 
 _DERIVATIVE_RTOL = 1e-7
 _IRRATIONAL_OFFSET = (5**0.5 - 1) / 2

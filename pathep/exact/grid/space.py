@@ -30,7 +30,7 @@ from pathep.exact.master.equation import MasterEquation, affinities
 from pathep.exact.master.space import StateSpace
 from pathep.exact.master.sparse import SparseMatrix
 from pathep.laws.generators.fokker_planck import FokkerPlanck
-from pathep.steps import Increment
+from pathep.observables import Increment
 
 # The weights of the nodes −2 to 3 in the flux from node 0 to node 1.
 _CENTRAL = np.array([1, -8, 37, 37, -8, 1]) / 60

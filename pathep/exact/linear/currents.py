@@ -14,7 +14,7 @@ from pathep.exact.linear.entropy import mean_square
 from pathep.exact.linear.moments import Coefficients, moments_agree, propagate
 from pathep.exact.linear.steady import relaxation_of
 from pathep.laws.generators.fokker_planck import FokkerPlanck
-from pathep.steps import Increment
+from pathep.observables import Increment
 
 
 @jax.jit

@@ -32,7 +32,8 @@ from pathep.exact.results import Gaussian, GaussianField, Spectrum
 from pathep.exact.solver import Result
 from pathep.laws.generators.field import FieldFokkerPlanck
 from pathep.laws.generators.fokker_planck import FokkerPlanck
-from pathep.steps import Increment, Step
+from pathep.observables import Increment
+from pathep.steps import Step
 
 _LARGEST_DENSE_FIELD = 256
 

@@ -27,7 +27,7 @@ from pathep.exact.results import Accuracy, Gaussian, GaussianField, Spectrum
 from pathep.exact.reversal import check_housekeeping_is_defined, is_irreversible
 from pathep.exact.solver import USE_PATHS, Result, Solver
 from pathep.laws.generators.fokker_planck import FokkerPlanck
-from pathep.steps import Increment
+from pathep.observables import Increment
 
 MAX_COORDINATES = 4096
 

@@ -20,7 +20,7 @@ from pathep.exact.master.equation import MasterEquation
 from pathep.exact.master.quantities import Evaluation, Quantity, significant
 from pathep.exact.master.space import StateSpace
 from pathep.exact.master.steady import sparse_totals
-from pathep.steps import Increment
+from pathep.observables import Increment
 
 
 class Cumulants(Quantity):

@@ -15,9 +15,10 @@ from pathep._checks import nan_unless
 from pathep._jax.tracers import eval_context, namespace
 from pathep._numerics.arrays import fori_loop, matmul, segment_sum
 from pathep._numerics.exponential import propagator
+from pathep._numerics.protocol import scan_protocol
 from pathep._types import AnyArray, Scalar
 from pathep.exact.master.sparse import SparseMatrix
-from pathep.laws.generators.base import Generator, scan_protocol
+from pathep.laws.generators.base import Generator
 
 _MIN_TIME_STEPS = 256
 _MAX_JUMPS = 1e8

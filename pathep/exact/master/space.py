@@ -21,7 +21,7 @@ from pathep.exact.master.evolution import dense_velocity, max_time_step, propaga
 from pathep.exact.master.sparse import closed_classes
 from pathep.exact.master.steady import sparse_limit
 from pathep.laws.generators.base import Generator
-from pathep.steps import Increment
+from pathep.observables import Increment
 
 _MAX_LISTED = 8
 

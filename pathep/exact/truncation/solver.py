@@ -30,7 +30,7 @@ from pathep.exact.truncation.boxes import Truncated, Truncator
 from pathep.exact.truncation.space import Channels, JumpSpace, Start, TooManyStates
 from pathep.exact.truncation.wells import lattice_basis
 from pathep.laws.generators.jumps import Jumps
-from pathep.steps import Increment
+from pathep.observables import Increment
 
 _DEFAULT_RTOL = 1e-6
 

@@ -5,6 +5,7 @@ import numpy as np
 from jax import Array
 
 from pathep import _checks
+from pathep._jax.programs import programs_in
 from pathep._numerics.continuity import warn_if_step_moves
 from pathep._types import AnyArray, ArrayLike, StateLike, UserFunction
 from pathep.exact.choice import solver_for
@@ -15,7 +16,7 @@ from pathep.exact.results import (
 from pathep.exact.solver import Solver
 from pathep.exact.verbs.shared import assemble, time_independent
 from pathep.models.base import Model
-from pathep.steps import Increment, current_increment
+from pathep.observables import as_current
 
 
 def current(
@@ -59,8 +60,9 @@ def current(
     """
     solver = time_independent(solver_for(model, x0, None, max_count, bounds, points, rtol))
     generator = solver.generator
-    added = Increment.of(current_increment(weight), generator.state_like(), generator.dtype, False)
-    warn_if_step_moves("weight", added.given_increment)
+    added = generator.of_step("weight", as_current(weight))
+    for _, program in programs_in(added):
+        warn_if_step_moves("weight", program)
     mean, variance = jnp.asarray(solver.current(added)[0], generator.dtype)
     # Rounding can make a variance of zero slightly negative.
     variance, tiny = abs(variance), np.finfo(generator.dtype).tiny

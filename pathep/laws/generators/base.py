@@ -10,7 +10,7 @@ import abc
 import functools
 import math
 from collections.abc import Callable
-from typing import ClassVar, Protocol, TypeAlias
+from typing import ClassVar, TypeAlias
 
 import equinox as eqx
 import jax
@@ -19,14 +19,13 @@ import numpy as np
 from jax import Array
 
 from pathep._checks import default_int, one_number
-from pathep._jax.programs import Program, as_function, programs_in, shaped, trace
+from pathep._jax.programs import Program, as_function, shaped, trace
 from pathep._jax.pytrees import Node
-from pathep._jax.time_dependence import time_dependent_values
 from pathep._jax.tracers import is_traced
-from pathep._numerics.adaptive import longest_panel
 from pathep._numerics.arrays import dynamic_index
 from pathep._types import AnyArray, UserFunction
 from pathep.diagnostics.base import Diagnostics
+from pathep.observables import ChannelWeights, Increment, Observable
 from pathep.steps import StateShapes, Step
 
 OfStep = Callable[[Step], Array]
@@ -164,37 +163,17 @@ class Generator(Node):
         tidy = lambda value: one_number(name, value, self.dtype)
         return trace(name, as_function(name, user, *names, *times), args, tidy)
 
+    def of_step(self, name: str, observable: Observable | UserFunction) -> Increment:
+        """Trace an observable, or any function `(x, x_next, t, dt)` of a step."""
+        like = self.state_like(), self.dtype, self.is_discrete
+        return Increment.of(name, observable, *like, self.wrap, self.channel_weights)
 
-class TimeDependent(Protocol):
-    """Something that may follow a protocol, such as a generator or a stop."""
-
-    dtype: np.dtype
-
-    def protocol(self, t: Array) -> Array: ...
-
-
-@eqx.filter_jit
-def scan_protocol(generator: TimeDependent, t: AnyArray) -> tuple[Array, Array, Array]:
-    """Return the first and the last time, and the longest interval that resolves the protocol.
-
-    That interval is the panel for integrals over the protocol between those times.
-    """
-    generator, t = jax.lax.stop_gradient((generator, t))
-    start, end = jnp.nanmin(t).astype(generator.dtype), jnp.nanmax(t).astype(generator.dtype)
-    programs = [program for _, program in programs_in(generator)]
-
-    def parts(t: Array) -> Array:
-        return jnp.hstack(
-            [0 * t, *(a for program in programs for a in time_dependent_values(program, t))]
+    def channel_weights(self, weights: ChannelWeights) -> AnyArray:
+        """Check the weights of a current, and return them with the shape of the shares."""
+        raise TypeError(
+            "weight must be a function F(x) or weight(x, x_next), since this model has no "
+            "channels; got weights by channel."
         )
-
-    def panel(protocol: Callable[[Array], Array]) -> Array:
-        return longest_panel(protocol, start, end - start, jax.eval_shape(protocol, start).size)
-
-    longest = panel(lambda t: generator.protocol(t))
-    if jax.eval_shape(parts, start).size > 1:
-        longest = jnp.minimum(longest, panel(parts))
-    return start, end, longest
 
 
 def over_jumps(rates: Array, change: Callable[[Array], Array]) -> Array:

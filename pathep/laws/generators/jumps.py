@@ -1,20 +1,24 @@
 """The generator of a jump process: states of whole numbers that jump through channels."""
 
 import abc
+from collections.abc import Mapping
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pathep._checks import default_int, whole_numbers
+from pathep._checks import default_int, finite_numbers, whole_numbers
 from pathep._jax.pytrees import replace
-from pathep._jax.tracers import concrete_or_none, eagerly
+from pathep._jax.tracers import concrete_or_none, eagerly, namespace
+from pathep._numerics.protocol import scan_protocol
 from pathep._types import AnyArray
 from pathep.diagnostics.jumps import JumpDiagnostics
 from pathep.laws.clock import warn_of_rounded_protocol
-from pathep.laws.generators.base import Generator, OfStep, States, over_jumps, scan_protocol
+from pathep.laws.generators.base import Generator, OfStep, States, over_jumps
+from pathep.observables import ChannelWeights
 from pathep.paths import NO_JUMP, JumpPath
 from pathep.steps import Step
 
@@ -74,6 +78,33 @@ class Jumps(Generator):
     def share_of(self, step: Step) -> Array:
         """Return the flat index of the share of the log-ratio to which a step adds."""
 
+    def channel_weights(self, weights: ChannelWeights) -> AnyArray:
+        shape = self.share_shape
+        if not isinstance(weights, Mapping):
+            if weights.shape != shape and (len(shape), weights.size) != (1, shape[0]):
+                raise ValueError(
+                    f'weight must have the shape of the shares of resolve="channel", {shape}; got '
+                    f"{weights.shape}."
+                )
+            return weights.reshape(shape)
+        xp, named = namespace(weights), [(self.channels_named(k), k) for k in weights]
+        total = xp.zeros(shape, self.dtype)
+        # A name for a few channels overrides one for many.
+        for signs, name in sorted(named, key=lambda pair: -np.count_nonzero(pair[0])):
+            if np.ndim(weight := finite_numbers(f"The weight of {name!r}", weights[name])):
+                raise ValueError(f"The weight of {name!r} must be one number; got {weight}.")
+            total = xp.where(
+                signs != 0, signs.astype(self.dtype) * weight.astype(self.dtype), total
+            )
+        return total
+
+    def channels_named(self, name: str) -> np.ndarray:
+        """Return 1 for each channel with this name, and −1 for its reverse if it names both."""
+        raise ValueError(
+            f"weight must be an array of shape {self.share_shape}, since the channels of this model "
+            f"have no names; got the name {name!r}."
+        )
+
     def check_at(self, x: Array, t: Array) -> None:
         """Raise an error that names the invalid rate, if there is one here."""
         self.rates(x, t)
@@ -107,7 +138,8 @@ class Jumps(Generator):
             after, channel = self.jump(step.x, i)
             return phi(rest._replace(x_next=after, dx=after - step.x, channel=channel))
 
-        return over_jumps(self.rates(step.x, step.t), change) * step.dt
+        waiting = jax.jvp(lambda dt: phi(rest._replace(dt=dt)), (rest.dt,), (step.dt,))[1]
+        return waiting + over_jumps(self.rates(step.x, step.t), change) * step.dt
 
     def choice_rates(self, step: Step, t: Array) -> Array:
         return self.rates(step.x, t)

@@ -22,7 +22,7 @@ from pathep._checks import default_int, float_for, one_number, real_result
 from pathep._jax.programs import Program, as_function, shaped, trace
 from pathep._jax.pytrees import Node, replace
 from pathep._jax.ties import call_on_step
-from pathep._jax.tracers import is_traced
+from pathep._jax.tracers import namespace
 from pathep._numerics.adaptive import integral
 from pathep._numerics.batches import over_rows
 from pathep._numerics.protocol import scan_protocol
@@ -136,11 +136,11 @@ def _of_jump(weight: Any, before: StateLike, after: StateLike, t: Scalar, dt: Sc
     return value if x.dtype.kind == "f" else jnp.where((x != x_next).any(), value, 0)
 
 
-def _along_field(field: Any, before: StateLike, after: StateLike, t: Scalar, dt: Scalar) -> Array:
+def _along_field(weight: Any, before: StateLike, after: StateLike, t: Scalar, dt: Scalar) -> Array:
     """Read F at the midpoint, so that the current is the Stratonovich integral ∫ F∘dx."""
     (x, x_next), dtype = _positions(before, after), float_for(jnp.asarray(t))
     dx = (x_next - x).astype(dtype)
-    F = real_result("weight", field(x.astype(dtype) + dx / 2), dtype)
+    F = real_result("weight", weight(x.astype(dtype) + dx / 2), dtype)
     if F.shape not in ((), x.shape):
         raise ValueError(f"weight must return F(x) with the shape {x.shape}; got {F.shape}.")
     return jnp.sum(F * dx)
@@ -274,11 +274,9 @@ class Increment(Node):
     ) -> PyTree:
         """Return the increment of an instant move from x to x + dx at the time t, for each row."""
         zero = np.zeros(len(x), self.dtype)
-        times = (zero + t).astype(self.dtype) if is_traced(t) else zero + np.asarray(t, self.dtype)
+        t = zero + namespace(t).asarray(t, self.dtype)
         # These may be NumPy arrays, which `over_rows` turns into the JAX arrays of a `Step`.
-        steps = cast(Any, Step)(
-            x, x + dx.astype(x.dtype), dx, times, zero, channel, mode, mode_next
-        )
+        steps = cast(Any, Step)(x, x + dx.astype(x.dtype), dx, t, zero, channel, mode, mode_next)
         return over_rows(Increment.__call__, self, steps)
 
     def protocol(self, t: Array) -> Array:
@@ -328,8 +326,10 @@ def _scaled_entry(g: Program, x: Array, i: Array, size: Array, t: Array) -> Arra
 
 def _weight(weights: Array, step: Step) -> Array:
     """Return the weight of the jump that ends a step, or 0 if there is none."""
-    states = (step.x[0], step.x_next[0]) if weights.ndim > 1 else ()
+    n, m = step.x[0], step.x_next[0]
     if weights.ndim == 2:
-        return jnp.where(states[0] != states[1], weights[states], 0)
+        return jnp.where(n != m, weights[n, m], 0)
     assert step.channel is not None
-    return jnp.where(step.channel >= 0, weights[jnp.maximum(step.channel, 0), *states], 0)
+    return jnp.where(
+        step.channel >= 0, weights[(jnp.maximum(step.channel, 0), n, m)[: weights.ndim]], 0
+    )

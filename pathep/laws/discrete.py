@@ -19,6 +19,7 @@ from pathep.diagnostics.rates import ROW_SUM_TOLERANCE, describe_point, not_nega
 from pathep.laws import noise
 from pathep.laws.base import BothWays, minus_log
 from pathep.laws.clock import Grid, Schedule
+from pathep.laws.generators.base import OfStep
 from pathep.laws.generators.chain import Chain, Spans
 from pathep.laws.noise import Streams
 from pathep.laws.protocols import Tiltable
@@ -70,6 +71,11 @@ class DiscreteTime(Chain):
 
     def matrix(self, t: Array) -> Array:
         return jnp.where(np.eye(self.n_states, dtype=bool), 0, self.probabilities(t))
+
+    def expected(self, phi: OfStep, step: Step) -> Array:
+        whole = lambda move: phi(move._replace(dt=step.dt))
+        staying = whole(self.at_rest(step.x, None, step.t, step.dt))
+        return staying + super().expected(lambda move: whole(move) - staying, step)
 
     def choice_rates(self, step: Step, t: Array) -> Array:
         return self.probabilities(step.t)[step.x[0]]

@@ -8,7 +8,7 @@ import numpy as np
 from pathep._checks import count, describe
 from pathep._types import ArrayLike, Scalar, Shape, UserFunction
 from pathep.laws.generators.reactions import Reaction
-from pathep.laws.generators.stencil import Stencil
+from pathep.laws.generators.stencil import Stencil, site_labels
 from pathep.laws.generators.stoichiometry import Stoichiometry
 
 Hop: TypeAlias = tuple[str, int, int]
@@ -70,7 +70,7 @@ def on_lattice(local: Stoichiometry, shape: Shape, hops: list[Hop]) -> Stoichiom
 
     Species and channels are ordered as in `local`, each over all sites. The hops come last.
     """
-    labels = [f"[{','.join(map(str, site))}]" for site in np.ndindex(shape)]
+    labels = site_labels(shape)
     n, sites = len(local.species), np.arange(len(labels))
     width = local.taken.shape[1], local.made.shape[1]
     names: list[str] = []

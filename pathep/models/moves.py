@@ -15,8 +15,8 @@ from pathep._jax.programs import Function, Program, as_function, shaped, trace
 from pathep._jax.tracers import is_traced, namespace
 from pathep._types import AnyArray, ArrayLike, Shape
 from pathep.laws.base import Law
-from pathep.laws.generators.local import Moves
-from pathep.laws.generators.stencil import Offset, Stencil
+from pathep.laws.generators.local import Moves, move_name
+from pathep.laws.generators.stencil import Offset, Stencil, site_labels
 from pathep.laws.lattice import LatticeLaw
 from pathep.models.base import Model, States
 from pathep.models.lattice import Rate, grid_of
@@ -84,6 +84,24 @@ class LatticeProcess(Model):
             for name, (_, forth, back) in moves.items()
         )
 
+    @property
+    def channels(self) -> tuple[str, ...]:
+        """The name of each channel, in the order of `path.channel` and `resolve="channel"`.
+
+        A move with a backward rate has the two channels `"hop[3] forward"` and `"hop[3] backward"`
+        at site 3. Any other has the one channel `"hop[3]"`.
+        """
+        sites = site_labels(self.shape)
+        return tuple(f"{name}{at} {way}".rstrip() for name, way in self._names for at in sites)
+
+    @property
+    def _names(self) -> tuple[tuple[str, str], ...]:
+        return tuple(
+            (str(name), way)
+            for (name, _), (_, back) in zip(self._moves, self._rates, strict=True)
+            for way in (("",) if back is None else ("forward", "backward"))
+        )
+
     def _changes(self, name: str, given: Mapping[int | Offset, ArrayLike]) -> Changes:
         """Check the changes of one move, and list those that are not zero."""
         what, wanted = f"Each change of {name!r}", () if self.species is None else (self.species,)
@@ -145,7 +163,7 @@ class LatticeProcess(Model):
         move, site = stencil.reverse_move(np.arange(stencil.moves * stencil.sites))
         partners = np.where(move < 0, -1, move * stencil.sites + site).astype(default_int())
         time_dependent = any(program.uses(-1) for program in programs.values())
-        fields: Any = (rates, None, partners, stencil.ambiguous_channels, stencil, tuple(named))
+        fields: Any = (rates, None, partners, stencil.ambiguous_channels, stencil, self._names)
         return LatticeLaw(Moves(shape, dtype, time_dependent, *fields))
 
     def _traced(
@@ -207,7 +225,7 @@ class _InvalidRead(Exception):
 
 
 def _backward(name: str) -> str:
-    return f"{name!r} backward"
+    return move_name(name, "backward")
 
 
 def _offset(value: int | Offset, ndim: int) -> Offset | None:

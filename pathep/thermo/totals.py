@@ -103,10 +103,8 @@ def _checked_weights(
     if isinstance(weights, Mapping):
         raise TypeError("model must be given, since a path does not hold the names of channels.")
     of_chain = path.x.dtype.kind != "f" and extent(path).state == (1,)
-    channel = getattr(path, "channel", None)
-    indices = {1: [channel], 2: [path.x] * 2, 3: [channel, path.x, path.x]}.get(
-        weights.ndim, [None]
-    )
+    channel, n = getattr(path, "channel", None), path.x
+    indices = (n, n) if weights.ndim == 2 else (channel, n, n, None)
     fits = lambda i, size: i is not None and (is_traced(i) or np.max(i, initial=0) < size)
     if not ((of_chain or weights.ndim == 1) and all(map(fits, indices, weights.shape))):
         raise ValueError(
@@ -139,10 +137,8 @@ def _steps(path: Path | JumpPath, dtype: np.dtype) -> tuple[Step, Array | None]:
         x, x_next = path.x, jnp.concatenate([path.x[1:], path.x[-1:]])
         dt = jnp.asarray(durations(path), dtype)
         padding = (dt == 0) & (x == x_next).all(axis=1)
-        channel = (
-            None if path.channel is None else jnp.pad(path.channel, (0, 1), constant_values=NO_JUMP)
-        )
-        if channel is not None:
+        if (channel := path.channel) is not None:
+            channel = jnp.pad(channel, (0, 1), constant_values=NO_JUMP)
             padding &= channel < 0
         return Step(x, x_next, x_next - x, t[:-1], dt, channel, t_next=t[1:]), ~padding
     steps, valid = between_frames(path, dtype)

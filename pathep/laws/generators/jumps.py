@@ -93,15 +93,13 @@ class Jumps(Generator):
         for signs, name in sorted(named, key=lambda pair: -np.count_nonzero(pair[0])):
             if np.ndim(weight := finite_numbers(f"The weight of {name!r}", weights[name])):
                 raise ValueError(f"The weight of {name!r} must be one number; got {weight}.")
-            total = xp.where(
-                signs != 0, signs.astype(self.dtype) * weight.astype(self.dtype), total
-            )
+            total = xp.where(signs, signs.astype(self.dtype) * weight.astype(self.dtype), total)
         return total
 
     def channels_named(self, name: str) -> np.ndarray:
         """Return 1 for each channel with this name, and −1 for its reverse if it names both."""
         raise ValueError(
-            f"weight must be an array of shape {self.share_shape}, since the channels of this model "
+            f"weight must be an array of shape {self.share_shape}, since this model's channels "
             f"have no names; got the name {name!r}."
         )
 

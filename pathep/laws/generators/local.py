@@ -17,7 +17,7 @@ from pathep._numerics.changes import added_at
 from pathep.diagnostics.rates import are_rates, describe_point
 from pathep.laws.generators.increments import Increments, infer_sparse_channels
 from pathep.laws.generators.mass_action import Reactions
-from pathep.laws.generators.stencil import Stencil
+from pathep.laws.generators.stencil import Stencil, site_labels
 from pathep.laws.generators.stoichiometry import Stoichiometry
 
 _MIN_PROBES = 512
@@ -83,7 +83,8 @@ class Moves(LocalJumps):
     given_rates: tuple[Program | Array, ...]  # type: ignore[assignment]
     """For each move a number, or a function of the window, the site's coordinates and t."""
     stencil: Stencil = eqx.field(static=True)
-    names: tuple[str, ...] = eqx.field(static=True)
+    names: tuple[tuple[str, str], ...] = eqx.field(static=True)
+    """For each move the user's name, and "forward" or "backward" if that names two moves."""
 
     def unchecked_rates(self, window: Array, site: Array, t: Array) -> list[Array]:
         args = window, self.stencil.coordinates(site), t
@@ -147,9 +148,30 @@ class Moves(LocalJumps):
     def channel_name(self, channel: int) -> str:
         move, site = divmod(channel, self.stencil.sites)
         at = self.stencil.coordinates(site)
-        return f"{self.names[move]} at site {at[0] if len(at) == 1 else tuple(at)}"
+        return f"{move_name(*self.names[move])} at site {at[0] if len(at) == 1 else tuple(at)}"
+
+    def channels_named(self, name: str) -> np.ndarray:
+        """Read the name of a move, then perhaps a site in brackets, then perhaps a direction."""
+        labels = site_labels(self.stencil.grid)
+        sites = np.array([label in str(name) for label in labels])
+        move = name.replace(labels[sites.argmax()], "") if sites.any() else name
+        signs = [
+            (-1 if way == "backward" else 1) if move == own else int(move == f"{own} {way}")
+            for own, way in self.names
+        ]
+        if not any(signs):
+            raise ValueError(
+                f"weight must name the model's moves, {list(dict(self.names))}, or some of its "
+                f".channels; got {name!r}."
+            )
+        return np.outer(signs, sites | ~sites.any()).ravel()
 
     def one_way(self) -> str:
         pairs = zip(self.names, self.stencil.reverse, strict=True)
-        names = [name for name, (back, _) in pairs if back < 0]
+        names = [repr(name) for (name, _), (back, _) in pairs if back < 0]
         return f"there is no backward rate for {', '.join(names)}" if names else ""
+
+
+def move_name(name: str, direction: str) -> str:
+    """Return the name of a move, for a message."""
+    return f"{name!r} backward" if direction == "backward" else repr(name)

@@ -201,6 +201,9 @@ class Reactions(Increments):
                 f"the range of {np.dtype(self.dtype)}; it overflows at n = {np.asarray(x)}."
             )
 
+    def channels_named(self, name: str) -> np.ndarray:
+        return self.stoichiometry.channels_named(name)
+
     def channel_name(self, channel: int) -> str:
         return repr(self.stoichiometry.channels[channel])
 

@@ -181,3 +181,8 @@ def _row(table: np.ndarray, move: Index) -> Index:
         chosen = (move == m).reshape(move.shape + (1,) * (table.ndim - 1))
         row = xp.where(chosen, xp.broadcast_to(table[m], row.shape), row)
     return row
+
+
+def site_labels(grid: tuple[int, ...]) -> list[str]:
+    """Return what each site adds to the name of a channel or a species, such as "[2,0]"."""
+    return [f"[{','.join(map(str, site))}]" for site in np.ndindex(grid)]

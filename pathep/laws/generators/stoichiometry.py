@@ -9,7 +9,7 @@ from jax import Array
 
 from pathep._types import AnyArray
 from pathep.laws.generators.increments import find_ambiguous_channels
-from pathep.laws.generators.reactions import Reaction
+from pathep.laws.generators.reactions import Reaction, parse
 
 
 class Stoichiometry:
@@ -66,6 +66,26 @@ class Stoichiometry:
 
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Stoichiometry) and self._key == other._key)
+
+    def channels_named(self, name: str) -> np.ndarray:
+        """Return 1 for each channel with this name. With `<->`, their reverses have −1.
+
+        On a lattice, a name without a site means the reaction or the hop at every site.
+        """
+        forward = str(name).replace("<->", "->")
+        if forward in self.channels:
+            chosen = np.array(self.channels) == forward
+        else:
+            keys = [_key(reaction) for reaction in self.reactions]
+            chosen = np.repeat([key == _key(forward) for key in keys], self.sites)
+        if not chosen.any():
+            raise ValueError(
+                f"weight must name the model's reactions, {list(self.reactions)}, or some of its "
+                f".channels; got {name!r}."
+            )
+        signs = chosen.astype(int)
+        signs[self.reverse[chosen & (self.reverse >= 0)]] -= forward != name
+        return signs
 
     @property
     def sites(self) -> int:
@@ -138,3 +158,11 @@ def power(values: Array, table: np.ndarray) -> Array:
     As a plain product, it has all its derivatives at zero.
     """
     return pick(values, table).prod(axis=-1)
+
+
+def _key(name: str) -> object:
+    """Return a value that is the same however a reaction is spelled."""
+    try:
+        return parse(name)[0].key
+    except ValueError:  # It is the name of a hop, or of nothing.
+        return name

@@ -53,6 +53,9 @@ class ChainSpace(StateSpace):
     def model_states(self) -> tuple[AnyArray, None]:
         return np.arange(self.generator.n_states, dtype=self.generator.state_dtype)[:, None], None
 
+    def sum_by_channel(self, values: AnyArray) -> AnyArray:
+        return values.reshape(self.generator.share_shape)
+
     def edge_weights(self) -> AnyArray:
         return np.zeros(self.generator.n_states, self.generator.dtype)
 

@@ -10,7 +10,13 @@ from jax import Array
 from pathep._types import AnyArray
 from pathep.exact.master.currents import Cumulants
 from pathep.exact.master.passage import PassageTime
-from pathep.exact.master.quantities import EntropyRate, Housekeeping, LargeDeviation, Quantity
+from pathep.exact.master.quantities import (
+    EntropyRate,
+    EntropyShares,
+    Housekeeping,
+    LargeDeviation,
+    Quantity,
+)
 from pathep.exact.results import Accuracy, Density, Distribution, Gaussian, GaussianField, Spectrum
 from pathep.laws.generators.base import Generator
 from pathep.laws.generators.stop import Stop
@@ -33,6 +39,10 @@ class Solver(eqx.Module):
     @abc.abstractmethod
     def entropy_rate(self, times: AnyArray | None, flow: bool) -> Result:
         """Return Ṡ_i at each time, or Ṡ_e if `flow`."""
+
+    def entropy_shares(self, times: AnyArray | None, flow: bool) -> Result:
+        """Return the same by channel, on further axes. The model must be one that jumps."""
+        raise NotImplementedError
 
     @abc.abstractmethod
     def large_deviation(self, points: AnyArray, legendre: bool) -> Result:
@@ -76,6 +86,9 @@ class MasterSolver(Solver):
 
     def entropy_rate(self, times: AnyArray | None, flow: bool) -> Result:
         return self.compute(EntropyRate(times, flow))
+
+    def entropy_shares(self, times: AnyArray | None, flow: bool) -> Result:
+        return self.compute(EntropyShares(times, flow))
 
     def large_deviation(self, points: AnyArray, legendre: bool) -> Result:
         return self.compute(LargeDeviation(points, legendre))

@@ -128,11 +128,47 @@ class MasterEquation(eqx.Module):
         """
         if not self.discrete:
             return self._relative_entropy(p, p)
-        states = np.arange(self.size)
-        stay = namespace(self, p).maximum(1 - self.sum_by_source(self.rate), 0)
-        p_next = p * stay + segment_sum(self.target, self.flux(p), self.size)
-        staying = MasterEquation.from_rates(states, states, stay, stay, self.size, p.dtype)
+        staying, p_next = self._staying(), self._after_one_step(p)
         return self._relative_entropy(p, p_next) + staying._relative_entropy(p, p_next)
+
+    def _staying(self) -> "MasterEquation":
+        """Return the steps of a discrete chain that stay in a state, as jumps."""
+        states, stay = np.arange(self.size), self.stay()
+        return MasterEquation.from_rates(states, states, stay, stay, self.size, stay.dtype)
+
+    def _after_one_step(self, p: AnyArray) -> AnyArray:
+        return p * self.stay() + segment_sum(self.target, self.flux(p), self.size)
+
+    def stay(self) -> AnyArray:
+        """Return the probability that a step in discrete time stays in each state."""
+        stay = zero_if_below(1 - self.sum_by_source(self.rate), 4 * self.rate_eps)
+        return namespace(self).where(stay < 0, 0, stay)
+
+    def entropy_by_jump(self, p: AnyArray, flow: bool) -> AnyArray:
+        """Return what each jump adds to Ṡ_i, a ln(a/b), or to Ṡ_e if `flow`, −a ln(w/w̃).
+
+        In discrete time, the jump from a state to itself stands for staying there.
+        """
+        xp = namespace(self, p)
+        if flow:
+            flux = self.flux(p)
+            return -xp.where(self.one_way & (flux > 0), np.inf, flux * self.affinity)
+        if not self.discrete:
+            return self._production_by_jump(p, p)
+        p_next = self._after_one_step(p)
+        staying = take(self._staying()._production_by_jump(p, p_next), self.source)
+        return xp.where(self.source == self.target, staying, self._production_by_jump(p, p_next))
+
+    def _production_by_jump(self, p: AnyArray, p_next: AnyArray) -> AnyArray:
+        a = self.flux(p)
+        infinite = self._is_infinite(a, take(p_next, self.target))
+        return namespace(a).where(infinite, np.inf, a * self._forces(p, p_next)[0])
+
+    def _is_infinite(self, a: AnyArray, there: AnyArray) -> AnyArray:
+        """Return whether a jump with the flux a has no reverse, or fills an empty state."""
+        # An empty state that receives a negligible flux lies in a tail that has underflowed.
+        fills_empty_state = (there == 0) & (a > np.finfo(a.dtype).eps * namespace(a).abs(a).sum())
+        return fills_empty_state | (self.one_way & (a > 0))
 
     def housekeeping(self, p: AnyArray, steady: AnyArray) -> AnyArray:
         """Return Σ p w ln [π(source) w / π(target) w̃], where π is `steady`.
@@ -151,14 +187,12 @@ class MasterEquation(eqx.Module):
         xp = namespace(self, p)
         here, there = xp.asarray(p)[self.source], xp.asarray(p_next)[self.target]
         a, b = weight * here * self.rate, weight * there * self.reverse_rate
-        eps, both = np.finfo(a.dtype).eps, (here > 0) & (there > 0) & (self.rate != 0)
+        both = (here > 0) & (there > 0) & (self.rate != 0)
         force = self._forces(p, p_next)[0]  # ln(a/b)
         near_equilibrium = a * (force + xp.expm1(-xp.maximum(force, -1)))
         terms = xp.where(force > -1, near_equilibrium, a * force - a + b)
         total = xp.where(both, terms, xp.where(a == 0, b, 0)).sum()
-        # An empty state that receives a negligible flux lies in a tail that has underflowed.
-        fills_empty_state = (there == 0) & (a > eps * abs(a).sum())
-        infinite = (fills_empty_state | (self.one_way & (a > 0))).any()
+        infinite = self._is_infinite(a, there).any()
         return nan_unless(xp.isfinite(a).all(), total + xp.where(infinite, np.inf, 0))
 
     def _forces(self, p: AnyArray, p_next: AnyArray) -> tuple[AnyArray, AnyArray]:

@@ -41,6 +41,8 @@ class Evaluation(NamedTuple):
     """The error from fast jumps whose terms cancel, where it is `significant`."""
     fragile: AnyArray | bool = False
     """Whether such terms may spoil its derivatives."""
+    shares: AnyArray | None = None
+    """The terms of the value by channel, if they are wanted in its place."""
 
 
 def significant(space: StateSpace, error: AnyArray, scale: AnyArray) -> AnyArray:
@@ -161,6 +163,19 @@ class EntropyRate(Probabilities):
         total = jumps.sum(axis=1)
         from_edge = matmul(jumps, space.edge_weights()) / xp.where(total == 0, 1, total)
         return xp.maximum(result.edge, from_edge)
+
+
+class EntropyShares(EntropyRate):
+    """The same, with the share of each channel. Its sum decides which space is large enough."""
+
+    def __call__(self, space: StateSpace) -> Evaluation:
+        def at(_: None, item: _Pair) -> tuple[None, AnyArray]:
+            by_jump = space.equation(item[1]).entropy_by_jump(item[0], self.flow)
+            return None, space.sum_by_channel(by_jump)
+
+        result, times = super().__call__(space), np.zeros(1) if self.t is None else self.t
+        shares = scan(at, None, (result.p, times), namespace(space, times, result.p))[1]
+        return result._replace(shares=shares)
 
 
 def _entropy_rounding(
@@ -326,9 +341,17 @@ def evaluate_or_raise(quantity: Quantity, space: StateSpace) -> Evaluation:
 
 
 def checked_for_rounding(result: Evaluation, dtype: np.dtype) -> AnyArray:
-    """Return the value, and warn if rounding has spoilt it. Under `jit` it is then NaN."""
+    """Return the value or its shares, and warn if rounding spoils it. Under `jit` it is NaN."""
+    value, valid = result.value, result.rounding == 0
+    if result.shares is not None:
+        axes = tuple(range(1, result.shares.ndim))
+        expand = lambda a: namespace(a).expand_dims(a, axes)
+        value, valid = (
+            nan_unless(expand(~namespace(value).isnan(value)), result.shares),
+            expand(valid),
+        )
     if (concrete := concrete_or_none((result.rounding, result.fragile))) is None:
-        value = nan_unless(result.rounding == 0, result.value)
+        value = nan_unless(valid, value)
         return with_nan_derivative(value, value, result.fragile)
     error, fragile = np.max(concrete[0]), concrete[1] and is_traced(result.value)
     if error > 0 or fragile:
@@ -340,4 +363,4 @@ def checked_for_rounding(result: Evaluation, dtype: np.dtype) -> AnyArray:
             f"{lost}. Slow the fast jumps, or merge the states that they join."
             + ("" if dtype == np.float64 else f" Or use {X64_SWITCH}.")
         )
-    return result.value
+    return value

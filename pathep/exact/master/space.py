@@ -68,6 +68,10 @@ class StateSpace(eqx.Module):
         modes = () if mode is None else [take(mode, end) for end in ends]
         return weight.of_moves(take(x, equation.source), self.displacements(), *modes), 0
 
+    def sum_by_channel(self, values: AnyArray) -> AnyArray:
+        """Add up one value per jump, into the shape of a log-ratio that is resolved by channel."""
+        raise NotImplementedError
+
     def state_name(self, state: int) -> str:
         """Return the name of a state, for an error message."""
         return str(state)

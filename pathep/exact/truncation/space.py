@@ -125,6 +125,9 @@ class JumpSpace(StateSpace):
             steps = jax.vmap(lambda i: self.generator.jump(origin, i)[0])(jnp.arange(channels))
         return namespace(steps).tile(steps, (len(self.states), 1))
 
+    def sum_by_channel(self, values: AnyArray) -> AnyArray:
+        return values.reshape(-1, *self.generator.share_shape).sum(axis=0)
+
     def edge_weights(self) -> AnyArray:
         return self.at_edge.astype(self.generator.dtype)
 

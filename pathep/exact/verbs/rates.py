@@ -18,6 +18,7 @@ from pathep.exact.results import (
 )
 from pathep.exact.solver import Result, Solver
 from pathep.exact.verbs.shared import assemble, time_independent
+from pathep.laws.generators.jumps import Jumps
 from pathep.models.base import Model
 
 
@@ -27,6 +28,7 @@ def entropy_production(
     x0: StateLike | None = None,
     p0: InitialDistribution | None = None,
     t: ArrayLike = math.inf,
+    resolve: str | None = None,
     max_count: ArrayLike | None = None,
     bounds: ArrayLike | None = None,
     points: ArrayLike | None = None,
@@ -49,6 +51,8 @@ def entropy_production(
             diffusion, a pair `(mean, covariance)`, or on a grid a density `p0(x)` or `p0(x, mode)`
             that need not be normalised. A result of `stationary` is always accepted.
         t: A time or an array of times. inf means the steady state.
+        resolve: `"channel"` gives the share of each channel of a model that jumps, on the axes
+            that `pp.log_ratio` gives it. A share has the change of ln P in its own jumps.
         max_count: For a jump process, the largest |n| to keep: one number, or one per coordinate.
             By default the truncation grows until its edge is negligible.
         bounds: For a diffusion on a grid, `(low, high)`, or one such pair per coordinate, with None
@@ -60,8 +64,9 @@ def entropy_production(
         full_output: Whether to return the `Accuracy` too.
 
     Returns:
-        An array with the shape of `t`. It is inf at t = 0 from a point, and if a jump that has no
-        reverse carries flux. With `full_output`, the pair of it and its `Accuracy`.
+        An array with the shape of `t`, and then that of any shares. It is inf at t = 0 from a
+        point, and if a jump that has no reverse carries flux. With `full_output`, the pair of it
+        and its `Accuracy`, which is that of the sum of the shares.
 
     Raises:
         TypeError: If the model has no master equation and no Fokker–Planck equation.
@@ -80,8 +85,8 @@ def entropy_production(
     2.857442
     """
     solver = solver_for(model, x0, p0, max_count, bounds, points, rtol)
-    rate = functools.partial(solver.entropy_rate, flow=False)
-    return _at_times(solver, rate, t, x0 is not None or p0 is not None, full_output)
+    rate = _entropy_rate(solver, resolve, flow=False)
+    return _at_times(solver, rate, rate, t, x0 is not None or p0 is not None, full_output)
 
 
 def entropy_flow(
@@ -90,6 +95,7 @@ def entropy_flow(
     x0: StateLike | None = None,
     p0: InitialDistribution | None = None,
     t: ArrayLike = math.inf,
+    resolve: str | None = None,
     max_count: ArrayLike | None = None,
     bounds: ArrayLike | None = None,
     points: ArrayLike | None = None,
@@ -105,6 +111,7 @@ def entropy_flow(
         x0: The state at t = 0. At t = ∞ it only selects the sector, if something is conserved.
         p0: The distribution at t = 0, instead of `x0`, in a form that `entropy_production` takes.
         t: A time or an array of times. inf means the steady state.
+        resolve: `"channel"` gives the share of each channel, as in `entropy_production`.
         max_count: For a jump process, the largest |n| to keep. By default it is chosen.
         bounds: For a grid, `(low, high)`, or one such pair per coordinate.
         points: The number of points per axis on the finest grid. By default it is chosen.
@@ -112,7 +119,8 @@ def entropy_flow(
         full_output: Whether to return the `Accuracy` too.
 
     Returns:
-        An array with the shape of `t`. With `full_output`, the pair of it and its `Accuracy`.
+        An array with the shape of `t`, and then that of any shares. With `full_output`, the pair of
+        it and its `Accuracy`.
 
     Raises:
         TypeError: If the model has no master equation and no Fokker–Planck equation.
@@ -129,8 +137,8 @@ def entropy_flow(
     -3.000
     """
     solver = solver_for(model, x0, p0, max_count, bounds, points, rtol)
-    rate = functools.partial(solver.entropy_rate, flow=True)
-    return _at_times(solver, rate, t, x0 is not None or p0 is not None, full_output, flow=True)
+    rate = _entropy_rate(solver, resolve, flow=True)
+    return _at_times(solver, rate, rate, t, x0 is not None or p0 is not None, full_output)
 
 
 def housekeeping(
@@ -182,18 +190,31 @@ def housekeeping(
     2.079442
     """
     solver = solver_for(model, x0, p0, max_count, bounds, points, rtol)
-    return _at_times(solver, solver.housekeeping, t, x0 is not None or p0 is not None, full_output)
+    steady, has_start = _entropy_rate(solver, None, flow=False), x0 is not None or p0 is not None
+    return _at_times(solver, solver.housekeeping, steady, t, has_start, full_output)
+
+
+def _entropy_rate(
+    solver: Solver, resolve: str | None, flow: bool
+) -> Callable[[AnyArray | None], Result]:
+    """Return Ṡ_i, or Ṡ_e if `flow`, as a function of the times: whole, or by channel."""
+    if resolve is not None and not (resolve == "channel" and isinstance(solver.generator, Jumps)):
+        raise ValueError(
+            "resolve must be None, or 'channel' for a chain or a jump process; got "
+            f"{resolve!r}. pp.entropy_production resolves a diffusion in space."
+        )
+    return functools.partial(solver.entropy_shares if resolve else solver.entropy_rate, flow=flow)
 
 
 def _at_times(
     solver: Solver,
     transient: Callable[[AnyArray], Result],
+    steady: Callable[[None], Result],
     t: ArrayLike,
     has_start: bool,
     full_output: bool,
-    flow: bool = False,
 ) -> Array | tuple[Array, Accuracy]:
-    """Return `transient(times)` at the finite times, and the steady Ṡ_i or Ṡ_e at t = inf."""
+    """Return `transient(times)` at the finite times, and `steady(None)` at t = inf."""
     times = _checks.numbers("t", t)
     flat, known = times.ravel(), concrete_or_none(times.ravel())
     if known is not None and not (known >= 0).all():
@@ -204,6 +225,7 @@ def _at_times(
         raise ValueError("A finite t needs a start: x0 or p0 must be given. Got None for both.")
     parts = [transient(flat[order[:n_finite]])] if n_finite else []
     if n_finite < len(flat):
-        parts.append(time_independent(solver).entropy_rate(None, flow))
+        time_independent(solver)
+        parts.append(steady(None))
     rows = namespace(order).minimum(namespace(order).argsort(order), n_finite)
     return assemble(solver, parts, rows.reshape(times.shape), full_output)

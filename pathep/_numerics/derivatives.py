@@ -34,7 +34,7 @@ def with_nan_derivative(value: AnyArray, inputs: PyTree, wrong: AnyArray | bool)
     dtype = jnp.result_type(value)
 
     def nan_if_wrong(args: tuple[PyTree, Array]) -> Array:
-        total = sum(a.sum().astype(dtype) for a in jax.tree.leaves(args[0]))
+        total = sum(jnp.sum(a).astype(dtype) for a in jax.tree.leaves(args[0]))
         return total * jnp.where(args[1], jnp.nan, 0).astype(dtype)
 
     # The zero depends on the arguments, so that `vmap` gives it the same axes as its derivative.

@@ -82,7 +82,7 @@ def reverse(model: _M, path: _P) -> tuple[_M, _P]:
     """Return the time-reversed model and path.
 
     The path runs backwards on the times −t[::-1], with its odd coordinates and modes flipped, and
-    the model reads its protocol at −t.
+    the model reads its protocol at −t. A `reversed_drift` changes places with the drift.
 
     Args:
         model: Any model.

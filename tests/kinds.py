@@ -31,16 +31,17 @@ def diffusion(force=2.0, D=((0.8, 0.3), (0.3, 1.7))):
 
 
 def multiplicative(coupling=0.2):
-    """An even and an odd coordinate, with a full D that depends on both."""
+    """An even and an odd coordinate, with a full D that depends on both, and an odd parameter."""
 
-    def drift(x, t):
-        return jnp.array([x[1] - x[0] + t, jnp.sin(x[0]) - x[1] + 0.4 * jnp.cos(x[1])])
+    def drift(x, t, B=0.4):
+        return jnp.array([x[1] - x[0] + t, jnp.sin(x[0]) - x[1] + B * jnp.cos(x[1])])
 
     def D(coupling, x, t):
         off = coupling * jnp.tanh(x[1])
         return jnp.array([[1 + 0.5 * jnp.sin(x[0]), off], [off, 1 + 0.3 * jnp.cos(x[1])]])
 
-    return pp.Diffusion(drift, Partial(D, coupling), convention="isothermal", parity=[1, -1])
+    reversal = {"parity": [1, -1], "reversed_drift": lambda x, t: drift(x, t, -0.4)}
+    return pp.Diffusion(drift, Partial(D, coupling), convention="isothermal", **reversal)
 
 
 def inertial(speed=1.5, D=0.5):

@@ -18,13 +18,15 @@ from pathep.diagnostics.smoothness import (
     is_discontinuous_on,
     may_be_discontinuous,
     warn_of_jumps_in_D,
+    warn_of_jumps_in_r,
 )
 from pathep.paths import Path, extent
 from pathep.steps import Step
 
 _INFINITE = (
     "The entropy production is infinite: {}. If some coordinates are odd under time reversal, as "
-    "velocities are, say so with parity= (or mode_parity=)."
+    "velocities are, say so with parity= (or mode_parity=). If a parameter is, as a magnetic "
+    "field is, flip it in reversed_drift=, and change nothing else there."
 )
 _CAUSES = (
     "Paths give no log-ratio here: a wall has caught {}, since the noise vanishes there and the "
@@ -63,12 +65,15 @@ class DiffusionDiagnostics(Diagnostics):
             )
 
     def check_log_ratio(self, path: Path) -> None:
-        jumps = lambda: is_discontinuous_on(self.motion, path, divergence=True)
+        jumps = lambda motion, field: is_discontinuous_on(motion, path, divergence=field)
         warn_of_jumps_in_D(self.motion, "isothermal", jumps)
+        warn_of_jumps_in_r(self.motion, jumps)
 
     def check_smoothness(self, states: GetStates, t: float, scored: bool) -> None:
-        jumps = lambda: is_discontinuous_between(self.motion, *states(), t, divergence=True)
+        jumps = lambda motion, f: is_discontinuous_between(motion, *states(), t, divergence=f)
         warn_of_jumps_in_D(self.motion, None if scored else "ito", jumps)
+        if scored:
+            warn_of_jumps_in_r(self.motion, jumps)
 
     def has_discontinuity(self, states: GetStates) -> Array | bool:
         return may_be_discontinuous(self.motion) and is_discontinuous_between(
@@ -108,7 +113,7 @@ class DiffusionDiagnostics(Diagnostics):
         D, f = here.covariance(x, t), here.midpoint_drift(x, t)
         mirrored, differs, held = f, None, None
         if not motion.is_even:
-            mirrored = motion.mirror(here.image.midpoint_drift(motion.mirror(x), t))
+            mirrored = here.mirrored_drift(x, t)
             if motion.correlated or isinstance(motion.given_diffusion, Program):
                 differs = D.differs(here.image.covariance(motion.mirror(x), t), motion.parity)
         one_way = D.lacks_noise((f + mirrored) * step.dt, jnp.abs(f * step.dt) + jnp.abs(step.dx))

@@ -1,5 +1,6 @@
 """The checks of a field: a time step beyond its stability limit, or a wrong `reach`."""
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -73,7 +74,9 @@ def _jacobian_times(motion: FieldCoefficients, x: Array, t: Array, v: Array) -> 
 def _reach_of(motion: FieldCoefficients, x: Array, t: Array) -> tuple[Array, Array]:
     """Return the reach that is observed at one site, and whether the declared one is wrong."""
     seen, wrong = jnp.zeros((), int), jnp.array(False)
-    for field in (lambda x: motion.written_drift(x, t), lambda x: motion.diffusion(x, t)):
+    reverse = [motion.image.written_drift] if motion.has_odd_parameters else []
+    for coefficient in (motion.written_drift, motion.diffusion, *reverse):
+        field = functools.partial(coefficient, t=t)
         along = jax.linearize(field, x)[1]
         finite = jnp.isfinite(along(jacobians.hashed_weights(x))).all()
         seen = jnp.maximum(seen, jacobians.observed_reach(along, x, tolerance(x.dtype)))

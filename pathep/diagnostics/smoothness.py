@@ -3,12 +3,12 @@
 Its derivative then contains a δ-function that autodiff does not see. So whatever needs that
 derivative is wrong, however small the time step is. The midpoint action and the conditional mean of
 the log-ratio need ∇·f. A step needs ∇·D unless the drift is Itô's, and a log-ratio needs it unless
-the drift is isothermal.
+the drift is isothermal. A log-ratio also needs ∇·r, where r is the reversible drift.
 """
 
 import math
 from collections.abc import Callable
-from typing import TypeAlias, TypeVar
+from typing import Literal, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -36,21 +36,33 @@ _MAX_AXES = 4
 _Segments: TypeAlias = tuple[AnyArray, AnyArray, AnyArray | None, AnyArray]
 """`(x, dx, mode, t)`, with one row per segment."""
 
+_Field: TypeAlias = Literal["diffusion", "reversible_drift"]
+"""The method that gives a coefficient whose divergence is needed."""
+
+_Search: TypeAlias = Callable[[Coefficients, _Field], Array | bool]
+"""A function that returns whether that divergence holds a δ-function where the paths go."""
+
 
 def may_be_discontinuous(motion: Coefficients) -> bool:
     """Return False if the coefficients are certainly continuous, also where a ring closes."""
-    programs = [p for p in (motion.given_drift, motion.given_diffusion) if isinstance(p, Program)]
+    given = motion.given_drift, motion.given_reversed_drift, motion.given_diffusion
+    programs = [p for p in given if isinstance(p, Program)]
     return any(map(may_jump, programs) if motion.ring is None else (p.uses(0) for p in programs))
 
 
 @eqx.filter_jit
 def _jumps_along(
-    motion: Coefficients, segments: _Segments, *, divergence: bool, wrapped: bool, pieces: int = 1
+    motion: Coefficients,
+    segments: _Segments,
+    *,
+    divergence: _Field | None,
+    wrapped: bool,
+    pieces: int = 1,
 ) -> Array:
     """Return whether a coefficient is discontinuous on any of the segments.
 
-    Each segment is cut into `pieces`. With `divergence`, only jumps of Dᵢⱼ along xⱼ count, and each
-    piece is searched along a few of the axes.
+    Each segment is cut into `pieces`. With `divergence`, only jumps of Dᵢⱼ or of rⱼ along xⱼ count,
+    and each piece is searched along a few of the axes.
     """
     size = math.prod(motion.shape)
     tries = min(size, _MAX_AXES) if divergence else 1
@@ -62,10 +74,12 @@ def _jumps_along(
         x = motion.wrap(x + (i // tries % pieces).astype(x.dtype) * dx)
 
         def coefficients(y: Array) -> Array:
-            D = here.diffusion(y, t)
             if divergence:
-                return D.ravel()[j, None] if D.shape == motion.shape else D[:, j]
-            return jnp.concatenate([here.written_drift(y, t).ravel(), D.ravel()])
+                field = getattr(here, divergence)(y, t)
+                return field.ravel()[j, None] if field.shape == motion.shape else field[:, j]
+            parts = [here.written_drift(y, t), here.diffusion(y, t)]
+            parts += [here.mirrored_drift(y, t)] if motion.has_odd_parameters else []
+            return jnp.concatenate([part.ravel() for part in parts])
 
         if divergence:
             dx = jnp.where((jnp.arange(size) == j).reshape(motion.shape), dx, 0)
@@ -79,11 +93,16 @@ def _jumps_along(
 
 def with_diffusion_as_drift(motion: _Motion) -> _Motion:
     """Return the generator with D, which must be a function, in place of its drift."""
-    return replace(motion, given_drift=motion.given_diffusion)
+    return replace(motion, given_drift=motion.given_diffusion, given_reversed_drift=None)
 
 
 def is_discontinuous_between(
-    motion: Coefficients, x: AnyArray, mode: AnyArray | None, t: Scalar, *, divergence: bool = False
+    motion: Coefficients,
+    x: AnyArray,
+    mode: AnyArray | None,
+    t: Scalar,
+    *,
+    divergence: _Field | None = None,
 ) -> Array:
     """Return whether a coefficient is discontinuous on the line from any state to the next."""
     dx = x.__array_namespace__().roll(x, 1, axis=0) - x
@@ -120,10 +139,8 @@ def _kinks_between(g: Program, x: Array, mode: Array | None) -> Array:
     return (sizes > NEGLIGIBLE * jnp.nanmean(scales, axis=(0, 1), keepdims=True)).any()
 
 
-def warn_of_jumps_in_D(
-    motion: Coefficients, exempt: str | None, jumps: Callable[[], Array | bool]
-) -> None:
-    """Warn if the search `jumps()` finds that D is discontinuous.
+def warn_of_jumps_in_D(motion: Coefficients, exempt: str | None, jumps: _Search) -> None:
+    """Warn if the search `jumps` finds that D is discontinuous.
 
     In the convention `exempt`, the caller needs no ∇·D, and there is no search.
     """
@@ -131,7 +148,7 @@ def warn_of_jumps_in_D(
         with_diffusion_as_drift(motion)
     ):
         return
-    if jumps():
+    if jumps(motion, "diffusion"):
         warn(
             "diffusion jumps as x changes, and autodiff does not see the δ-function that this puts "
             "into ∇·D, so the result is wrong however small dt is. Smooth the jump, as with "
@@ -139,7 +156,20 @@ def warn_of_jumps_in_D(
         )
 
 
-def is_discontinuous_on(motion: Coefficients, path: Path, *, divergence: bool = False) -> bool:
+def warn_of_jumps_in_r(motion: Coefficients, jumps: _Search) -> None:
+    """Warn if the search `jumps` finds that odd parameters put a δ-function into ∇·r."""
+    own = motion.without_interaction if motion.has_odd_parameters else None
+    if own is not None and may_be_discontinuous(own) and jumps(own, "reversible_drift"):
+        warn(
+            "The difference between drift and reversed_drift jumps as x changes, and autodiff does "
+            "not see the δ-function that this puts into its divergence, so the entropy is wrong "
+            "however small dt is. Smooth the jump over more than the length of a step."
+        )
+
+
+def is_discontinuous_on(
+    motion: Coefficients, path: Path, *, divergence: _Field | None = None
+) -> bool:
     """Return whether a coefficient is discontinuous on a sample of the steps of concrete paths."""
     if (
         not may_be_discontinuous(motion)

@@ -214,10 +214,12 @@ def _tilted(simulation: Simulation, tilt: Tilt) -> Simulation:
     """Return the simulation whose mean weight grows as ⟨exp(−s S_m)⟩ does.
 
     By the fluctuation theorem, Λ(s) is Λ(1 − s) of the reversed paths, and the smaller of the two
-    has milder weights. The reversed start matters if an odd variable is conserved.
+    has milder weights. The reversed start matters if an odd variable is conserved. With odd
+    parameters the reversed paths are those of another model, so s is kept.
     """
-    is_mirrored, tilt = tilt.s > 0.5, replace(tilt, s=namespace(tilt).minimum(tilt.s, 1 - tilt.s))
     stepper, reweighting = simulation.stepper, None
+    is_mirrored = (tilt.s > 0.5) & (not stepper.law.generator.has_odd_parameters)
+    tilt = replace(tilt, s=namespace(tilt).where(is_mirrored, 1 - tilt.s, tilt.s))
     if isinstance(stepper, Tiltable):
         stepper, reweighting = stepper.tilted(tilt)
     observer = Weighted(s=tilt.s, reweighting=reweighting)

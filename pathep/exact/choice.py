@@ -181,6 +181,8 @@ def _why_not_gaussian(generator: FokkerPlanck, p0: InitialDistribution | None) -
     x, t = shaped(generator.shape, generator.dtype), shaped((), generator.dtype)
     if (operation := nonlinearity(generator.drift, x, t)) is not None:
         return f"its drift is not linear (it applies {operation!r} to x)"
+    if generator.has_odd_parameters and (operation := nonlinearity(generator.image.drift, x, t)):
+        return f"its reversed_drift is not linear (it applies {operation!r} to x)"
     is_gaussian = p0 is None or isinstance(p0, Gaussian | GaussianField)
     return None if is_gaussian else "p0 is not a pair (mean, covariance)"
 

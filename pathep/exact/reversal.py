@@ -42,9 +42,9 @@ def _flags(
 
 
 def check_housekeeping_is_defined(generator: FokkerPlanck) -> None:
-    """Raise an error for a model with odd variables."""
+    """Raise an error for a model with odd variables or parameters."""
     if not generator.is_even:
         raise ValueError(
-            "housekeeping at a finite t needs a model with no parity: with odd variables, Ṡ_i "
-            "does not split into two parts that are never negative."
+            "housekeeping at a finite t needs a model with no parity and no reversed_drift: with "
+            "either, Ṡ_i does not split into two parts that are never negative."
         )

@@ -79,7 +79,7 @@ class Brownian(Discretised, Bridged, Pathwise, Reweightable, Tiltable):
 
     @property
     def order(self) -> float:
-        """1, or ½ if there are both walls and odd coordinates.
+        """1, or ½ if there are both walls and odd coordinates or parameters.
 
         A reversible drift produces entropy while a path touches a wall, and the frames do not show
         that.
@@ -145,10 +145,10 @@ class Brownian(Discretised, Bridged, Pathwise, Reweightable, Tiltable):
             return self.damping * D.noise_for_kick(fixed_x - x, jnp.zeros_like(dW))
         if self.tilt is None:
             return None
-        if not motion.is_even:  # The reversible part of the drift does not enter S_m.
-            f = (f + motion.mirror(motion.image.drift(motion.mirror(x), t))) / 2
         if motion.convention is not None:
             f -= motion.diffusion_divergence(x, t)
+        if not motion.is_even:  # The reversible part of the drift does not enter S_m.
+            f = (f + motion.mirrored_drift(x, t)) / 2
         u = motion.covariance(x, t).noise_for_kick(self.tilt.added_drift(f), jnp.zeros_like(dW))
         # Any u is right. A bound on it keeps the step stable where the forces are steep.
         return jnp.clip(u, -(self.clock.longest**-0.5), self.clock.longest**-0.5)

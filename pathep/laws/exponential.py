@@ -351,7 +351,8 @@ def _linearised(motion: FieldFokkerPlanck, x: Array, clock: Grid) -> tuple[Linea
         is_exact = fourier.has_symbol(jax.linearize(lambda x: motion.drift(x, t), x)[1], L, x)
         needed = jnp.where(is_exact, 1, needed)
     linear = LinearPart(L, table, needed.astype(np.int32), motion.unit_noise())
-    return linear, motion.potential_of(L, x, t)
+    L_R = _mean_jacobian(motion.image, motion.mirror(x), t) if motion.has_odd_parameters else L
+    return linear, motion.potential_of(L, L_R, x, t)
 
 
 def _mean_jacobian(motion: FieldFokkerPlanck, x: Array, t: Array) -> Array:

@@ -120,5 +120,5 @@ def _ito_factors(
     ]
     if motion.is_even:
         return pairs, 0.0
-    r = lambda x: motion.drift(x, t) - motion.irreversible_drift(x, t)
+    r = lambda x: motion.reversible_drift(x, t)
     return [*pairs, (U.gradient(modes(x)), modes(r(x) * dt))], motion.divergence_terms(r, x) * dt

@@ -54,11 +54,12 @@ def lagrangian(motion: FokkerPlanck, x: Array, v: Array, t: Array) -> Array:
 
 
 def odd_part(motion: FokkerPlanck, step: Step) -> Array:
-    """Return ½ [L(x, v) − L(εx, −εv)] Δt = (Δx − r Δt)·∂L/∂v|ᵥ₌ᵣ + ½ ∇·r Δt.
+    """Return ½ [L(x, v) − L_R(εx, −εv)] Δt = (Δx − r Δt)·∂L/∂v|ᵥ₌ᵣ + ½ ∇·r Δt.
 
-    Here r = ½ [f(x) − εf(εx)] is the reversible drift. Time reversal reflects the quadratic part of
-    L about v = r, and of the Jacobian term it leaves ∇·r. This divergence includes the noiseless
-    coordinates, since their motion changes the volume between the first state and the last.
+    L_R and f_R have any odd parameters flipped, and r = ½ [f(x) − ε f_R(εx)] is the reversible
+    drift. Time reversal reflects the quadratic part of L about v = r, and of the Jacobian term it
+    leaves ∇·r. This divergence includes the noiseless coordinates, since their motion changes the
+    volume between the first state and the last.
     """
     move, force, expansion = odd_factors(motion, step)
     return move * force + expansion

@@ -66,9 +66,8 @@ class ParticleLaw(OnsagerMachlup):
         # Keep only the geometry, since the forces may be traced. Even a list of width 1 counts all
         # the neighbours.
         pairs = replace(pairs, given_interaction=None, box=concrete[2], cutoff=concrete[3], width=1)
-        bare = replace(
-            motion, given_drift=None, given_diffusion=None, ring=concrete[1], pairs=pairs
-        )
+        bare = replace(motion, given_drift=None, given_reversed_drift=None, given_diffusion=None)
+        bare = replace(bare, ring=concrete[1], pairs=pairs)
         with eagerly():
             common, own = split(concrete[0])
             counts = map_batch(_MaxNeighbours(scheme), (ParticleLaw(bare), common), own)

@@ -64,6 +64,9 @@ class Model(Node):
     def _states(self) -> States:
         return States()
 
+    def _with_odd_parameters_flipped(self) -> "Model":
+        return self
+
     def _summary(self) -> list[str]:
         """Return the items that `repr` shows between the brackets."""
         return []
@@ -91,7 +94,8 @@ def states_of(model: object) -> States:
 
 
 def reversed_model(model: Model) -> Model:
-    """Return the model that reads its protocol at −t."""
+    """Return the model that reads its protocol at −t, and has its odd parameters flipped."""
+    model = model._with_odd_parameters_flipped()
     return jax.tree.map(reversed_in_time, model, is_leaf=lambda node: isinstance(node, Function))
 
 

@@ -40,6 +40,7 @@ class Langevin(Model):
     """
 
     drift: Function
+    reversed_drift: Function | None
     diffusion: AnyArray | Function
     period: AnyArray | None
     walls: tuple[AnyArray, AnyArray] | None
@@ -56,10 +57,16 @@ class Langevin(Model):
         parity: ArrayLike | None,
         period: ArrayLike | None,
         shape: int | Sequence[int] | None,
-        walls: ArrayLike | None = None,
+        walls: ArrayLike | None,
+        reversed_drift: UserFunction | None,
     ):
         _checks.choice("convention", convention, (None, *_CONVENTIONS))
         self.drift = as_function("drift", drift, *arguments)
+        self.reversed_drift = (
+            None
+            if reversed_drift is None
+            else as_function("reversed_drift", reversed_drift, *arguments)
+        )
         if callable(diffusion):
             self.diffusion = as_function("diffusion", diffusion, *arguments)
         else:
@@ -83,6 +90,11 @@ class Langevin(Model):
         arrays = (a for a in given if a is not None and not isinstance(a, Function))
         return States(self.shape, next((len(a) for a in arrays if a.ndim), None))
 
+    def _with_odd_parameters_flipped(self) -> Model:
+        if self.reversed_drift is None:
+            return self
+        return replace(self, drift=self.reversed_drift, reversed_drift=self.drift)
+
     def _generator(
         self, shape: Shape, dtype: np.dtype, *mode: jax.ShapeDtypeStruct
     ) -> FokkerPlanck:
@@ -91,7 +103,9 @@ class Langevin(Model):
             raise ValueError(f"A state must have the model's shape {self.shape}; got {shape}.")
         args = (shaped(shape, dtype), *mode, shaped((), dtype))
         elementwise = self.shape is not None
-        drift = trace("drift", self.drift, args, lambda f: _checked_drift(f, shape, dtype))
+        drift, reversed_drift = _traced_drift("drift", self.drift, args), None
+        if self.reversed_drift is not None:
+            reversed_drift = _traced_drift("reversed_drift", self.reversed_drift, args)
         diffusion: Covariance | Program
         if isinstance(self.diffusion, Function):
             as_D = lambda D: self._conform(real_result("diffusion", D, dtype), shape)
@@ -110,11 +124,12 @@ class Langevin(Model):
         return FokkerPlanck(
             shape=shape,
             dtype=dtype,
-            time_dependent=drift.uses(-1) or depends_on_t,
+            time_dependent=depends_on_t or any(f and f.uses(-1) for f in (drift, reversed_drift)),
             parity=parity,
             ring=ring,
             walls=coordinates.walls_for(self.walls, ring, parity, shape, dtype),
             given_drift=drift,
+            given_reversed_drift=reversed_drift,
             given_diffusion=diffusion,
             convention=self.convention if depends_on_x else None,
         )
@@ -130,6 +145,7 @@ class Langevin(Model):
             "parity": self.parity,
             "period": self.period,
             "walls": walls,
+            "reversed_drift": self.reversed_drift,
         }
         options = {"convention": self.convention, "shape": self.shape}
         parts = [summarise(name, value) for name, value in arrays.items() if value is not None]
@@ -156,9 +172,12 @@ class Diffusion(Langevin):
             broadcast against it elementwise.
         walls: Reflecting walls `(low, high)`, each one number or one per coordinate, with ±inf for
             none. The functions then get only positions between them.
+        reversed_drift: `drift` with its odd parameters flipped, such as a magnetic field B → −B.
+            It takes the same x and t: leave the coordinates and the protocol as they are.
 
     Attributes:
         drift: The function f.
+        reversed_drift: The function, or None.
         diffusion: D, as an array or a function.
         convention: As given.
         parity: The signs as an array, or None.
@@ -186,8 +205,11 @@ class Diffusion(Langevin):
         period: ArrayLike | None = None,
         shape: int | Sequence[int] | None = None,
         walls: ArrayLike | None = None,
+        reversed_drift: UserFunction | None = None,
     ):
-        super().__init__(("x", "t"), drift, diffusion, convention, parity, period, shape, walls)
+        super().__init__(
+            ("x", "t"), drift, diffusion, convention, parity, period, shape, walls, reversed_drift
+        )
         if callable(diffusion) and convention is None:
             raise ValueError(_NEEDS_CONVENTION)
 
@@ -196,7 +218,7 @@ class Diffusion(Langevin):
 
 
 def with_checked_walls(generator: FokkerPlanck) -> FokkerPlanck:
-    """Refuse a wall on a coordinate without noise, if the model has odd coordinates.
+    """Refuse a wall on a coordinate without noise, if the model has odd coordinates or parameters.
 
     Such a position would have to bounce by reversing its velocity, and walls do not do that.
     """
@@ -211,20 +233,25 @@ def with_checked_walls(generator: FokkerPlanck) -> FokkerPlanck:
         D = lambda mode: generator.in_mode(mode).variances(jnp.where(free, 0.7, inside), t)
         valid = free | (jax.vmap(D)(jnp.arange(generator.n_modes)) != 0).all(axis=0)
     error = lambda: (
-        "With a parity, walls must be ±inf for a coordinate that has no noise, such as the "
-        "position of an inertial particle. Confine it with a steep potential instead."
+        "With a parity or a reversed_drift, walls must be ±inf for a coordinate that has no noise, "
+        "such as the position of an inertial particle. Confine it with a steep potential instead."
     )
     return replace(generator, walls=replace(walls, low=checked(walls.low, valid, error)))
 
 
-def _checked_drift(value: ArrayLike, shape: Shape, dtype: np.dtype) -> Array:
-    f = real_result("drift", value, dtype)
-    if f.shape != shape and not f.size == math.prod(shape) == 1:
-        raise ValueError(
-            f"drift must return the shape of a state, {shape}; got {f.shape}. If a path is "
-            "(dim, n_times), transpose it to (n_times, dim)."
-        )
-    return f.reshape(shape)
+def _traced_drift(name: str, drift: Function, args: Sequence[jax.ShapeDtypeStruct]) -> Program:
+    shape, dtype = args[0].shape, args[0].dtype
+
+    def as_state(value: ArrayLike) -> Array:
+        f = real_result(name, value, dtype)
+        if f.shape != shape and not f.size == math.prod(shape) == 1:
+            raise ValueError(
+                f"{name} must return the shape of a state, {shape}; got {f.shape}. If a path is "
+                "(dim, n_times), transpose it to (n_times, dim)."
+            )
+        return f.reshape(shape)
+
+    return trace(name, drift, args, as_state)
 
 
 @functools.partial(jit_unoptimised, static_argnums=(1, 2, 3))

@@ -47,6 +47,8 @@ class Field(Langevin):
         parity: For each component, +1 if it is even under time reversal and −1 if it is odd.
         convention: How f is meant when D depends on φ: `"ito"`, `"stratonovich"` or
             `"isothermal"`. `Diffusion` gives the Itô drift of each.
+        reversed_drift: `drift` with its odd parameters flipped, as for a `Diffusion`. It must have
+            no greater `reach`.
 
     Attributes:
         lattice: The `Lattice` with this grid and spacing.
@@ -81,6 +83,7 @@ class Field(Langevin):
         reach: int | None = None,
         parity: ArrayLike | None = None,
         convention: str | None = None,
+        reversed_drift: UserFunction | None = None,
     ):
         if np.ndim(shape) != 1 or not 2 <= len(shape) <= 4:
             raise ValueError(
@@ -107,7 +110,9 @@ class Field(Langevin):
                     f"{signs.shape}."
                 )
             parity = signs.reshape(-1, *[1] * len(shape[1:]))
-        super().__init__(("phi", "t"), drift, diffusion, convention, parity, None, shape)
+        super().__init__(
+            ("phi", "t"), drift, diffusion, convention, parity, None, shape, None, reversed_drift
+        )
 
     @property
     def spacing(self) -> AnyArray:
@@ -149,7 +154,7 @@ class Field(Langevin):
         )
         if isinstance(field.given_diffusion, Program):
             return FieldLaw(field)
-        noise = replace(field, given_drift=None).constant_noise()
+        noise = replace(field, given_drift=None, given_reversed_drift=None).constant_noise()
         return FieldLaw(replace(field, given_diffusion=noise))
 
     def _summary(self) -> list[str]:

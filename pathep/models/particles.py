@@ -44,6 +44,8 @@ class Particles(Langevin):
             1.31 cutoffs in one, two or three dimensions. A list that overflows is enlarged, but
             under `jit`, `vmap` or `grad` it gives NaN. An accelerator lists all the particles in
             the cells around, and scales the capacity by their volume.
+        reversed_drift: `drift` with its odd parameters flipped, as for a `Diffusion`. The
+            interaction stays the same.
 
     Attributes:
         interaction: The function.
@@ -83,6 +85,7 @@ class Particles(Langevin):
         parity: ArrayLike | None = None,
         convention: str | None = None,
         max_neighbours: int | None = None,
+        reversed_drift: UserFunction | None = None,
     ):
         if np.shape(shape) != (2,):
             raise ValueError(f"shape must be (N, d), one row per particle; got {describe(shape)}.")
@@ -90,7 +93,9 @@ class Particles(Langevin):
         self.box = _checked_box(box, columns)
         self.cutoff = None if cutoff is None else _checked_cutoff(cutoff, self.box)
         period = _column_periods(coordinates.checked_period(period), self.box, columns)
-        super().__init__(("z", "t"), drift, diffusion, convention, parity, period, shape)
+        super().__init__(
+            ("z", "t"), drift, diffusion, convention, parity, period, shape, None, reversed_drift
+        )
         if self.parity is not None and (
             self.parity.shape != (columns,) or (self.parity[: len(self.box)] < 0).any()
         ):

@@ -38,6 +38,7 @@ class SwitchingDiffusion(Langevin):
         parity: For each coordinate, +1 if it is even under time reversal and −1 if it is odd.
         shape: The shape of x, if it is not a vector. D, `parity` and `period` broadcast against it.
         walls: Reflecting walls `(low, high)`, each one number or one per coordinate.
+        reversed_drift: `drift` with its odd parameters flipped, as for a `Diffusion`.
 
     Attributes:
         rates: The matrix, or the function.
@@ -70,9 +71,12 @@ class SwitchingDiffusion(Langevin):
         parity: ArrayLike | None = None,
         shape: int | Sequence[int] | None = None,
         walls: ArrayLike | None = None,
+        reversed_drift: UserFunction | None = None,
     ):
         names = ("x", "mode", "t")
-        super().__init__(names, drift, diffusion, convention, parity, period, shape, walls)
+        super().__init__(
+            names, drift, diffusion, convention, parity, period, shape, walls, reversed_drift
+        )
         self.rates = _RATES.checked(rates, "x", "t")
         self.mode_parity = None if mode_parity is None else _checked_mode_parity(mode_parity)
         if not isinstance(self.rates, Function):
@@ -99,6 +103,7 @@ class SwitchingDiffusion(Langevin):
         # JAX clips an index that is out of range, so a table that lacks a mode would go unnoticed.
         for name, given in (
             ("drift", generator.given_drift),
+            ("reversed_drift", generator.given_reversed_drift),
             ("diffusion", generator.given_diffusion),
         ):
             if isinstance(given, Program):

@@ -33,8 +33,8 @@ def species_of(generator: ParticleFokkerPlanck, x: Array) -> Species:
     """Check that each particle alone only drifts and diffuses, and group the identical ones."""
     if generator.time_dependent or not generator.is_even:
         raise ValueError(
-            "pair_expansion needs overdamped particles in a steady state: no parity, and nothing "
-            "that depends on t."
+            "pair_expansion needs overdamped particles in a steady state: no parity, no "
+            "reversed_drift, and nothing that depends on t."
         )
     dim, n = len(generator.pairs.box), len(x)
     with eagerly():

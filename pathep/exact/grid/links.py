@@ -71,7 +71,7 @@ class Link(NamedTuple):
     affinity: Array
     """A."""
     reversed_affinity: Array
-    """A for the drift of the time-reversed model, εf(εx)."""
+    """A for the drift of the time-reversed model, ε f_R(εx)."""
     discontinuity: Array
     """The fraction of the link at which the force jumps, or 0 if it does not jump."""
 
@@ -108,8 +108,7 @@ def link(generator: FokkerPlanck, x: Array, mode: Array, t: Array, e: Array, dua
 
     conductance = (jnp.outer(*dual) * diffusion_matrix(generator, x + e / 2, mode, t)).sum()
     forward, discontinuity = affinity(lambda y: here.midpoint_drift(y, t))
-    reversed_drift = lambda y: generator.mirror(here.image.midpoint_drift(generator.mirror(y), t))
-    backward = forward if generator.is_even else affinity(reversed_drift)[0]
+    backward = forward if generator.is_even else affinity(lambda y: here.mirrored_drift(y, t))[0]
     return Link(conductance, forward, backward, discontinuity)
 
 

@@ -34,11 +34,9 @@ def _signals(generator: FokkerPlanck, row: tuple[Array, Array]) -> tuple[Array, 
     f is the Itô drift, r the reversible drift and u the irreversible drift.
     """
     x, t = row[0].reshape(generator.shape), jnp.zeros((), generator.dtype)
-    u = drift = generator.midpoint_drift(x, t)
-    if not generator.is_even:
-        u = (drift + generator.mirror(generator.midpoint_drift(generator.mirror(x), t))) / 2
+    u, r = generator.irreversible_drift(x, t), generator.reversible_drift(x, t)
     force = jax.grad(lambda u: generator.covariance(x, t).squares(u).sum() / 2)(u)
-    signals = jnp.stack([x, generator.drift(x, t), drift - u, force]).ravel()
+    signals = jnp.stack([x, generator.drift(x, t), r, force]).ravel()
     return signals, diffusion_matrix(generator, *row, t)
 
 

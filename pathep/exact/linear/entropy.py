@@ -1,9 +1,10 @@
 """The entropy production and the entropy flow of a linear diffusion, from its moments.
 
-With the parity ε, the irreversible drift is u = ½ [f(x) + εf(εx)], and the local mean velocity is
+Let ε be the parity, and f_R the drift with its odd parameters flipped. The irreversible drift is
+u = ½ [f(x) + ε f_R(εx)], the reversible drift is r = f − u, and the local mean velocity is
 ν = u − D∇ln P. Then
 
-    Ṡ_i = ⟨νᵀD⁻¹ν⟩,    Ṡ_e = −⟨uᵀD⁻¹u⟩ − ∇·u.
+    Ṡ_i = ⟨νᵀD⁻¹ν⟩,    Ṡ_e = −⟨uᵀD⁻¹u⟩ − ∇·u + ∇·r.
 
 See Spinney and Ford, Phys. Rev. E 85, 051113 (2012).
 """
@@ -30,10 +31,13 @@ class EntropyRates(NamedTuple):
     """The size that Ṡ_e would have if its two terms did not cancel."""
 
 
-def irreversible_drift(generator: FokkerPlanck, A: Array, b: Array) -> tuple[Array, Array]:
+def irreversible_drift(
+    generator: FokkerPlanck, A: Array, b: Array, t: Array
+) -> tuple[Array, Array]:
     """Return the parts of A and b that make up the irreversible drift u."""
+    A_R, b_R = Coefficients.of(generator.image, t)[:2] if generator.has_odd_parameters else (A, b)
     parity = generator.mirror(jnp.ones(generator.shape, generator.dtype)).ravel()
-    return jnp.where(jnp.outer(parity, parity) > 0, A, 0), jnp.where(parity > 0, b, 0)
+    return (A + jnp.outer(parity, parity) * A_R) / 2, (b + parity * b_R) / 2
 
 
 def inverse_D_times(generator: FokkerPlanck, t: Array, G: Array) -> Array:
@@ -51,12 +55,12 @@ def mean_square(generator: FokkerPlanck, t: Array, G: Array, u: Array, C: Array)
 def entropy_rates(generator: FokkerPlanck, moments: Array, t: Array) -> EntropyRates:
     """Return the rates at time t, for the Gaussian with these moments."""
     A, b, D = coefficients = Coefficients.of(generator, t)
-    A_u, b_u = irreversible_drift(generator, A, b)
+    A_u, b_u = irreversible_drift(generator, A, b, t)
     u, C = matmul(A_u, moments[0]) + b_u, moments[1:]
     C_factors = factors(C)
     production = mean_square(generator, t, A_u + solve_factored(C_factors.lower, D).T, u, C)
     production += jnp.where(gains_variance(coefficients, C, C_factors.null), jnp.inf, 0)
-    square, divergence = mean_square(generator, t, A_u, u, C), jnp.trace(A_u)
+    square, divergence = mean_square(generator, t, A_u, u, C), jnp.trace(2 * A_u - A)
     return EntropyRates(production, -square - divergence, square + abs(divergence))
 
 

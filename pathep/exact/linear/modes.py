@@ -23,7 +23,7 @@ from pathep._numerics.arrays import matmul, zero_if_below
 from pathep._numerics.derivatives import as_function_of_leaves, leaves_at
 from pathep._numerics.jacobians import hashed_weights
 from pathep._numerics.semidefinite import log_normal, negligible
-from pathep._types import AnyArray, Shape
+from pathep._types import Shape
 from pathep.laws.covariance import factorise
 from pathep.laws.generators.field import FieldFokkerPlanck
 from pathep.laws.generators.fokker_planck import FokkerPlanck
@@ -77,10 +77,15 @@ def checked_symbol(along: LinearMap, like: Array) -> Array:
 
 
 def _linear_maps(field: FieldFokkerPlanck, t: Array) -> list[LinearMap]:
-    """Return the drift's Jacobian, and the product with D unless that is known to be uniform."""
+    """Return each drift's Jacobian, and the product with D unless that is known to be uniform."""
     origin = jnp.zeros(field.shape, field.dtype)
-    jacobian = jax.linearize(lambda x: field.drift(x, t), origin)[1]
-    return [jacobian, lambda v: field.diffusion(origin, t) * v][: 1 if field.uniform_noise else 2]
+    jacobians = [jax.linearize(functools.partial(f, t=t), origin)[1] for f in _drifts(field)]
+    return jacobians + ([] if field.uniform_noise else [lambda v: field.diffusion(origin, t) * v])
+
+
+def _drifts(field: FieldFokkerPlanck) -> list[Callable[..., Array]]:
+    """Return the drift, and that with its odd parameters flipped if it has any."""
+    return [field.drift, field.image.drift] if field.has_odd_parameters else [field.drift]
 
 
 @jax.jit
@@ -90,13 +95,20 @@ def diffusions_of(field: FieldFokkerPlanck, t: Array) -> FokkerPlanck:
     The drift is NaN unless the field's coefficients are the same everywhere.
     """
     origin = jnp.zeros(field.shape, field.dtype)
-    L, *others = (checked_symbol(along, origin) for along in _linear_maps(field, t))
-    A = nan_unless(jnp.isfinite(jnp.array(others)).all(), matrices_of(L))
+    symbols = [checked_symbol(along, origin) for along in _linear_maps(field, t)]
+    homogeneous = jnp.isfinite(jnp.array(symbols[1:])).all()
     d = fourier.kept_half(field.covariance(origin, t).root).reshape(len(origin), -1).T ** 2
     shape = (2 * len(origin),)
     parity = field.parity and tuple(np.resize(field.parity, shape).tolist())
 
-    def diffusion(A: Array, b: AnyArray, d: Array) -> FokkerPlanck:
+    def of_modes(drift: Callable[..., Array], L: Array) -> Program:
+        constant = drift(origin, t)
+        size = jnp.linalg.norm(lax.stop_gradient(constant).reshape(len(origin), -1), axis=1)
+        rounding = _ROUNDING_ULPS * jnp.finfo(field.dtype).eps * jnp.tile(size, 2)[None]
+        b = zero_if_below(vectors_of(constant), rounding)
+        return cast(Program, Partial(_affine, nan_unless(homogeneous, matrices_of(L)), b))
+
+    def diffusion(d: Array, drift: Program, reversed_drift: Program | None = None) -> FokkerPlanck:
         return FokkerPlanck(
             shape=shape,
             dtype=field.dtype,
@@ -104,19 +116,13 @@ def diffusions_of(field: FieldFokkerPlanck, t: Array) -> FokkerPlanck:
             parity=parity,
             ring=None,
             walls=None,
-            given_drift=cast(Program, Partial(_affine, A, b)),
+            given_drift=drift,
+            given_reversed_drift=reversed_drift,
             given_diffusion=factorise(jnp.tile(d, 2), shape),
             convention=None,
         )
 
-    constant = field.drift(origin, t)
-    size = jnp.tile(
-        jnp.linalg.norm(lax.stop_gradient(constant).reshape(len(origin), -1), axis=1), 2
-    )
-    b = zero_if_below(
-        vectors_of(constant), _ROUNDING_ULPS * jnp.finfo(field.dtype).eps * size[None]
-    )
-    return jax.vmap(diffusion)(A, b, d)
+    return jax.vmap(diffusion)(d, *map(of_modes, _drifts(field), symbols))
 
 
 def _affine(A: Array, b: Array, x: Array, mode: None, t: Array) -> Array:

@@ -34,7 +34,7 @@ def _matrices(generator: FokkerPlanck) -> tuple[Array, Array, Array, Array]:
     """Return A, the matrices that give u and D⁻¹u from x, and g."""
     origin, t = jnp.zeros(generator.shape, generator.dtype), jnp.zeros((), generator.dtype)
     A, b, _ = Coefficients.of(generator, t)
-    A_u = irreversible_drift(generator, A, b)[0]
+    A_u = irreversible_drift(generator, A, b, t)[0]
     return A, A_u, inverse_D_times(generator, t, A_u), generator.noise_map(origin, t)
 
 

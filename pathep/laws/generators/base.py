@@ -118,6 +118,11 @@ class Generator(Node):
         return mode
 
     @property
+    def has_odd_parameters(self) -> bool:
+        """Whether time reversal flips a parameter, so that the reversed model is another one."""
+        return False
+
+    @property
     def n_modes(self) -> int:
         """The number of modes, which is 1 for a model without them."""
         return 1

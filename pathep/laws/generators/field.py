@@ -139,11 +139,6 @@ class FieldFokkerPlanck(FokkerPlanck):
 
     # The split of the force into a gradient and the rest, for a D that is uniform and constant
 
-    def irreversible_drift(self, x: Array, t: Array) -> Array:
-        """Return u = ½ [f(φ) + εf(εφ)]."""
-        f = self.drift(x, t)
-        return f if self.is_even else (f + self.mirror(self.drift(self.mirror(x), t))) / 2
-
     def inverse_diffusion(self, modes: Array) -> Array:
         """Apply D⁻¹ to the modes of a field."""
         D = cast(Covariance, self.given_diffusion)
@@ -154,12 +149,14 @@ class FieldFokkerPlanck(FokkerPlanck):
         force = self.inverse_diffusion(fourier.to_modes(self.irreversible_drift(x, t)))
         return force + cast(Potential, self.potential).gradient(fourier.to_modes(x))
 
-    def potential_of(self, L: Array, x: Array, t: Array) -> Potential:
-        """Return the U that takes the symmetric part out of D⁻¹L, and the mean out of w at x."""
+    def potential_of(self, L: Array, L_R: Array, x: Array, t: Array) -> Potential:
+        """Return the U that takes the symmetric part out of D⁻¹∇u, and the mean out of w at x.
+
+        L and L_R are the Jacobians of the drift and of that of the `image`.
+        """
         signs = self.mirror(jnp.ones_like(x))[(slice(None), *[slice(1)] * len(self.grid))]
-        force = jax.vmap(self.inverse_diffusion, 1, 1)(
-            jnp.where(signs[None] == signs[:, None], L, 0)
-        )
+        L_u = (L + jnp.where(signs[None] == signs[:, None], L_R, -L_R)) / 2
+        force = jax.vmap(self.inverse_diffusion, 1, 1)(L_u)
         potential = Potential(-(force + fourier.adjoint(force)) / 2, jnp.zeros_like(L[0]))
         w, origin = replace(self, potential=potential).driving(x, t), (..., *[0] * len(self.grid))
         return replace(potential, b=potential.b.at[origin].set(w[origin]))

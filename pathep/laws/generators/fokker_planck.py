@@ -42,6 +42,8 @@ class FokkerPlanck(Positions):
     """The mode that each mode becomes under time reversal, or None if all stay the same."""
     mode: Array | None = None
     """The mode in which the coefficients are read."""
+    given_reversed_drift: Program | None = None
+    """The drift with its odd parameters flipped, or None if it has none."""
 
     @property
     def diagnostics(self) -> DiffusionDiagnostics:
@@ -191,16 +193,37 @@ class FokkerPlanck(Positions):
 
     @property
     def is_even(self) -> bool:
-        """Whether time reversal leaves every state as it is."""
-        return self.parity is None and self.mode_parity is None
+        """Whether time reversal leaves every state and every parameter as it is."""
+        return self.parity is None and self.mode_parity is None and not self.has_odd_parameters
+
+    @property
+    def has_odd_parameters(self) -> bool:
+        return self.given_reversed_drift is not None
 
     def mirror_mode(self, mode: Array) -> Array:
         return mode if self.mode_parity is None else jnp.asarray(self.mode_parity)[mode]
 
     @property
     def image(self) -> Self:
-        """The coefficients of a reversed step, which is in the mirror image of this mode."""
-        return self if self.mode is None else self.in_mode(self.mirror_mode(self.mode))
+        """The coefficients of a reversed step: its mode and its odd parameters are flipped."""
+        image = self if self.mode is None else self.in_mode(self.mirror_mode(self.mode))
+        if not self.has_odd_parameters:
+            return image
+        drift, reversed_drift = self.given_drift, self.given_reversed_drift
+        return replace(image, given_drift=reversed_drift, given_reversed_drift=drift)
+
+    def mirrored_drift(self, x: Array, t: Array) -> Array:
+        """Return ε f_R(εx), where f_R is the `midpoint_drift` of the `image`."""
+        return self.mirror(self.image.midpoint_drift(self.mirror(x), t))
+
+    def irreversible_drift(self, x: Array, t: Array) -> Array:
+        """Return u = ½ [f(x) + ε f_R(εx)], where f is the `midpoint_drift`."""
+        f = self.midpoint_drift(x, t)
+        return f if self.is_even else (f + self.mirrored_drift(x, t)) / 2
+
+    def reversible_drift(self, x: Array, t: Array) -> Array:
+        """Return r = f − u."""
+        return self.midpoint_drift(x, t) - self.irreversible_drift(x, t)
 
     # The operator
 
@@ -208,7 +231,8 @@ class FokkerPlanck(Positions):
         def at(x: Array, mode: Array) -> Array:
             here, x = self.in_mode(mode), x if self.walls is None else self.walls.clip(x)
             parts = here.written_drift(x, t), here.diffusion(x, t), self.switching_rates(x, t)[mode]
-            return jnp.concatenate([part.ravel() for part in parts])
+            reverse = [here.image.written_drift(x, t)] if self.has_odd_parameters else []
+            return jnp.concatenate([part.ravel() for part in (*parts, *reverse)])
 
         modes = jnp.arange(self.n_modes)
         return jax.vmap(jax.vmap(at, (0, None)), (None, 0))(self.probes(), modes)
@@ -246,7 +270,10 @@ class FokkerPlanck(Positions):
         if self.walls is None or step.push is None:
             return rate * step.dt
         if not self.is_even:
-            raise ValueError("controls must be None for a model with both walls and a parity.")
+            raise ValueError(
+                "controls must be None for a model with both walls and a parity or a "
+                "reversed_drift."
+            )
         contact = self.walls.contact(step.x_next - step.push, step.push)
         slope = jax.jvp(lambda dx: moved(dx, x=contact), (rest.dx,), (step.push,))[1]
         return rate * step.dt + jnp.where(jnp.isfinite(slope), slope, 0)

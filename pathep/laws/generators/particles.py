@@ -1,7 +1,7 @@
 """The coefficients of particles that interact in pairs."""
 
 from collections.abc import Callable
-from typing import Self
+from typing import Self, cast
 
 import equinox as eqx
 import jax
@@ -64,7 +64,7 @@ class ParticleFokkerPlanck(FokkerPlanck):
 
     def pair_drift(self, x: Array, neighbours: Neighbours | None, scheme: str | None) -> PairDrift:
         """Return the sums at x for an action in this `scheme`, or with None for a log-ratio."""
-        mirrored = scheme is None and not self.is_even
+        mirrored = scheme is None and self.parity is not None
         slopes = mirrored or scheme == "midpoint"
         signs = np.asarray(self.parity[0], self.dtype) if mirrored and self.parity else None
         sums = self.pairs.sums(self.columns(x), neighbours, slopes, signs)
@@ -80,12 +80,14 @@ class ParticleFokkerPlanck(FokkerPlanck):
 
     @property
     def image(self) -> Self:
-        forces = self.pair_forces
-        return self.with_pair_forces(forces.image) if isinstance(forces, PairDrift) else self
+        image, forces = super().image, self.pair_forces
+        flips = isinstance(forces, PairDrift) and self.parity is not None
+        return image.with_pair_forces(cast(PairDrift, forces).image) if flips else image
 
     def divergence_terms(self, field: Callable[[Array], Array], x: Array) -> Array:
         """Use one `jvp` per column if, with the pairs summed, the particles are independent."""
-        programs = [p for p in (self.given_drift, self.given_diffusion) if isinstance(p, Program)]
+        given = self.given_drift, self.given_reversed_drift, self.given_diffusion
+        programs = [p for p in given if isinstance(p, Program)]
         if isinstance(self.pair_forces, PairDrift) and all(map(acts_row_by_row, programs)):
             return rowwise_diagonal(field, x)
         return super().divergence_terms(field, x)

@@ -54,6 +54,7 @@ def test_a_long_step_in_a_box_has_the_density_of_the_cosine_series(scheme):
 
 
 @pytest.mark.thorough
+@pytest.mark.long_run
 def test_the_bias_of_entropy_produced_on_the_walls_is_measured_in_the_root_of_dt():
     """Extrapolated in dt, it would leave 2.14 of the 2.316."""
     drift = lambda x, m, t: 1 - 2.0 * m

@@ -84,6 +84,7 @@ def test_tracks_of_four_slow_frames(beads):
 
 
 @pytest.mark.thorough
+@pytest.mark.long_run
 def test_short_records_with_a_steep_diffusion_constant_are_not_low():
     drift = lambda x, t: 1.5 * jnp.array([-x[1], x[0]]) - x
     model = pp.Diffusion(drift, lambda x, t: 0.5 + 0.4 * jnp.tanh(2 * x[::-1]), convention="ito")
@@ -95,6 +96,7 @@ def test_short_records_with_a_steep_diffusion_constant_are_not_low():
 
 
 @pytest.mark.thorough
+@pytest.mark.long_run
 def test_short_records_with_a_fine_diffusion_constant_in_a_plane_are_covered():
     drift = lambda x, t: 1.5 * jnp.array([-x[1], x[0]]) - x
     model = pp.Diffusion(drift, lambda x, t: 0.6 + 0.4 * jnp.sin(3 * x[::-1]), convention="ito")

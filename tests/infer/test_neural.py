@@ -67,6 +67,7 @@ def test_no_network_sees_the_frames_it_scores(beads, monkeypatch, assert_pickles
 
 
 @pytest.mark.thorough
+@pytest.mark.long_run
 def test_a_motor_with_many_wells():
     motor = pp.Diffusion(lambda x, t: 8 + 39 * jnp.sin(26 * x), 1.0, period=2 * np.pi)
     path = pp.simulate(motor, 0.0, key=jax.random.key(0), duration=60, dt=2e-5, save_every=5)

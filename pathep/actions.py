@@ -8,7 +8,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, TypeAlias, TypeVar, cast
+from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +27,7 @@ from pathep._types import UserFunction
 from pathep.laws.base import BothWays, Law
 from pathep.models.base import Model, law_of, reversed_model, states_of
 from pathep.paths import (
+    NO_JUMP,
     JumpPath,
     Path,
     common_step,
@@ -125,7 +126,9 @@ def log_ratio(
         resolve: Split the result into shares that sum to it. `"time"` gives one share per step;
             `"space"` one per coordinate, particle or cell; `"wavevector"` one per Fourier mode of a
             field, in the order of the FFT; and `"channel"` one per channel. For a chain that is
-            `[n, m]` for the jumps from n to m, or `[channel, n, m]`.
+            `[n, m]` for the jumps from n to m, or `[channel, n, m]`. With `log_density`, a channel
+            also gets the fall of ln P in its jumps. The fall while the path waits has mean zero,
+            and is divided equally among the channels, or among the `[n, n]` of a chain.
 
     Returns:
         Shape `batch`, followed by that of the shares. A step with no reverse gives +inf. If the
@@ -156,6 +159,41 @@ def step_log_ratio(actions: BothWays) -> Array:
     return backward - jnp.where((backward == jnp.inf) & (forward == jnp.inf), 0, forward)
 
 
+class Shares(NamedTuple):
+    """What one step adds to a result that may be split into shares."""
+
+    value: Array
+    """All the shares, or the only one to which the step adds."""
+    flat_index: Array | None = None
+    """The index of that one share."""
+    held: Array | None = None
+    """−∫ ∂ₜ ln P dt while the path waits for a jump. `with_held` adds its sum to the shares."""
+
+
+def step_shares(law: Law, density: Program | None, step: Step, resolve: str) -> Shares:
+    """Return the shares of a step's log-ratio. A jump's share gains ln P(x) − ln P(x_next)."""
+    actions, index = law.shares(step, resolve)
+    value = step_log_ratio(actions)
+    if density is None:
+        return Shares(value, index)
+    first, last = density(step.x, None, step.t), density(step.x_next, None, step.end)
+    gained = lambda fall: jnp.where(value == jnp.inf, value, value + fall)
+    if law.generator.is_discrete:  # The jump takes the whole step.
+        return Shares(gained(first - last), index)
+    before = density(step.x, None, step.end)
+    held = jnp.where(step.dt > 0, first - before, 0) if density.uses(-1) else None
+    return Shares(gained(jnp.where(step.channel == NO_JUMP, 0, before - last)), index, held)
+
+
+def with_held(law: Law, shares: Array, held: Array | None) -> Array:
+    """Add equal parts of `held` to the shares that take it, which changes the mean of none."""
+    if held is None:
+        return shares
+    takes = law.shares_of_holds
+    part = held / takes.sum(dtype=held.dtype)
+    return jnp.where(takes & (shares != jnp.inf), shares + part, shares)
+
+
 def checked_density(
     law: Law, log_density: UserFunction | None, resolve: str | None, *others: str
 ) -> Program | None:
@@ -163,7 +201,7 @@ def checked_density(
     _checks.choice("resolve", resolve, (None, *others, "space", "wavevector", "channel"))
     if resolve not in (None, *others, *law.resolves):
         raise ValueError(f"resolve={resolve!r} has no meaning for this kind of model.")
-    if log_density is not None and resolve not in (None, *others):
+    if log_density is not None and resolve not in (None, *others, "channel"):
         raise ValueError(
             f"log_density must be None with resolve={resolve!r}: ln P belongs to the whole "
             "state and has no such shares."
@@ -218,9 +256,9 @@ class _Score:
     def of_path(self, args: tuple[Law, Program | None, _AnyPath], unroll: bool = False) -> Array:
         law, density, path = args
         steps, valid = law.steps(path)
-        of_step = functools.partial(self.of_step, law)
+        of_step = functools.partial(self.of_step, law, density)
         fast = unrolled_for(law.generator.shape, of_step) if unroll else of_step
-        values, index = law.map_steps(fast, steps, self.scheme)
+        values, index, held = law.map_steps(fast, steps, self.scheme)
         if valid is not None:
             values = jnp.where(valid.reshape(-1, *[1] * (values.ndim - 1)), values, 0)
         if self.resolve == "time":
@@ -230,24 +268,23 @@ class _Score:
         if index is not None:
             shape = law.resolves["channel"]
             by_channel = lambda v: jax.ops.segment_sum(v, index, math.prod(shape))
-            return _total(values, by_channel).reshape(shape)
+            shares = _total(values, by_channel).reshape(shape)
+            return with_held(law, shares, None if held is None else held.sum())
         total = _total(values, lambda v: v.sum(axis=0))
         if density is None:
             return total
         system = _system_entropy(law, density, steps, valid, ends(path))
         return _total(jnp.stack([total, system]), jnp.sum)
 
-    def of_step(self, law: Law, step: Step) -> tuple[Array, Array | None]:
-        """Return the value of one step, and the index of its share if it adds to only one."""
-        index = None
+    def of_step(self, law: Law, density: Program | None, step: Step) -> Shares:
+        """Return what one step adds. Only shares by channel read the density here."""
         if self.scheme is not None:
-            value = law.action(step, self.scheme)
+            shares = Shares(law.action(step, self.scheme))
         elif self.resolve in law.resolves:
-            actions, index = law.shares(step, str(self.resolve))
-            value = step_log_ratio(actions)
+            shares = step_shares(law, density, step, str(self.resolve))
         else:
-            value = step_log_ratio(law.both_ways(step))
-        return jnp.where(step.dt >= 0, value, jnp.nan), index
+            shares = Shares(step_log_ratio(law.both_ways(step)))
+        return shares._replace(value=jnp.where(step.dt >= 0, shares.value, jnp.nan))
 
 
 def _total(values: Array, add_up: Callable[[Array], Array]) -> Array:
@@ -326,7 +363,7 @@ def _raise_if_invalid(
     steps, valid = law.steps(path)
     counted = np.ones(len(steps.dt), bool) if valid is None else np.asarray(valid)
     values = np.asarray(
-        law.map_steps(functools.partial(score.of_step, law), steps, score.scheme)[0]
+        law.map_steps(functools.partial(score.of_step, law, None), steps, score.scheme)[0]
     )
     bad = counted & np.isnan(values).reshape(len(values), -1).any(axis=1)
     if not bad.any():

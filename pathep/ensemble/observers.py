@@ -15,7 +15,7 @@ from pathep._checks import X64_SWITCH, warn
 from pathep._jax import devices
 from pathep._jax.programs import Program
 from pathep._types import AnyArray, PyTree, Shape, UserFunction
-from pathep.actions import step_log_ratio
+from pathep.actions import step_log_ratio, step_shares, with_held
 from pathep.diagnostics import rounding
 from pathep.diagnostics.base import GetStates
 from pathep.engine.observer import Observer, OneHot, Totals
@@ -118,17 +118,27 @@ class Entropy(Measurement):
     def term(self, stepper: Stepper, move: Move) -> Array | OneHot:
         if self.resolve is None:
             return step_log_ratio((move.both_ways or stepper.law.both_ways)(move.step))
-        actions, index = stepper.law.shares(move.step, self.resolve)
+        value, index, _ = step_shares(stepper.law, self.density, move.step, self.resolve)
         shape = stepper.law.resolves[self.resolve]
         if index is None:
-            return step_log_ratio(actions)
+            return value
         if self.one_hot_shape(stepper):
-            return OneHot(index, step_log_ratio(actions), shape)
+            return OneHot(index, value, shape)
         indices = jnp.arange(math.prod(shape), dtype=index.dtype).reshape(shape)
-        return jnp.where(indices == index, step_log_ratio(actions), 0)
+        return jnp.where(indices == index, value, 0)
+
+    def increment(self, stepper: Stepper, move: Move) -> Totals:
+        totals = super().increment(stepper, move)
+        if self.resolve is None or self.density is None:
+            return totals
+        shares = step_shares(stepper.law, self.density, move.step, self.resolve)
+        return totals | {"held": shares.held}
+
+    def finalize(self, stepper: Stepper, state: State, total: Totals) -> Totals:
+        return total | {"total": with_held(stepper.law, total["total"], total.get("held"))}
 
     def boundary_term(self, stepper: Stepper, x: Array, mode: Array | None, t: Array) -> Totals:
-        if self.density is None:
+        if self.density is None or self.resolve is not None:
             return self.zeros(stepper)
         x = stepper.law.generator.wrap(x)
         return self.zeros(stepper) | {"total": self.density(x, mode, t)}

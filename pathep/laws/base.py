@@ -81,6 +81,11 @@ class Law(Node):
         raise NotImplementedError
 
     @property
+    def shares_of_holds(self) -> Array:
+        """Which of the shares by channel take what a path gains while it waits for a jump."""
+        return jnp.ones(self.resolves["channel"], bool)
+
+    @property
     def changes(self) -> Callable[..., tuple[Array, Array]] | None:
         """A function from a channel to the entries that it changes, and the amounts.
 

@@ -56,6 +56,11 @@ class ChainLaw(JumpLaw):
 
     generator: Chain
 
+    @property
+    def shares_of_holds(self) -> Array:
+        chain = self.generator
+        return jnp.broadcast_to(jnp.eye(chain.n_states, dtype=bool), chain.share_shape)
+
     def stepper_on(self, clock: Continuum, key: Key) -> Stepper:
         if self.generator.time_dependent:
             return super().stepper_on(clock, key)

@@ -7,7 +7,7 @@ from pathep._checks import AccuracyWarning
 from pathep.actions import action, log_ratio, reverse
 from pathep.ensemble.cloning import scgf
 from pathep.ensemble.passage import FirstPassage, first_passage
-from pathep.ensemble.production import entropy_production
+from pathep.ensemble.production import entropy_production, mean_rate
 from pathep.ensemble.stored import simulate
 from pathep.ensemble.totals import accumulate, medium_entropy
 from pathep.estimate import Estimate
@@ -55,6 +55,7 @@ __all__ = [
     "first_passage",
     "infer",
     "log_ratio",
+    "mean_rate",
     "medium_entropy",
     "optimize",
     "plot",

@@ -2,7 +2,7 @@
 
 import abc
 import math
-from typing import ClassVar, Self
+from typing import ClassVar, Self, cast
 
 import equinox as eqx
 import jax
@@ -14,6 +14,8 @@ from jax.flatten_util import ravel_pytree
 from pathep._checks import X64_SWITCH, warn
 from pathep._jax import devices
 from pathep._jax.programs import Program
+from pathep._jax.tracers import stop_gradient
+from pathep._numerics.continuity import has_moving_step
 from pathep._types import AnyArray, PyTree, Shape, UserFunction
 from pathep.actions import step_log_ratio, step_shares, with_held
 from pathep.diagnostics import rounding
@@ -37,9 +39,35 @@ class Measurement(Observer):
     for_estimate: bool = eqx.field(static=True, default=False, kw_only=True)
     """Whether the totals go into an `Estimate`. Its error bar needs the number of jumps too."""
 
+    has_shares: ClassVar[bool] = False
+    """Whether the entries of the total are shares, so that checks should judge their sum."""
+    may_be_rare: ClassVar[bool] = True
+    """Whether a total of zero may only mean that what it counts has not happened yet."""
+
     @property
     def feeds_estimate(self) -> bool:
         return self.for_estimate
+
+    @property
+    def parts(self) -> list[Increment]:
+        """The user's observables that the term holds."""
+        return []
+
+    @property
+    def time_dependent(self) -> bool:
+        """Whether the term follows a protocol that is not the model's."""
+        return any(part.time_dependent for part in self.parts)
+
+    @property
+    def has_step(self) -> bool:
+        """Whether the term may jump as a position moves, which `local_term` would not show."""
+        programs = [part.given_increment for part in self.parts if part.given_increment]
+        fixed = jax.tree.map(stop_gradient, programs)
+        return any(has_moving_step(a, [False] * len(a.constants), True) for a in fixed)
+
+    def why_infinite(self, generator: Generator) -> str:
+        """Return the warning for an infinite total."""
+        return "The mean is infinite, since the observable is infinite on some steps."
 
     @abc.abstractmethod
     def term(self, stepper: Stepper, move: Move) -> PyTree:
@@ -81,13 +109,37 @@ class Accumulated(Measurement):
                 return increment
             return increment.over_times(plan.schedule.times(WHOLE))
 
-        return cls(map_observables(traced, observables), for_estimate=for_estimate)
+        observer = cls(map_observables(traced, observables), for_estimate=for_estimate)
+        if for_estimate and has_long_steps(plan.generator) and observer.has_step:
+            raise ValueError(
+                f'With method="exponential", {name} must be smooth in x and x_next, since a step '
+                "is too long to follow the motion. Write a function of the state as an occupation."
+            )
+        return observer
 
     def term(self, stepper: Stepper, move: Move) -> PyTree:
-        return map_observables(lambda part: part(move.step, stepper.clock.edges), self.increments)
+        step = move.step
+        if not self.for_estimate:
+            return self.terms(step, stepper.clock.edges)
+        if not has_long_steps(generator := stepper.law.generator) or step.sample is None:
+            return _as_array(self.terms(step, stepper.clock.edges))
+        # A mode that relaxes within a step leaves no trace in its two ends. So all that depends on
+        # the motion is replaced by its local mean.
+        at = lambda x: step._replace(x=x, x_next=x, dx=0 * x)
+        held = _as_array(self.terms(at(step.sample.x), stepper.clock.edges))
+        moving = lambda a: self.local_term(stepper, a._replace(dt=0 * a.dt))
+        return held + generator.expected(moving, step).reshape(held.shape)
+
+    def terms(self, step: Step, edges: Array | None = None) -> PyTree:
+        """Return what a step adds, with the structure that the user gave."""
+        return map_observables(lambda part: part(step, edges), self.increments)
 
     def local_term(self, stepper: Stepper, step: Step) -> Array:
-        return ravel_pytree(map_observables(lambda part: part(step), self.increments))[0]
+        return ravel_pytree(self.terms(step))[0]
+
+    @property
+    def parts(self) -> list[Increment]:
+        return jax.tree.leaves(self.increments, is_leaf=callable)
 
 
 class Entropy(Measurement):
@@ -102,6 +154,17 @@ class Entropy(Measurement):
         "negative there. A smaller dt keeps the paths closer to where they belong, and walls= "
         "keeps them from crossing an edge."
     )
+
+    has_shares: ClassVar[bool] = True
+    may_be_rare: ClassVar[bool] = False
+
+    def why_infinite(self, generator: Generator) -> str:
+        if self.density is None:
+            return f"The entropy production is infinite: {generator.diagnostics.why_infinite()}."
+        return (
+            "The entropy production is infinite in a bin at whose edge log_density is: from a "
+            "point start, begin after t = 0, with burn_in or bins. Or a jump has no reverse."
+        )
 
     def flags(self, stepper: Stepper, step: Step) -> Array | None:
         return stepper.law.generator.irreversibility_flags(step)
@@ -206,6 +269,20 @@ class Weighted(Entropy):
 
     def _log_weight(self, term: Array) -> Totals:
         return {"log_weight": jnp.where(self.s == 0, 0, term)}
+
+
+def measurement_of(observer: Observer) -> Measurement:
+    """Return the measurement that an observer is, or that it extends."""
+    return observer.measured if isinstance(observer, Extended) else cast(Measurement, observer)
+
+
+def has_long_steps(generator: Generator) -> bool:
+    """Return whether a step may outlast a relaxation, so that part of S_m is taken at the ends."""
+    return jax.eval_shape(generator.boundary_entropy, generator.state_like()[0]) is not None
+
+
+def _as_array(terms: PyTree) -> Array:
+    return terms if isinstance(terms, Array) else ravel_pytree(terms)[0]
 
 
 def _may_be_coarse(generator: Generator) -> bool:

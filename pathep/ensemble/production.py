@@ -1,35 +1,19 @@
-"""The rate of entropy production, with its error bar and its bias."""
+"""The mean rate of the entropy production or of any observable, with its error bar and its bias."""
 
-import contextlib
-import dataclasses
-import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import jax
 import numpy as np
 
-from pathep import _checks
-from pathep._checks import warn
-from pathep._types import AnyArray, ArrayLike, Key, Start, UserFunction
+from pathep._jax.programs import shaped
+from pathep._types import ArrayLike, Key, PyTree, Scalar, Start, UserFunction
 from pathep.actions import checked_density
-from pathep.engine.cpu import cache_width
-from pathep.engine.eager.driver import Interrupted
-from pathep.engine.memory import paths_to_keep
-from pathep.engine.observer import Totals
-from pathep.engine.plan import Plan
 from pathep.ensemble.arguments import make_plan
-from pathep.ensemble.estimators import time_step
-from pathep.ensemble.estimators.averages import Average, PlainAverage, Window
-from pathep.ensemble.estimators.controls import average_for, with_controls
-from pathep.ensemble.estimators.statistics import Moments, estimate_of
-from pathep.ensemble.observers import Entropy
-from pathep.ensemble.run import totals
-from pathep.ensemble.totals import warn_of_infinity
+from pathep.ensemble.estimators.rate import estimate_rate
+from pathep.ensemble.estimators.window import schedule_of
+from pathep.ensemble.observers import Accumulated, Entropy
 from pathep.estimate import Estimate
-from pathep.laws.clock import Schedule
 from pathep.models.base import Model
-
-_MIN_PATHS_FOR_RTOL = 512
 
 
 def entropy_production(
@@ -51,6 +35,7 @@ def entropy_production(
     resolve: str | None = None,
     bias_paths: int | None = None,
     devices: Sequence[object] | None = None,
+    cycle: Scalar | None = None,
 ) -> Estimate:
     """Estimate the mean log-ratio per unit time, from many paths that are never stored.
 
@@ -63,7 +48,8 @@ def entropy_production(
             always one state. With modes, a state is the tuple `(x, mode)`.
         key: A JAX random key. Path i is the same whatever `n_paths` is.
         duration: How long to measure, after `burn_in`.
-        n_paths: The number of paths, at least 2.
+        n_paths: The number of paths. Below 8, the error bar of a steady rate comes from blocks in
+            time, so one long path will do.
         dt: The longest time step of a diffusion. A jump model is exact, and needs none.
         n_steps: The number of steps in `duration`, in place of `dt`. `duration` can then be traced.
         burn_in: How long the paths run, from t = 0, before the measurement starts.
@@ -82,144 +68,125 @@ def entropy_production(
             bias. By default up to a sixteenth, or more if it seems large. 0 leaves the bias NaN.
         devices: The devices that share the paths, such as `jax.local_devices()`. By default an
             eager run uses them all, and a run under `jit`, `vmap` or `grad` uses one.
+        cycle: The period of the protocol. The rate is then the mean over the whole cycles that fit
+            into `duration`, and steadiness is judged by whole cycles.
 
     Returns:
         An `Estimate` of shape `(bins, *shares)`. Each part is left out if it is not asked for.
 
     Raises:
         TypeError: If an argument has the wrong type, or the model cannot be simulated.
-        ValueError: If an argument is out of range, or if a path fails, as by blowing up. Under a
-            trace, a path that fails gives NaN instead.
+        ValueError: If an argument is out of range, if `cycle` is not a period of the protocol, or
+            if a path fails, as by blowing up. Under a trace, the last two give NaN instead.
 
     Warns:
         AccuracyWarning: If the time-step bias exceeds the error bar; if, without `bins`, the rate
-            changes within the window; if the rate is infinite, or rests on too few events; if the
-            controls could not be used; if `rtol` was not reached; or after Ctrl-C.
+            changes within the window; if the rate is infinite, or rests on too few events; if a few
+            paths are too short for an error bar; if the controls could not be used; if `rtol` was
+            not reached; or after Ctrl-C.
 
     >>> cycle = pp.MarkovChain([[0, 2, 0.5], [0.5, 0, 2], [2, 0.5, 0]])
     >>> rate = pp.entropy_production(cycle, 0, key=jax.random.key(0), duration=100, n_paths=4000)
     >>> bool(abs(rate.value - 1.5 * np.log(4)) < 4 * rate.stderr < 0.02)
     True
     """
-    schedule = Schedule.of(burn_in, duration, dt, n_steps)
+    schedule = schedule_of(burn_in, duration, dt, n_steps, cycle if bins is None else None)
     plan = make_plan(model, x0, key, n_paths, schedule, method, progress, devices)
-    _checks.count("n_paths, for an error bar,", plan.n_paths, minimum=2)
     density = checked_density(plan.law, log_density, resolve)
-    time_step.check_count(bias_paths)
-    window = Window.of(plan, bins)
-    average: Average
+    for name, value in {"log_density": log_density, "resolve": resolve}.items():
+        if value is not None and controls is not None:
+            raise ValueError(f"{name} must be None with controls, which give one steady rate.")
     plan = plan.with_observer(Entropy(density, resolve, for_estimate=True))
-    if controls is None:
-        average = PlainAverage(plan, window)
-    else:
-        for name, value in {"log_density": log_density, "bins": bins, "resolve": resolve}.items():
-            if value is not None:
-                raise ValueError(f"{name} must be None with controls, which give one steady rate.")
-        plan = with_controls(plan, controls)
-        average = average_for(plan, window)
-    if rtol is not None:
-        rtol = _checks.positive("rtol", rtol)
-        if any(len(part) > 1 for part in jax.tree.leaves(plan.starts)):
-            raise ValueError(
-                "rtol must be None when x0 is a batch, since stopping early would leave out its "
-                "last states. Draw the starts with a function key -> state."
-            )
-        if plan.traced:
-            raise TypeError("rtol must be None under jit, vmap or grad, which fix n_paths.")
-
-    try:
-        _measure(plan, window, average, rtol)
-        rate = average.rate()
-        bias = _bias(dataclasses.replace(plan, n_paths=rate.n), window, average, bias_paths)
-    except KeyboardInterrupt as interrupt:
-        return _estimate_so_far(plan, window, average, interrupt)
-    estimate = estimate_of(plan, window.edges, rate, bias)
-    if not plan.traced:
-        _warn_if_unreliable(plan, average, bias, rtol)
-    return estimate
+    return estimate_rate(plan, bins, controls, rtol, bias_paths, cycle)
 
 
-def _measure(plan: Plan, window: Window, average: Average, rtol: float | None) -> None:
-    plan = dataclasses.replace(plan, may_stop_early=rtol is not None)
-    if plan.traced and isinstance(average, PlainAverage):
-        n_groups = -(-plan.n_paths // paths_to_keep(plan.simulation, len(window.fractions)))
-        if n_groups > 1:
-            average.add_in_groups(plan.n_paths // n_groups)
-            return
-    with contextlib.closing(totals(plan, window.fractions)) as batches:
-        for batch, check in _cut_at_checks(batches) if rtol else ((b, False) for b in batches):
-            average.add(batch)
-            if check and rtol is not None and _is_precise(average.rate(), rtol):
-                return
+def mean_rate(
+    model: Model,
+    x0: Start,
+    observable: UserFunction | PyTree,
+    *,
+    key: Key,
+    duration: float,
+    n_paths: int,
+    dt: float | None = None,
+    n_steps: int | None = None,
+    burn_in: float = 0.0,
+    method: str | None = None,
+    progress: bool | None = None,
+    bins: int | ArrayLike | None = None,
+    controls: UserFunction | str | None = None,
+    rtol: float | None = None,
+    bias_paths: int | None = None,
+    devices: Sequence[object] | None = None,
+    cycle: Scalar | None = None,
+) -> Estimate | PyTree:
+    """Estimate the mean of an observable per unit time, from paths that are never stored.
 
+    That is ⟨O⟩/duration: a mean current, a power, or for an occupation the mean of its function.
+    The options are those of `entropy_production`. Ctrl-C returns the estimate so far.
 
-def _cut_at_checks(batches: Iterator[Totals]) -> Iterator[tuple[Totals, bool]]:
-    """Cut the batches at fixed numbers of paths, so that the result is the same on any machine."""
-    done, check = 0, _MIN_PATHS_FOR_RTOL
-    for batch in batches:
-        while left := len(batch["total"]):
-            n = min(left, check - done)
-            done += n
-            yield jax.tree.map(lambda a, n=n: a[:n], batch), done == check
-            batch = jax.tree.map(lambda a, n=n: a[n:], batch)
-            check = check if done < check else math.ceil(1.2 * check)
+    Args:
+        model: Any model that can be simulated, which is any but a `Lagrangian`.
+        x0: One state, a batch of `n_paths` states, or a function `key -> state`. A 1-D array is
+            always one state. With modes, a state is the tuple `(x, mode)`.
+        observable: An observable of `pp.thermo`, or any `increment(x, x_next, t, dt)` that
+            `accumulate` takes. A dict or a tuple of them is measured on the same paths.
+        key: A JAX random key. Path i is the same whatever `n_paths` is.
+        duration: How long to measure, after `burn_in`.
+        n_paths: The number of paths. Below 8, the error bar of a steady rate comes from blocks in
+            time, so one long path will do.
+        dt: The longest time step of a diffusion. A jump model is exact, and needs none.
+        n_steps: The number of steps in `duration`, in place of `dt`. `duration` can then be traced.
+        burn_in: How long the paths run, from t = 0, before the measurement starts.
+        method: `"euler"`, `"heun"`, or for a stiff `Field` `"exponential"`. The default is Heun's
+            scheme, unless D depends on x.
+        progress: Whether to show a bar. By default long runs do, on a terminal or in a notebook.
+        bins: The number of time bins, or their edges within the window. There is then one rate per
+            bin. On a grid, a number of bins that does not divide the steps gives uneven bins.
+        controls: Control variates for a steady state: smooth features `g(x) -> (k,)`, `g(x, mode)`
+            with modes, or `"auto"`. With L the generator, each Lg has mean zero. Subtracting the
+            best combination of them from the observable removes most of the noise.
+        rtol: Stop once the standard error is this fraction of the value, or at `n_paths`.
+        bias_paths: How many paths to run again at dt/2 and dt/4, on the same noise, to measure the
+            bias. By default up to a sixteenth, or more if it seems large. 0 leaves the bias NaN.
+        devices: The devices that share the paths, such as `jax.local_devices()`. By default an
+            eager run uses them all, and a run under `jit`, `vmap` or `grad` uses one.
+        cycle: The period of the protocol. The rate is then the mean over the whole cycles that fit
+            into `duration`, and steadiness is judged by whole cycles.
 
+    Returns:
+        An `Estimate` with the shape of the observable, after an axis for any bins. For a dict or a
+        tuple, one for each entry.
 
-def _is_precise(rate: Moments, rtol: float) -> bool:
-    return bool(np.all(rate.stderr <= rtol * np.abs(rate.value)) and np.any(rate.stderr > 0))
+    Raises:
+        TypeError: If an argument has the wrong type, or the model cannot be simulated.
+        ValueError: If an argument is out of range, if `cycle` is not a period of the protocol, or
+            if a path fails, as by blowing up. Under a trace, the last two give NaN instead.
 
+    Warns:
+        AccuracyWarning: If the time-step bias exceeds the error bar; if, without `bins`, the rate
+            changes within the window; if the rate is infinite, or rests on too few events; if a few
+            paths are too short for an error bar; if the controls could not be used; if `rtol` was
+            not reached; or after Ctrl-C.
 
-def _bias(plan: Plan, window: Window, average: Average, bias_paths: int | None) -> Moments | None:
-    def rates(rerun: Plan) -> AnyArray:
-        join = lambda *parts: parts[0] if plan.traced else np.concatenate(parts)
-        return average.rows(jax.tree.map(join, *totals(rerun, window.fractions)))
-
-    minimum = max(cache_width(plan.simulation.size), 8)
-    fitting = max(paths_to_keep(plan.simulation, len(window.fractions)), 8)
-    default = min(max(plan.n_paths // 16, minimum), fitting)
-    return time_step.bias(plan, rates, average.rate(), bias_paths, default, minimum)
-
-
-def _warn_if_unreliable(
-    plan: Plan, average: Average, bias: Moments | None, rtol: float | None
-) -> None:
-    rate = average.rate()
-    if np.isinf(rate.value).any():
-        if average.has_log_density:
-            return warn(
-                "The entropy production is infinite in a bin at whose edge log_density is: from a "
-                "point start, begin after t = 0, with burn_in or bins. Or a jump has no reverse."
-            )
-        return warn_of_infinity(plan)
-    average.warn_if_unreliable()
-    if rtol is not None and not _is_precise(rate, rtol) and np.any(rate.stderr > 0):
-        with np.errstate(divide="ignore", invalid="ignore"):
-            reached = np.nanmax(rate.stderr / np.abs(rate.value))
-        warn(
-            f"The error bar is {reached:.2g} of the value, not rtol = {rtol:g}, at the cap of "
-            f"n_paths = {plan.n_paths}. Raise n_paths or duration."
-        )
-    return time_step.warn_if_large(plan, rate, bias)
-
-
-def _estimate_so_far(
-    plan: Plan, window: Window, average: Average, interrupt: KeyboardInterrupt
-) -> Estimate:
-    """After Ctrl-C, use the paths that have finished or, if none have, those that were running."""
-    edges = window.edges
-    if average.n >= 2:
-        rate, basis = average.rate(), f"the first {average.n} of {plan.n_paths} paths"
-    else:
-        batches = interrupt.batches if isinstance(interrupt, Interrupted) else []
-        parts = (
-            [] if window.binned else [p for b in batches if (p := b.totals_so_far()) is not None]
-        )
-        if sum(len(elapsed) for _, elapsed in parts) < 2:
-            raise interrupt
-        rate = Moments()
-        for total, elapsed in parts:
-            rate.add(average.partial_rows(total, elapsed))
-        lasted = np.concatenate([elapsed for _, elapsed in parts]).mean()
-        edges, basis = edges[0] + np.array([0, lasted]), f"{rate.n} paths, of duration {lasted:.3g}"
-    warn(f"Interrupted: this is the estimate so far, from {basis}, and its bias is not measured.")
-    return dataclasses.replace(estimate_of(plan, edges, rate, None), interrupted=True)
+    >>> chain = pp.MarkovChain([[0, 1.0], [3.0, 0]])
+    >>> in_0 = pp.thermo.occupation(lambda n, t: n == 0)
+    >>> run = {"key": jax.random.key(0), "duration": 100, "burn_in": 5, "n_paths": 1000}
+    >>> print(f"{pp.mean_rate(chain, 0, in_0, **run).value:.2f}")
+    0.75
+    """
+    schedule = schedule_of(burn_in, duration, dt, n_steps, cycle if bins is None else None)
+    plan = make_plan(model, x0, key, n_paths, schedule, method, progress, devices)
+    observer, generator = Accumulated.of("observable", plan, observable, True), plan.generator
+    at_rest = lambda x, mode, t: observer.terms(generator.at_rest(x, mode, t, t))
+    like = jax.eval_shape(at_rest, *generator.state_like(), shaped((), generator.dtype))
+    parts, structure = jax.tree.flatten(like)
+    if not parts or any(part.dtype != generator.dtype for part in parts):
+        raise TypeError(f"observable must return real numbers; got {like}.")
+    found = estimate_rate(plan.with_observer(observer), bins, controls, rtol, bias_paths, cycle)
+    if jax.tree_util.treedef_is_leaf(structure):
+        return found
+    # The parts of a pytree were measured end to end, as one vector.
+    starts = np.cumsum([0, *(part.size for part in parts)])
+    entries = (i + np.arange(a.size).reshape(a.shape) for i, a in zip(starts, parts, strict=False))
+    return jax.tree.unflatten(structure, [found[..., index] for index in entries])

@@ -36,6 +36,12 @@ def totals(
         yield batch
 
 
+def joined_totals(plan: Plan, fractions: np.ndarray) -> Totals:
+    """Return all the batches of `totals` as one."""
+    join = lambda *parts: parts[0] if plan.traced else np.concatenate(parts)
+    return jax.tree.map(join, *totals(plan, fractions))
+
+
 def window_totals(plan: Plan, pick: Callable[[Totals], PyTree] = lambda batch: batch) -> PyTree:
     """Return what is picked from the totals of the whole window, with one row per path."""
     batches = [jax.tree.map(lambda a: a[:, 0], pick(batch)) for batch in totals(plan, WHOLE)]

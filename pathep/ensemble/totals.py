@@ -144,20 +144,15 @@ def medium_entropy(
     schedule = Schedule.of(burn_in, duration, dt, n_steps)
     plan = make_plan(model, x0, key, n_paths, schedule, method, progress, devices)
     checked_density(plan.law, None, resolve)
-    plan = plan.with_observer(Entropy(None, resolve))
-    entropy = window_totals(plan, functools.partial(entropy_in, plan))
+    plan = plan.with_observer(observer := Entropy(None, resolve))
+    entropy = window_totals(plan, functools.partial(checked_total, plan))
     if not plan.traced and np.isinf(entropy).any():
-        warn_of_infinity(plan)
+        warn(observer.why_infinite(plan.generator))
     return entropy
 
 
-def entropy_in(plan: Plan, batch: Totals) -> AnyArray:
-    """Return the log-ratios in a batch of totals. Raise an error if the model has no reverse."""
+def checked_total(plan: Plan, batch: Totals) -> AnyArray:
+    """Return the total of a batch. Raise an error if it is a log-ratio with no reverse."""
     if isinstance(batch["unreversed"], np.ndarray):
         plan.generator.diagnostics.raise_if_irreversible(batch["unreversed"].any(axis=(0, 1)))
     return batch["total"]
-
-
-def warn_of_infinity(plan: Plan) -> None:
-    """Warn that the log-ratio is infinite, and say why it can be."""
-    warn(f"The entropy production is infinite: {plan.generator.diagnostics.why_infinite()}.")

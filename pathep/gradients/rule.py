@@ -90,6 +90,8 @@ def _snapshots_jvp(
         again = lambda both: _snapshots(both[0], None, None, config, None)
         value = with_derivative(lambda both: both[1], again)((run, lax.stop_gradient(value)))
     if simulation.observer.feeds_estimate:  # It takes only means, so either mode is right.
+        if score is not None and len(score) == 1:
+            watch((), weighted, _warn_of_one_path)
         return value, tangent
     return value, watch(tangent, weighted, _warn_of_forward_mode, if_unused)
 
@@ -139,6 +141,13 @@ def _warn_of_forward_mode() -> None:
         "on their start. It is right for a mean over the paths, but not for every nonlinear "
         "function of each path, and forward mode cannot tell which you take. For a mean, use "
         f"jax.grad or jax.jacrev, which can tell. For any other function, {_STORED_PATHS}"
+    )
+
+
+def _warn_of_one_path() -> None:
+    warn(
+        "This derivative is mostly noise, however long the run. The path jumps or depends "
+        "sensitively on its start, and then a derivative needs many short paths, not one long one."
     )
 
 

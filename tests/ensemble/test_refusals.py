@@ -24,7 +24,6 @@ GOOD = {"key": jax.random.key(0), "duration": 1.0, "dt": 0.1, "n_paths": 10}
         (TRAP, 0, {"duration": np.nan}, "duration must be finite"),
         (TRAP, 0, {"duration": 1e12}, "at most"),
         (TRAP, 0, {"n_paths": 2.5}, "n_paths must be a whole number"),
-        (TRAP, 0, {"n_paths": 1}, "at least 2"),
         (TRAP, 0, {"key": 0}, "key must be one JAX key"),
         (TRAP, 0, {"method": "rk4"}, "method must be one of"),
         (TRAP, 0, {"bins": 11}, "bins must increase"),

@@ -151,7 +151,10 @@ class Batch:
         return _concatenate([jax.tree.map(few, position(block.state)) for block in blocks])
 
     def totals_so_far(self) -> tuple[Totals, np.ndarray] | None:
-        """After Ctrl-C, return each path's total since the first mark, and the time it covers."""
+        """After Ctrl-C, return each path's totals as `run` does, and the time that they cover.
+
+        The last interval is unfinished.
+        """
         plan = self.kernels.plan
         if not self._pending:
             return None
@@ -165,7 +168,7 @@ class Batch:
         parts = [collect().total for collect in (*self._pending[1:], last)]
         if not (self.valid.all() and (elapsed > 0).all()):
             return None
-        return jax.tree.map(lambda *a: sum(a), *parts), elapsed
+        return jax.tree.map(lambda *a: np.stack(a, axis=1), *parts), elapsed
 
 
 def _concatenate(parts: list[PyTree]) -> PyTree:

@@ -1,10 +1,11 @@
 """Control variates: the steady rate from far fewer paths.
 
-The log-ratio of a step is replaced by its conditional mean s(x) dt. In a steady state ⟨Lg⟩ = 0 for
-any function g, so s − c·Lg has the same mean as s, and for the best c it is nearly constant. The
-noise that the conditional mean took out has mean zero too, and is one more control, so the result
-is never noisier than the plain one. A `Basis` is cut where the variance on held-out paths stops
-falling. Such controls are due to Assaraf and Caffarel, Phys. Rev. Lett. 83, 4682 (1999).
+What a step adds, such as its log-ratio, is replaced by its conditional mean s(x) dt. In a steady
+state ⟨Lg⟩ = 0 for any function g, so s − c·Lg has the same mean as s, and for the best c it is
+nearly constant. The noise that the conditional mean took out has mean zero too, and is one more
+control, so the result is never noisier than the plain one. A `Basis` is cut where the variance on
+held-out paths stops falling. Such controls are due to Assaraf and Caffarel, Phys. Rev. Lett. 83,
+4682 (1999).
 """
 
 import functools
@@ -27,10 +28,11 @@ from pathep._types import AnyArray, UserFunction
 from pathep.engine.observer import Observer, Sampling, Totals
 from pathep.engine.plan import Plan
 from pathep.ensemble.estimators import features, regression
-from pathep.ensemble.estimators.averages import Average, PlainAverage, Window
+from pathep.ensemble.estimators.averages import AverageOverPaths
 from pathep.ensemble.estimators.bases import Basis, Indicators
 from pathep.ensemble.estimators.statistics import Moments
-from pathep.ensemble.observers import Extended, Measurement
+from pathep.ensemble.estimators.window import Window
+from pathep.ensemble.observers import Extended, Measurement, has_long_steps
 from pathep.laws.clock import Grid
 from pathep.laws.stepper import Move, Stepper
 from pathep.steps import Step
@@ -134,11 +136,16 @@ class _OnlyRates(Observer):
 def with_controls(plan: Plan, controls: UserFunction | str) -> Plan:
     """Make the plan observe what control variates need too, unless none would help."""
     generator, measured = plan.generator, cast(Measurement, plan.simulation.observer)
-    if generator.time_dependent:
+    if generator.time_dependent or measured.time_dependent:
         raise ValueError(
-            "controls need a steady state, so the model must not depend on t; got a "
-            "time-dependent one. Leave controls out, and pass bins= for the rate in time."
+            "controls need a steady state, so the model must not depend on t, nor the observable; "
+            "got a time-dependent one. Leave controls out, and pass cycle= for the mean over a "
+            "cycle, or bins= for the rate in time."
         )
+    if (
+        size := jax.eval_shape(lambda: measured.zeros(plan.simulation.stepper))["total"].shape
+    ) != ():
+        raise ValueError(f"controls need an observable that is one number; got shape {size}.")
     g: Program | Basis | None
     if isinstance(controls, str):
         _checks.choice("controls, if not a function,", controls, ("auto",))
@@ -156,7 +163,7 @@ def with_controls(plan: Plan, controls: UserFunction | str) -> Plan:
             f"{_PATHS_PER_CONTROL * (n + 1)} to fit {n} of them; got n_paths = {plan.n_paths}."
         )
     # Only long steps take a part of S_m at the boundary, and those must all be read.
-    if features.has_boundary_entropy(plan):
+    if has_long_steps(generator):
         observer = replace(observer, with_boundary=isinstance(g, Program))
     elif isinstance(g, Basis) and plan.simulation.in_lockstep and plan.order is not None:
         longest = max(_LONGEST_STRIDE, generator.cost_of_expected)
@@ -168,24 +175,18 @@ def with_controls(plan: Plan, controls: UserFunction | str) -> Plan:
     return plan.with_observer(observer)
 
 
-def average_for(plan: Plan, window: Window) -> Average:
-    """Return the estimator for a plan that `with_controls` has made."""
-    has_controls = isinstance(plan.simulation.observer, Controlled)
-    return (ControlledAverage if has_controls else PlainAverage)(plan, window)
-
-
 class _Fit(NamedTuple):
     weights: AnyArray
     """One row per fold."""
     steady: AnyArray
     """Which features have a steady mean."""
     trusted: AnyArray
-    """If not, the weights are those that give back the plain log-ratio."""
+    """If not, the weights are those that give back the plain total."""
     missing_error: AnyArray
     """The part of the error of the mean total that the spread of the paths does not show."""
 
 
-class ControlledAverage(Average):
+class ControlledAverage(AverageOverPaths):
     """Path i is in fold i mod 4, and is corrected by a combination fitted on the other three."""
 
     def __init__(self, plan: Plan, window: Window):
@@ -196,12 +197,12 @@ class ControlledAverage(Average):
         self._fit: _Fit | None = None
         states = functools.cache(lambda: features.pilot_states(plan)[:2])
         diagnostics = plan.rerun(1).generator.diagnostics
-        jumps = diagnostics.has_discontinuity(states)
+        jumps = diagnostics.has_discontinuity(states) | self.measurement.has_step
         if isinstance(g := self._observer.g, Program):
             jumps |= diagnostics.has_kink(jax.tree.map(stop_gradient, g), states)
         self._discontinuous = jumps if plan.traced else bool(jumps)
 
-    def _keep(self, batch: Totals, entropy: AnyArray) -> None:
+    def _keep(self, batch: Totals, total: AnyArray) -> None:
         self._batches.append(batch)
         self._fit = None
 
@@ -214,16 +215,17 @@ class ControlledAverage(Average):
     def rows(self, batch: Totals) -> AnyArray:
         return self.window.rates(self._corrected(batch))
 
-    def rate_change(self) -> Moments:
-        return Moments().add(self.window.rate_changes(self._corrected(self._all())))
+    def rate_change(self) -> tuple[Moments, np.ndarray]:
+        changes = self.window.rate_changes(self._corrected(self._all())[..., None])
+        return Moments().add(changes), self.fractions[1:-1]
 
     def warn_if_unreliable(self) -> None:
         steady = self._fitted().steady
         dropped = np.flatnonzero(~steady[: len(steady) - self._observer.with_boundary])
         if not self._fitted().trusted:
             cause = (
-                "the drift or D jumps, or a feature has a kink, and autodiff does not see the "
-                "δ-function in its derivative"
+                "the drift, D or the observable jumps, or a feature has a kink, and autodiff does "
+                "not see the δ-function in its derivative"
                 if self._discontinuous
                 else "their means are not zero, as they must be. A state may be too rare to have "
                 "been visited, a feature may have a kink, or dt may be too long"
@@ -301,14 +303,14 @@ class ControlledAverage(Average):
         return _Fit(weights, steady[1:], trusted, hidden)
 
     def _columns(self, batch: Totals) -> tuple[AnyArray, AnyArray]:
-        """Return ∫ s dt, and the controls: the log-ratio minus ∫ s dt, then each ∫ Lg dt."""
-        xp, entropy = batch["s"].__array_namespace__(), batch["total"]
+        """Return ∫ s dt, and the controls: the total minus ∫ s dt, then each ∫ Lg dt."""
+        xp, total = batch["s"].__array_namespace__(), batch["total"]
         rates = xp.concat([batch["s"], batch["Lg"]], axis=-1)
         rates = rates.astype(np.float64) if xp is np else rates
         if self._observer.stride is not None:
             rates = self._filled_in(rates, batch["time"].astype(rates.dtype)[..., None])
-        target = rates[..., 0] + xp.where(xp.isinf(entropy), entropy, 0)
-        noise = xp.where(xp.isfinite(target), entropy, 0) - xp.nan_to_num(target, posinf=0)
+        target = rates[..., 0] + xp.where(xp.isinf(total), total, 0)
+        noise = xp.where(xp.isfinite(target), total, 0) - xp.nan_to_num(target, posinf=0)
         return target, xp.concat([noise[..., None], rates[..., 1:]], axis=-1)
 
     def _filled_in(self, sums: AnyArray, time: AnyArray) -> AnyArray:

@@ -23,6 +23,7 @@ from pathep.ensemble.estimators.bases import (
     WithFactorials,
     WithVirial,
 )
+from pathep.ensemble.observers import has_long_steps
 from pathep.ensemble.run import states_at
 
 _MAX_FEATURES = 64
@@ -65,16 +66,10 @@ def automatic(plan: Plan) -> Basis | None:
         return None
     if generator.is_mass_action and limit > 1:
         return WithFactorials.of(_polynomials(plan, limit - 1))
-    if is_field and size > _MAX_SIZE_WITHOUT_VIRIAL and not has_boundary_entropy(plan):
+    if is_field and size > _MAX_SIZE_WITHOUT_VIRIAL and not has_long_steps(generator):
         sums = _site_sums(plan, cast(Shape, generator.grid), min(max(limit - 1, 1), _MAX_SITE_SUMS))
         return WithVirial.of(sums, plan.rerun(1).law)
     return _polynomials(plan, limit)
-
-
-def has_boundary_entropy(plan: Plan) -> bool:
-    """Return whether the run takes a part of S_m as the decrease of a function of the state."""
-    generator = plan.generator
-    return jax.eval_shape(generator.boundary_entropy, generator.state_like()[0]) is not None
 
 
 def _polynomials(plan: Plan, limit: int) -> Products | SiteSums:

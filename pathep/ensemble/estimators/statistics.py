@@ -1,5 +1,6 @@
 """Means and their standard errors over paths that arrive in batches."""
 
+import copy
 from collections.abc import Callable
 
 import jax
@@ -60,6 +61,12 @@ class Moments:
         self._squares += squares + shift**2 * (self.n * count / n)
         self.mean, self.n = self.mean + shift * (count / n), n
         return self
+
+    def with_stderr(self, stderr: Scalar, degrees_of_freedom: int) -> "Moments":
+        """Return the same mean, with an error bar that was found in another way."""
+        other = copy.copy(self)
+        other.n, other._squares, other.stderr_offset = degrees_of_freedom + 1, 0.0, stderr
+        return other
 
     @property
     def value(self) -> AnyArray:

@@ -16,10 +16,30 @@ _FALSE_ALARM_PROBABILITY = 3e-3
 """The probability of a warning about a bias that is only noise."""
 
 
-def check_count(bias_paths: int | None) -> None:
-    """Check the user's `bias_paths`."""
-    if bias_paths is not None and _checks.count("bias_paths", bias_paths, minimum=0) == 1:
+def check_count(bias_paths: int | None, has_blocks: bool = False) -> None:
+    """Check the user's `bias_paths`. One will do if blocks in time give the error bar."""
+    if bias_paths is None or has_blocks:
+        _checks.count("bias_paths", bias_paths or 0, minimum=0)
+    elif _checks.count("bias_paths", bias_paths, minimum=0) == 1:
         raise ValueError("bias_paths must be 0, or at least 2 for an error bar; got 1.")
+
+
+def errors(plan: Plan, rows: Callable[[Plan], AnyArray], n: int) -> AnyArray:
+    """Return `rows(plan)` minus its limit for short steps, on n paths, by Richardson's method.
+
+    With mean(h) = truth + a hᵖ + b h²ᵖ, runs at the steps h, h/2 and h/4 give that.
+    """
+    assert plan.order is not None
+    with np.errstate(invalid="ignore"):
+        full, half, quarter = (stop_gradient(rows(plan.rerun(n, level))) for level in range(3))
+        r = 0.5**plan.order
+        return ((1 - r - r**2) * (full - half) + (half - quarter)) / ((1 - r) * (1 - r**2))
+
+
+def is_in_doubt(mean: Moments, bias: Moments, significance: float) -> bool:
+    """Return whether a bias exceeds the error bar and this many of its own, yet may be noise."""
+    large = np.abs(bias.value) > np.maximum(mean.stderr, significance * bias.stderr)
+    return bool(np.all(large) and not bias.is_significant(_FALSE_ALARM_PROBABILITY).any())
 
 
 def bias(
@@ -31,24 +51,15 @@ def bias(
     minimum: int,
     significance: float = 0.0,
 ) -> Moments | None:
-    """Measure the value minus the truth, by Richardson extrapolation. None if there is no need.
-
-    With mean(h) = truth + a hᵖ + b h²ᵖ, runs at the steps h, h/2 and h/4 give the bias.
+    """Measure the value minus the truth, from the spread of the `errors`. None if there is no need.
 
     `rows(plan)` gives one value per path, and `mean` is their mean over the whole run. A quarter of
     the `default` number of paths is tried first, if `default` is at least twice the `minimum`. A
     bias is measured again on more paths if it is more than `significance` times its own error.
     """
-    if (order := plan.order) is None or bias_paths == 0:
+    if plan.order is None or bias_paths == 0:
         return None
-
-    def measure(n: int) -> Moments:
-        with np.errstate(invalid="ignore"):
-            full, half, quarter = (stop_gradient(rows(plan.rerun(n, level))) for level in range(3))
-            r = 0.5**order
-            gain = (1 - r - r**2) * (full - half) + (half - quarter)
-            return Moments().add(gain / ((1 - r) * (1 - r**2)))
-
+    measure = lambda n: Moments().add(errors(plan, rows, n))
     n = min(plan.n_paths, int(bias_paths or default))
     if is_traced(mean.mean) or bias_paths is not None or np.ndim(mean.mean):
         return measure(n)
@@ -59,9 +70,7 @@ def bias(
         found = measure(n)
     # A bias that exceeds the error bar but could be noise is measured again on four times the
     # paths, and again for as long as it exceeds 1.5 times its own error.
-    while n < plan.n_paths and np.abs(found.value) > max(mean.stderr, significance * found.stderr):
-        if found.is_significant(_FALSE_ALARM_PROBABILITY):
-            break
+    while n < plan.n_paths and is_in_doubt(mean, found, significance):
         n, significance = min(4 * n, plan.n_paths), max(significance, 1.5)
         found = measure(n)
     return found

@@ -83,7 +83,7 @@ wheel: | $(BIN)/uv
 
 bench: $(VENV)/.bench
 	for name in steps events protocols published lattices particles stiff sizes sweeps accuracy \
-		gradients scaling loops rare; do \
+		gradients observables scaling loops rare; do \
 		$(BIN)/python benchmarks/$$name.py || exit 1; done
 
 bench-gpu: $(CARD_VENV)/.ready
@@ -94,6 +94,7 @@ gpu-counts: $(GPU_VENV)/.ready
 
 figures: $(VENV)/.core
 	$(BIN)/python benchmarks/figures.py
+	$(BIN)/python benchmarks/blocks.py
 	$(BIN)/python benchmarks/cloning.py
 	$(BIN)/python benchmarks/intervals.py
 

@@ -18,7 +18,7 @@ nav:
   - Guides to computing:
       - Ensembles: ensembles.md
       - Exact solvers: exact.md
-      - Work, heat and currents: thermodynamics.md
+      - Observables: thermodynamics.md
       - First passage and rare events: rare-events.md
       - Perturbation theory: loops.md
       - Spectra: spectra.md

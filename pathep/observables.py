@@ -288,7 +288,7 @@ class Increment(Node):
         def values(program: Program, size: Array) -> Array:
             states = program.code.inputs[: -1 if program is self.given_rate else -2]
             # Each array of the states gets another value, so that the step moves. A mode stays 0.
-            args = [jnp.full(a.shape, (size + i) * (a.ndim > 0)) for i, a in enumerate(states)]
+            args = [jnp.full(a.shape, size + i if a.ndim else 0) for i, a in enumerate(states)]
             still = [] if program is self.given_rate else [0]
             return jnp.hstack([a.real.ravel() for a in jax.tree.leaves(program(args, t, still))])
 

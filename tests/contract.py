@@ -138,6 +138,14 @@ class Contract:
         assert_same(rate.value @ np.diff(rate.t), case.entropy.mean())
 
     @pytest.mark.thorough
+    def test_the_mean_rate_of_an_observable_is_that_of_stored_paths(self, case):
+        squares = pp.thermo.occupation(lambda x, *mode_and_t: (x**2).sum())
+        observable = 0.3 * squares - pp.thermo.current(lambda x: 1.0 + x)
+        rate = case.run(pp.mean_rate, observable=observable, n_paths=40, bins=1, bias_paths=0)
+        stored = pp.thermo.total(observable, case.paths[:40], model=case.model)
+        assert_same(rate.value * case.duration, [stored.mean()], atol=1e-9)
+
+    @pytest.mark.thorough
     def test_traced_equals_eager(self, case):
         traced = jax.jit(lambda key: case.run(pp.medium_entropy, n_paths=40, key=key))
         assert_same(traced(case.options["key"]), case.entropy[:40])

@@ -111,6 +111,7 @@ CALLS = {
     "accumulate": ensemble(increment),
     "medium_entropy": ensemble(),
     "entropy_production": ensemble(bias_paths=0),
+    "mean_rate": ensemble(increment, bias_paths=0),
     "first_passage": ensemble(stop, bias_paths=0),
     "scgf": ensemble(0.3),
     "exact.entropy_production": exact(),

@@ -39,10 +39,8 @@ class Measurement(Observer):
     for_estimate: bool = eqx.field(static=True, default=False, kw_only=True)
     """Whether the totals go into an `Estimate`. Its error bar needs the number of jumps too."""
 
-    has_shares: ClassVar[bool] = False
-    """Whether the entries of the total are shares, so that checks should judge their sum."""
-    may_be_rare: ClassVar[bool] = True
-    """Whether a total of zero may only mean that what it counts has not happened yet."""
+    is_log_ratio: ClassVar[bool] = False
+    """If so, the entries of the total are shares of one sum, and a total of zero is no accident."""
 
     @property
     def feeds_estimate(self) -> bool:
@@ -89,6 +87,34 @@ class Measurement(Observer):
             "unreversed": None if flags is None else flags.astype(dtype),
             "jumps": None if channel is None else (channel >= 0).astype(dtype),
         }
+
+    def check_ends(self, stepper: Stepper, ends: GetStates, t: float) -> None:
+        generator = stepper.law.generator
+        generator.diagnostics.check_smoothness(ends, t, self.is_log_ratio)
+        if not self._may_be_coarse(generator):
+            return
+        x, mode = jax.tree.map(lambda a: a.reshape(2, -1, *a.shape[1:]), ends())
+        last = x[1], None if mode is None else mode[1]
+        if (
+            c := _compiled_coarseness(generator, x[0], *last, np.float32(t))
+        ) > rounding.WARNING_COARSENESS:
+            warn(
+                f"float32 is too coarse here: at |x| up to {np.abs(x[1]).max():.3g} and "
+                f"t = {t:.3g}, the last digit changes the drift or the rates by {c:.0%}. Start "
+                "nearer to the origin of x and t, take more paths and shorter ones, or use "
+                f"{X64_SWITCH}."
+            )
+
+    def is_accurate(self, stepper: Stepper, first: State, last: State, mark: Array) -> Array | bool:
+        if not self._may_be_coarse(generator := stepper.law.generator):
+            return True
+        x_first, (x, mode) = stepper.position(first)[0], stepper.position(last)
+        c = _coarseness(generator, x_first, x, mode, stepper.clock.time_of(mark))
+        return ~(c > rounding.MAX_COARSENESS)
+
+    def _may_be_coarse(self, generator: Generator) -> bool:
+        is_checked = generator.dtype == jnp.float32 and (self.is_log_ratio or self.for_estimate)
+        return is_checked and generator.diagnostics.coefficient_function() is not None
 
 
 class Accumulated(Measurement):
@@ -155,8 +181,7 @@ class Entropy(Measurement):
         "keeps them from crossing an edge."
     )
 
-    has_shares: ClassVar[bool] = True
-    may_be_rare: ClassVar[bool] = False
+    is_log_ratio: ClassVar[bool] = True
 
     def why_infinite(self, generator: Generator) -> str:
         if self.density is None:
@@ -205,30 +230,6 @@ class Entropy(Measurement):
             return self.zeros(stepper)
         x = stepper.law.generator.wrap(x)
         return self.zeros(stepper) | {"total": self.density(x, mode, t)}
-
-    def check_ends(self, stepper: Stepper, ends: GetStates, t: float) -> None:
-        generator = stepper.law.generator
-        generator.diagnostics.check_smoothness(ends, t, True)
-        if not _may_be_coarse(generator):
-            return
-        x, mode = jax.tree.map(lambda a: a.reshape(2, -1, *a.shape[1:]), ends())
-        last = x[1], None if mode is None else mode[1]
-        if (
-            c := _compiled_coarseness(generator, x[0], *last, np.float32(t))
-        ) > rounding.WARNING_COARSENESS:
-            warn(
-                f"float32 is too coarse here: at |x| up to {np.abs(x[1]).max():.3g} and "
-                f"t = {t:.3g}, the last digit changes the drift or the rates by {c:.0%}. Start "
-                "nearer to the origin of x and t, take more paths and shorter ones, or use "
-                f"{X64_SWITCH}."
-            )
-
-    def is_accurate(self, stepper: Stepper, first: State, last: State, mark: Array) -> Array | bool:
-        if not _may_be_coarse(generator := stepper.law.generator):
-            return True
-        x_first, (x, mode) = stepper.position(first)[0], stepper.position(last)
-        c = _coarseness(generator, x_first, x, mode, stepper.clock.time_of(mark))
-        return ~(c > rounding.MAX_COARSENESS)
 
 
 class Extended(Observer):
@@ -283,12 +284,6 @@ def has_long_steps(generator: Generator) -> bool:
 
 def _as_array(terms: PyTree) -> Array:
     return terms if isinstance(terms, Array) else ravel_pytree(terms)[0]
-
-
-def _may_be_coarse(generator: Generator) -> bool:
-    return (
-        generator.dtype == jnp.float32 and generator.diagnostics.coefficient_function() is not None
-    )
 
 
 def _coarseness(

@@ -64,7 +64,7 @@ class Average(abc.ABC):
     def compared(self, total: AnyArray) -> AnyArray:
         """Return the totals that the checks judge, as (paths, intervals, entries)."""
         entries = total.reshape(*total.shape[:2], -1)
-        return entries.sum(axis=2, keepdims=True) if self.measurement.has_shares else entries
+        return entries.sum(axis=2, keepdims=True) if self.measurement.is_log_ratio else entries
 
     @property
     def rounding(self) -> float:
@@ -76,7 +76,7 @@ class Average(abc.ABC):
         intervals = self.n * (len(self.fractions) - 1)
         if self._jumps is not None and self._jumps < _MIN_EVENTS:
             cause = f"Only {self._jumps:.0f} jumps were made in all"
-        elif self.measurement.may_be_rare and self._nonzero < min(_MIN_EVENTS, intervals / 2):
+        elif not self.measurement.is_log_ratio and self._nonzero < min(_MIN_EVENTS, intervals / 2):
             cause = f"The observable is zero in all but {self._nonzero} of {intervals} intervals"
         else:
             return self._warn_if_not_steady()
@@ -179,7 +179,7 @@ class PlainAverage(AverageOverPaths):
     def rate_change(self) -> tuple[Moments, np.ndarray]:
         # If a short stretch happens to hold no rare event, its own spread understates its error.
         change, inner = self._rate_change, self.fractions[1:-1]
-        if self.measurement.may_be_rare:
+        if not self.measurement.is_log_ratio:
             expected = self._whole.stderr / np.sqrt(inner * (1 - inner))[:, None]
             change = change.with_stderr(np.maximum(change.stderr, expected), self.n - 1)
         return change, inner

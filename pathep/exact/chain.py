@@ -53,6 +53,10 @@ class ChainSpace(StateSpace):
     def model_states(self) -> tuple[AnyArray, None]:
         return np.arange(self.generator.n_states, dtype=self.generator.state_dtype)[:, None], None
 
+    def channels(self) -> AnyArray:
+        shape = self.generator.share_shape
+        return np.indices(shape, np.int32)[0 if len(shape) == 3 else -1].ravel()
+
     def sum_by_channel(self, values: AnyArray) -> AnyArray:
         return values.reshape(self.generator.share_shape)
 

@@ -70,7 +70,7 @@ class Spectrum(eqx.Module):
 
 
 class Current(eqx.Module):
-    """The mean and the variance of a current J in the steady state, over a long time T.
+    """The mean and the variance of an observable J in the steady state, over a long time T.
 
     Attributes:
         mean: ⟨J⟩/T.
@@ -82,16 +82,19 @@ class Current(eqx.Module):
 
     mean: Array
     variance: Array
+    _oddness: Array | None = None
+    """1 if J is odd under time reversal and 0 if not, or None if it is known to be."""
 
     @property
     def bound(self) -> Array:
         """The lower bound 2 mean²/variance on Ṡ_i. It is 0 for a current that stays bounded.
 
         This is the thermodynamic uncertainty relation of Barato and Seifert, Phys. Rev. Lett. 114,
-        158101 (2015). It holds in continuous time, for a model with no parity and a current that
-        changes sign under time reversal.
+        158101 (2015). It holds in continuous time, for a model with no parity. It is NaN if J does
+        not change sign under time reversal, as an occupation or a count of one direction.
         """
-        return 2 * self.mean * (self.mean / jnp.where(self.mean == 0, 1, self.variance))
+        bound = 2 * self.mean * (self.mean / jnp.where(self.mean == 0, 1, self.variance))
+        return bound if self._oddness is None else nan_unless(self._oddness > 0.5, bound)
 
     def __repr__(self) -> str:
         shown = (summarise(name, getattr(self, name)) for name in ("mean", "variance", "bound"))

@@ -9,12 +9,12 @@ from jax import Array
 
 from pathep._types import AnyArray
 from pathep.exact.master.currents import Cumulants
+from pathep.exact.master.large_deviations import LargeDeviation
 from pathep.exact.master.passage import PassageTime
 from pathep.exact.master.quantities import (
     EntropyRate,
     EntropyShares,
     Housekeeping,
-    LargeDeviation,
     Quantity,
 )
 from pathep.exact.results import Accuracy, Density, Distribution, Gaussian, GaussianField, Spectrum
@@ -45,16 +45,18 @@ class Solver(eqx.Module):
         raise NotImplementedError
 
     @abc.abstractmethod
-    def large_deviation(self, points: AnyArray, legendre: bool) -> Result:
-        """Return the generating function at each point, or the rate function if `legendre`."""
+    def large_deviation(
+        self, points: AnyArray, legendre: bool, observable: Increment | None
+    ) -> Result:
+        """Return Λ at each point, or the rate function if `legendre`. The default, None, is S_m."""
 
     @abc.abstractmethod
     def housekeeping(self, times: AnyArray) -> Result:
         """Return the housekeeping part of Ṡ_i at each time."""
 
     @abc.abstractmethod
-    def current(self, weight: Increment) -> Result:
-        """Return the mean and the variance of a current, per unit time."""
+    def current(self, observable: Increment) -> Result:
+        """Return the mean and the variance per unit time, and 1 if it is odd in time, or else 0."""
 
     @abc.abstractmethod
     def stationary(self) -> Distribution | Gaussian | GaussianField | Density:
@@ -90,14 +92,16 @@ class MasterSolver(Solver):
     def entropy_shares(self, times: AnyArray | None, flow: bool) -> Result:
         return self.compute(EntropyShares(times, flow))
 
-    def large_deviation(self, points: AnyArray, legendre: bool) -> Result:
-        return self.compute(LargeDeviation(points, legendre))
+    def large_deviation(
+        self, points: AnyArray, legendre: bool, observable: Increment | None
+    ) -> Result:
+        return self.compute(LargeDeviation(points, legendre, observable))
 
     def housekeeping(self, times: AnyArray) -> Result:
         return self.compute(Housekeeping(times))
 
-    def current(self, weight: Increment) -> Result:
-        return self.compute(Cumulants(weight))
+    def current(self, observable: Increment) -> Result:
+        return self.compute(Cumulants(observable))
 
     def passage_time(self, stop: Stop) -> Result:
         return self.compute(PassageTime(stop))

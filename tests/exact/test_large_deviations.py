@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import pathep as pp
-from exact.models import ring, schlogl, trap
+from exact.models import ring, schlogl
 
 CYCLE = pp.MarkovChain([[0, 2, 0.5], [0.5, 0, 2], [2, 0.5, 0]])
 UNEVEN = pp.MarkovChain([[0, 2, 0.1, 0], [0.5, 0, 3, 1], [2, 0.7, 0, 0.2], [0, 4, 0.3, 0]])
@@ -108,8 +108,6 @@ def test_the_rate_function_can_be_traced():
 def test_models_without_a_generating_function_are_refused():
     with pytest.raises(ValueError, match="reversible"):
         pp.exact.scgf(pp.MarkovChain([[0, 1, 0], [0, 0, 1], [1, 0, 0]]), 0.3)
-    with pytest.raises(ValueError, match="needs a grid"):
-        pp.exact.scgf(trap(), 0.3)
     with pytest.raises(ValueError, match="s must be finite"):
         pp.exact.scgf(CYCLE, np.inf)
 

@@ -32,6 +32,7 @@ from pathep.exact.grid.space import GridSpace, Point, stencil_for
 from pathep.exact.grid.spectrum import FlatSpectrum, unflatten_spectrum
 from pathep.exact.master.checkpoints import Solution
 from pathep.exact.master.currents import Cumulants
+from pathep.exact.master.large_deviations import LargeDeviation
 from pathep.exact.master.quantities import (
     ERROR_PER_EDGE,
     Probabilities,
@@ -47,14 +48,14 @@ from pathep.laws.generators.stop import Stop
 from pathep.observables import Increment
 
 _DERIVATIVE_RTOL = 1e-7
-_IRRATIONAL_OFFSET = (5**0.5 - 1) / 2
+_MAX_TILTED_EDGE = 0.01
+"""Above this edge probability, the box and not the model sets a generating function."""
 
 # The points along each axis, by the number of dimensions.
 _MIN_POINTS = {1: 64, 2: 24}
 _CHEAP_POINTS = {1: 4096, 2: 128}
 _MAX_POINTS = {1: 32768, 2: 384}
 _TRACED_POINTS = {1: 256, 2: 96}
-_PROBE_POINTS = {1: 256, 2: 32}
 
 # The work to reach a finite time, in states × jumps.
 _CHEAP_WORK = 3e7
@@ -113,10 +114,7 @@ class GridSolver(MasterSolver):
     # The grids
 
     def _probe(self, stencil: Stencil) -> GridSpace:
-        """Return a grid for tests of the model. Its nodes avoid special points such as x = 0."""
-        points = (_PROBE_POINTS[self.mesh.dim],) * self.mesh.dim
-        mesh = replace(self.mesh, offset=0 * self.mesh.offset + _IRRATIONAL_OFFSET, points=points)
-        return GridSpace(self.generator, mesh, stencil)
+        return GridSpace(self.generator, self.mesh, stencil).probe()
 
     def _space(self, points: tuple[int, ...], start_matters: bool) -> GridSpace:
         mesh = replace(self.mesh, points=points)
@@ -155,8 +153,8 @@ class GridSolver(MasterSolver):
             if len(levels) < N_LEVELS + self.adaptive:
                 continue
             _, error, scale = extrapolate(levels[-N_LEVELS - 1 :])
-            if quantity.is_passage_time and np.isinf(finest.result.value).any():
-                continue  # A finer grid may still find the stop.
+            if quantity.may_be_finite_on_finer_grid and np.isinf(finest.result.value).any():
+                continue
             work = _work(finest.space, quantity.times)
             costly = points[0] >= _CHEAP_POINTS[self.mesh.dim] or work > _CHEAP_WORK
             # A box that cuts off probability limits the accuracy, whatever the grid.
@@ -173,6 +171,11 @@ class GridSolver(MasterSolver):
         levels, error = self._refine(quantity, extrapolate)
         (value, _, scale), (finest, result) = extrapolate(levels), levels[-1]
         edge = np.abs(result.edge)
+        if isinstance(quantity, LargeDeviation) and edge.max() > max(self.rtol, _MAX_TILTED_EDGE):
+            raise ValueError(
+                "bounds must be wider: the tilted paths gather at or beyond the edge of the box. "
+                f"{quantity.why_beyond_edge}"
+            )
         may_hide_a_well = finest.mesh.cut.any() and not self.stencil.has_negative_rates
         if may_hide_a_well and quantity.times is None and edge.max() <= self.rtol:
             points = np.minimum(levels[0].space.mesh.points, _TRACED_POINTS[self.mesh.dim] // 3)
@@ -239,8 +242,14 @@ class GridSolver(MasterSolver):
         check_housekeeping_is_defined(self.generator)
         return super().housekeeping(times)
 
-    def current(self, weight: Increment) -> Result:
-        return self._compute_unchecked(Cumulants(weight))
+    def current(self, observable: Increment) -> Result:
+        return self._compute_unchecked(Cumulants(observable))
+
+    def large_deviation(
+        self, points: AnyArray, legendre: bool, observable: Increment | None
+    ) -> Result:
+        compute = self.compute if observable is None else self._compute_unchecked
+        return compute(LargeDeviation(points, legendre, observable))
 
     def passage_time(self, stop: Stop) -> Result:
         if self.stencil.noiseless_axes:

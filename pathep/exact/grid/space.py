@@ -13,10 +13,13 @@ import numpy as np
 from jax import Array
 
 from pathep._checks import default_int, nan_unless
-from pathep._jax.programs import Program
+from pathep._jax.programs import Program, programs_in
+from pathep._jax.pytrees import replace
 from pathep._jax.tracers import concrete_or_none, is_traced, namespace
 from pathep._numerics.arrays import segment_sum
 from pathep._numerics.batches import over_rows
+from pathep._numerics.continuity import may_jump
+from pathep._numerics.discontinuity import find_jump
 from pathep._types import AnyArray, ArrayLike, Scalar
 from pathep.exact.grid.links import (
     NodeCoefficients,
@@ -26,15 +29,23 @@ from pathep.exact.grid.links import (
     node_coefficients,
 )
 from pathep.exact.grid.mesh import Mesh
-from pathep.exact.master.equation import MasterEquation, affinities
+from pathep.exact.grid.outside import growth_outside_box
+from pathep.exact.master.equation import Increments, MasterEquation, affinities
 from pathep.exact.master.space import StateSpace
 from pathep.exact.master.sparse import SparseMatrix
+from pathep.exact.observables import at_rest, moves_from, of_move
 from pathep.laws.generators.fokker_planck import FokkerPlanck
 from pathep.observables import Increment
 
 # The weights of the nodes −2 to 3 in the flux from node 0 to node 1.
 _CENTRAL = np.array([1, -8, 37, 37, -8, 1]) / 60
 _UPWIND = np.array([1, -5, 10, -10, 5, -1]) / 60
+
+_IRRATIONAL_OFFSET = (5**0.5 - 1) / 2
+_PROBE_POINTS = {1: 256, 2: 32}
+
+_Reading: TypeAlias = tuple[FokkerPlanck, Increment, Array]
+"""A model, an observable and a time."""
 
 Point: TypeAlias = tuple[AnyArray, AnyArray]
 """A flattened position, and a mode. The mode is 0 in a model without modes."""
@@ -159,13 +170,41 @@ class GridSpace(StateSpace):
         switches = xp.zeros((self.size * (self.n_modes - 1), self.mesh.dim), steps.dtype)
         return xp.concatenate([links, -links, switches]).reshape(-1, *self.generator.shape)
 
-    def current_increments(self, weight: Increment) -> tuple[AnyArray, Scalar]:
-        per_jump = super().current_increments(weight)[0]
+    def growth_rates(self, observable: Increment, t: Scalar = 0) -> AnyArray:
+        """Add what the motion without noise adds. A rate that jumps is averaged over its cell."""
+        shared, states = (self.generator, observable, self.as_time(t)), self.model_states()
+        programs = [program for _, program in programs_in(observable)]
+        if any(may_jump(a) for a in programs if a is observable.given_rate or a.uses(-1)):
+            rates = over_rows(_mean_over_cell, (shared, self.link_geometry()[0]), states)
+        else:
+            rates = super().growth_rates(observable, t)
         if not self.stencil.noiseless_axes:
-            return per_jump, 0
-        velocity = self.coefficients().velocity * self.mesh.spacing[None]
-        rows = *self.model_states(), velocity.astype(self.generator.dtype)
-        return per_jump, over_rows(_advected_current, (self.generator, weight), rows)
+            return rates
+        velocity = self.coefficients(t).velocity * self.mesh.spacing[None]
+        rows = *states, velocity.astype(self.generator.dtype)
+        return rates + over_rows(_advected_current, shared, rows)
+
+    def increments(self, observable: Increment | None, t: Scalar = 0) -> Increments:
+        d, g = increments = super().increments(observable, t)
+        if observable is None:
+            return increments
+        # A path makes infinitely many steps, so one that does not move must add nothing.
+        x, mode = self.model_states()
+        rest = moves_from(self.generator, x, 0 * x, t, None, mode, mode)
+        idle = over_rows(of_move, observable, rest)
+        return Increments(nan_unless(abs(idle).max() <= namespace(d).abs(d).max() / 100, d), g)
+
+    def probe(self) -> "GridSpace":
+        """Return a grid for tests of the model. Its nodes avoid special points such as x = 0."""
+        points = (_PROBE_POINTS[self.mesh.dim],) * self.mesh.dim
+        mesh = replace(self.mesh, offset=0 * self.mesh.offset + _IRRATIONAL_OFFSET, points=points)
+        return GridSpace(self.generator, mesh, self.stencil)
+
+    def is_odd(self, observable: Increment) -> AnyArray:
+        return StateSpace.is_odd(self.probe(), observable)
+
+    def growth_outside(self, observable: Increment | None, s: AnyArray) -> AnyArray | None:
+        return growth_outside_box(self.generator, self.mesh, observable, s)
 
     def start(self) -> AnyArray | None:
         if self.p0 is not None:
@@ -215,13 +254,26 @@ def _density(shared: tuple[FokkerPlanck, Program], row: tuple[Array, Array]) -> 
     return p0(generator.wrap(x.reshape(generator.shape)), mode if generator.has_modes else None)
 
 
-def _advected_current(
-    shared: tuple[FokkerPlanck, Increment], row: tuple[Array, Array | None, Array]
-) -> Array:
+def _advected_current(shared: _Reading, row: tuple[Array, Array | None, Array]) -> Array:
     """Return the rate at which motion with a given velocity adds to a current."""
-    (generator, weight), (x, mode, velocity) = shared, row
-    rest = generator.at_rest(x, mode, *jnp.zeros(2, x.dtype))
-    return jax.jvp(lambda y: weight(rest._replace(x_next=y)), (x,), (velocity.reshape(x.shape),))[1]
+    (generator, observable, t), (x, mode, velocity) = shared, row
+    rest = generator.at_rest(x, mode, t, 0 * t)
+    moved = lambda y: of_move(observable, rest._replace(x_next=y))
+    return jax.jvp(moved, (x,), (velocity.reshape(x.shape),))[1]
+
+
+def _mean_over_cell(shared: tuple[_Reading, Array], state: tuple[Array, Array | None]) -> Array:
+    """Return `at_rest`. If that jumps within the cell, weigh each side by its part of the cell."""
+    (reading, spacing), (x, mode) = shared, state
+    g = lambda y: at_rest(reading, (y, mode))
+
+    def along(e: Array) -> tuple[Array, Array]:
+        jump = find_jump(g, x - e / 2, x + e / 2)
+        part = jnp.clip(jump.fraction, 1e-7, 1 - 1e-7)
+        return jump.size, part * g(x + (part - 1) / 2 * e) + (1 - part) * g(x + part / 2 * e)
+
+    sizes, means = jax.vmap(along)(jnp.diag(spacing).reshape(-1, *x.shape))
+    return jnp.where(sizes.max() > 0, means[sizes.argmax()], g(x))
 
 
 def _initial_diffusion(generator: FokkerPlanck, row: tuple[Array, Array]) -> Array:

@@ -1,4 +1,4 @@
-"""The housekeeping rate of a linear diffusion, and the cumulants of its linear currents."""
+"""The housekeeping rate of a linear diffusion, and the cumulants of its observables."""
 
 import functools
 
@@ -6,15 +6,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from pathep._checks import nan_unless, tolerance
-from pathep._numerics.arrays import matmul
+from pathep._checks import nan_unless
+from pathep._numerics.arrays import matmul, zero_if_below
 from pathep._numerics.lapack import solve_factored
 from pathep._numerics.semidefinite import factors
 from pathep.exact.linear.entropy import mean_square
 from pathep.exact.linear.moments import Coefficients, moments_agree, propagate
-from pathep.exact.linear.steady import relaxation_of
+from pathep.exact.linear.quadratic import Quadratic
+from pathep.exact.linear.steady import Limit, relaxation_of
 from pathep.laws.generators.fokker_planck import FokkerPlanck
-from pathep.observables import Increment
 
 
 @jax.jit
@@ -34,49 +34,38 @@ def housekeeping_at_times(generator: FokkerPlanck, moments: Array, t: Array) -> 
     return nan_unless(relaxation.stable & moments_agree(later, steady), rate)
 
 
-def weight_field(generator: FokkerPlanck, weight: Increment, x: Array) -> Array:
-    """Return the F(x) of a current ∫ F∘dx, flattened."""
-    t = jnp.zeros((), generator.dtype)
-    rest = generator.at_rest(x.reshape(generator.shape), None, t, t)
-    return jax.grad(lambda dx: weight(rest._replace(x_next=rest.x + dx)))(rest.dx).ravel()
-
-
 @jax.jit
-def cumulants(generator: FokkerPlanck, weight: Increment, moments: Array, span: Array) -> Array:
-    """Return the mean and the variance of a current, per unit time, from the steady `moments`.
+def cumulants(generator: FokkerPlanck, limit: Limit, form: Quadratic) -> tuple[Array, Array]:
+    """Return the mean and the variance of an observable per unit time, and whether it is odd."""
+    return cumulants_and_scales(generator, limit, form)[0], form.is_odd
 
-    With z = (x − m, 1), write F = B z and f = A z. The current that is expected in the future from
-    z is zᵀM z, with M = ∫ exp(Aᵀt) BᵀA exp(At) dt. The variance is 2⟨(F + 2Mz)ᵀD (F + 2Mz)⟩.
 
-    The result is NaN if it still changes over the relaxation time `span`.
+def cumulants_and_scales(
+    generator: FokkerPlanck, limit: Limit, form: Quadratic
+) -> tuple[Array, Array]:
+    """Return the steady mean and variance, and the sizes they would have if no terms cancelled.
+
+    With z = (x − m, 1), write f = A z. What is expected in the future from z is zᵀM z, with
+    M = ∫ exp(Aᵀt) V exp(At) dt. The variance is 2⟨(Bz + 2Mz)ᵀD (Bz + 2Mz)⟩.
+
+    The result is NaN if it still changes over the relaxation time.
     """
+    span = limit.relaxation.time
     A, b, D = coefficients = Coefficients.of(generator, 0 * span)
-    F = functools.partial(weight_field, generator, weight)
-
-    def ito_term(x: Array) -> Array:
-        """Return what the noise adds to the mean. It must be the same at every x."""
-        rest = generator.at_rest(x.reshape(generator.shape), None, 0 * span, jnp.ones_like(span))
-        total = generator.expected(lambda step: weight(step)[None], rest)[0]
-        return nan_unless(weight(rest) == 0, total - jnp.sum(F(x) * (matmul(A, x) + b)))
 
     def values_and_scales(moments: Array) -> tuple[Array, Array]:
         m, Z = moments[0], jnp.pad(moments[1:], (0, 1)).at[-1, -1].set(1)  # Z = ⟨z zᵀ⟩
-        B = jnp.column_stack([jax.jacfwd(F)(m), F(m)])
+        _, B, V, _ = form.about(m)
         drift = jnp.column_stack([A, matmul(A, m) + b])
-        source = matmul(B.T, drift)
         # M obeys the equation of a covariance, with the drift matrix transposed.
-        adjoint_drift = jnp.pad(drift, ((0, 1), (0, 0))).T
-        adjoint = Coefficients(adjoint_drift, 0 * Z[0], (source + source.T) / 4)
+        adjoint = Coefficients(jnp.pad(drift, ((0, 1), (0, 0))).T, 0 * Z[0], (V + V.T) / 4)
         G = B + 2 * propagate(adjoint, jnp.pad(0 * Z, ((1, 0), (0, 0))), span)[1:-1]
         variance = lambda G: 2 * (matmul(D, G) * matmul(G, Z)).sum()
-        scales = abs(source * Z).sum() + abs(B[:, :-1] * D).sum(), variance(B) + variance(G)
-        here, there = jax.vmap(ito_term)(jnp.stack([m, m + jnp.sqrt(abs(jnp.diag(Z)[:-1]))]))
-        uniform = abs(here - there) <= tolerance(m.dtype) * (scales[0] + abs(here))
-        mean = nan_unless(uniform, (source * Z).sum() + here)
-        rounding = 64 * jnp.finfo(mean.dtype).eps * scales[0]
-        mean -= jnp.where(abs(mean) < rounding, jax.lax.stop_gradient(mean), 0)
+        scales = abs(V * Z).sum() + abs(B[:, :-1] * D).sum(), variance(B) + variance(G)
+        mean = zero_if_below((V * Z).sum(), 64 * jnp.finfo(V.dtype).eps * scales[0])
         return jnp.stack([mean, variance(G)]), jnp.stack(scales)
 
-    now = values_and_scales(moments)[0]
-    later, scales = values_and_scales(propagate(coefficients, moments, span))
-    return nan_unless((abs(later - now) <= jnp.finfo(now.dtype).eps ** 0.4 * scales).all(), now)
+    now = values_and_scales(limit.moments)[0]
+    later, scales = values_and_scales(propagate(coefficients, limit.moments, span))
+    steady = (abs(later - now) <= jnp.finfo(now.dtype).eps ** 0.4 * scales).all()
+    return nan_unless(steady & limit.relaxation.stable, now), scales

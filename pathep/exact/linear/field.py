@@ -3,13 +3,10 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import cast
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.tree_util import Partial
 
 from pathep._checks import nan_unless
 from pathep._jax.tracers import concrete_or_none
@@ -19,12 +16,19 @@ from pathep._numerics.arrays import matmul
 from pathep._numerics.derivatives import with_derivative, with_nan_derivative
 from pathep._numerics.jacobians import hashed_weights
 from pathep._numerics.semidefinite import factors
-from pathep._types import AnyArray, ArrayLike, PyTree, Scalar
+from pathep._types import AnyArray, PyTree
 from pathep.exact.linear import modes
-from pathep.exact.linear.currents import cumulants, housekeeping_at_times, weight_field
+from pathep.exact.linear.currents import housekeeping_at_times
 from pathep.exact.linear.entropy import EntropyRates, entropy_rates, gains_variance
 from pathep.exact.linear.moments import Coefficients, distance, propagate
-from pathep.exact.linear.solver import MAX_COORDINATES, LinearSolver
+from pathep.exact.linear.quadratic import (
+    Quadratic,
+    current_along,
+    occupation_rate,
+    quadratic_form,
+    weight_field,
+)
+from pathep.exact.linear.solver import MAX_COORDINATES, LinearSolver, OfForm
 from pathep.exact.linear.spectrum import spectrum_of_field
 from pathep.exact.linear.steady import Limit, Relaxation, is_steady, long_time_limit
 from pathep.exact.master.evolution import max_time_step
@@ -33,7 +37,6 @@ from pathep.exact.solver import Result
 from pathep.laws.generators.field import FieldFokkerPlanck
 from pathep.laws.generators.fokker_planck import FokkerPlanck
 from pathep.observables import Increment
-from pathep.steps import Step
 
 _LARGEST_DENSE_FIELD = 256
 
@@ -120,17 +123,19 @@ class FieldSolver(LinearSolver):
         leaves = [a for a in jax.tree.leaves(self.generator) if jnp.result_type(a).kind == "f"]
         return super()._result(with_nan_derivative(value, leaves, wrong))
 
-    def _cumulants(self, weight: Increment) -> Array:
+    def _by_part(self, function: OfForm, observable: Increment | None) -> tuple[AnyArray, PyTree]:
+        field = self.generator
         self._limit()
-        value, fits = _cumulants(self.generator, weight, self.start)
-        if self._is_small and not concrete_or_none(fits):
-            return cast(Array, self._whole.current(weight)[0])
+        results, fits = _by_wavevector(function, field, observable, self.start)
+        if self._is_small and observable is not None and not concrete_or_none(fits):
+            return self._whole._by_part(function, observable)
         if concrete_or_none(fits) is not None and not fits:
             raise ValueError(
-                f"weight must be the same everywhere, apart from a constant term, on a field of "
-                f"more than {MAX_COORDINATES} coordinates. Otherwise use pp.accumulate."
+                f"The observable must be the same everywhere, apart from a constant term in F or "
+                f"in ∇g, on a field of more than {MAX_COORDINATES} coordinates. Otherwise use "
+                "pp.accumulate."
             )
-        return value
+        return modes.weights(field.grid, field.dtype), results
 
     def _spectrum(self, omega: Array) -> Spectrum:
         if self._is_small:
@@ -141,8 +146,15 @@ class FieldSolver(LinearSolver):
         steady = self.stationary()
         return Gaussian(steady.mean, steady.covariance) if self._is_small else steady
 
-    def _log_density(self, times: Array, moments: Array) -> Callable[..., Array]:
-        return _LogDensity(self.generator, times, moments)
+    def advanced(self, moments: Array, begin: Array, span: Array, max_step: Array) -> Array:
+        return _advance(self.generator, moments, begin, span, max_step)
+
+    def log_gaussian(self, x: Array, moments: Array) -> Array:
+        return modes.log_density(x.reshape(self.generator.shape), moments)
+
+    def spreads(self, moments: Array, t: Array) -> Array:
+        gains = jax.vmap(lambda coefficients, C: gains_variance(coefficients, C, factors(C).null))
+        return gains(_coefficients(self.generator, t), moments[:, 1:]).any()
 
 
 def _total(field: FieldFokkerPlanck, terms: PyTree) -> PyTree:
@@ -225,60 +237,49 @@ def _typical_states(field: FieldFokkerPlanck, moments: Array) -> Array:
     return modes.field_of(m + jax.vmap(matmul)(C, irregular), field.grid)
 
 
-@jax.jit
-def _cumulants(field: FieldFokkerPlanck, weight: Increment, start: Array) -> tuple[Array, Array]:
-    """Return the mean and the variance of a current, and whether its weight is homogeneous.
+@functools.partial(jax.jit, static_argnums=0)
+def _by_wavevector(
+    function: OfForm, field: FieldFokkerPlanck, observable: Increment | None, start: Array
+) -> tuple[PyTree, Array]:
+    """Apply a function to each wavevector. Also return whether the observable is homogeneous."""
+    diffusions, limits = _frozen(field), _limit(field, start)[1]
+    if observable is None:
+        forms = jax.vmap(quadratic_form, (0, None, 0))(diffusions, None, limits.moments)
+        fits = jnp.array(True)
+    else:
+        forms, fits = _forms(field, observable, limits.moments[:, 0])
+    return jax.vmap(function)(diffusions, limits, forms), fits
 
-    To second order in dx, the weight is (Bx + c)·dx + ½ dx·G dx.
+
+def _forms(
+    field: FieldFokkerPlanck, observable: Increment, means: Array
+) -> tuple[Quadratic, Array]:
+    """Return the observable of each wavevector, and whether it is the sum of these.
+
+    To second order in dx, a move adds F·dx + ½ dx·G dx.
     """
-    origin, t = jnp.zeros(field.shape, field.dtype), jnp.zeros((), field.dtype)
-    F = lambda x: weight_field(field, weight, x).reshape(field.shape)
+    mean, zero = modes.field_of(means, field.grid), jnp.zeros(field.shape, field.dtype)
+    F, g = (functools.partial(f, field, observable) for f in (weight_field, occupation_rate))
+    moved = functools.partial(current_along, field, observable)
+    curvature_at = lambda x: jax.linearize(jax.grad(functools.partial(moved, x)), zero)[1]
 
-    def curvature_at(x: Array) -> Callable[[Array], Array]:
-        slope = jax.grad(lambda dx: weight(Step(x, x + dx, dx, t, t)))
-        return jax.linearize(slope, origin)[1]
+    def expanded(f: Callable[[Array], Array]) -> Array:
+        value, along = jax.linearize(f, mean)
+        slope = modes.matrices_of(modes.checked_symbol(along, zero))
+        return jnp.concatenate([slope, modes.vectors_of(value)[..., None]], axis=2)
 
-    c, along = jax.linearize(F, origin)
-    B, G = (modes.checked_symbol(a, origin) for a in (along, curvature_at(origin)))
-    elsewhere = hashed_weights(origin)
-    fits = jnp.isfinite(B).all() & fourier.has_symbol(curvature_at(elsewhere), G, origin)
-    fits &= weight(field.at_rest(elsewhere, None, t, t)) == 0
-
-    def of_mode(diffusion: FokkerPlanck, limit: Limit, *coefficients: Array) -> Array:
-        own = cast(Increment, Partial(_quadratic_weight, *coefficients))
-        value = cumulants(diffusion, own, limit.moments, limit.relaxation.time)
-        return nan_unless(limit.relaxation.stable & fits, value)
-
-    coefficients = modes.matrices_of(B), modes.vectors_of(c), modes.matrices_of(G)
-    each = jax.vmap(of_mode)(_frozen(field), _limit(field, start)[1], *coefficients)
-    return _total(field, each), fits
-
-
-def _quadratic_weight(B: Array, c: Array, G: Array, step: Step) -> Array:
-    dx = step.x_next - step.x
-    return jnp.sum((matmul(B, step.x) + c + matmul(G, dx) / 2) * dx)
-
-
-class _LogDensity(eqx.Module):
-    """ln P(x, t). The moments are advanced from the latest of the stored `times` before t."""
-
-    field: FieldFokkerPlanck
-    times: Array
-    moments: Array
-
-    def __call__(self, x: ArrayLike, t: Scalar) -> Array:
-        x, t = (jnp.asarray(a, self.field.dtype) for a in (x, t))
-        return _log_density(self, x.reshape(self.field.shape), t)
-
-
-@jax.jit
-def _log_density(density: _LogDensity, x: Array, t: Array) -> Array:
-    field, times = density.field, density.times
-    last = jnp.maximum((times <= t).sum() - 1, 0)
-    max_step = max_time_step(field, jnp.maximum(t, times[-1]))
-    moments = _advance(field, density.moments[last], times[last], t - times[last], max_step)
-    value = modes.log_density(x, moments)
-    gains = jax.vmap(lambda coefficients, C: gains_variance(coefficients, C, factors(C).null))
-    spreads = lambda: gains(_coefficients(field, t), moments[:, 1:]).any()
-    is_delta_function = lax.cond(t == 0, spreads, lambda: False)
-    return jnp.where(is_delta_function & jnp.isfinite(value), jnp.inf, value)
+    B, slopes, G = (
+        expanded(F),
+        expanded(jax.grad(g)),
+        modes.checked_symbol(curvature_at(zero), zero),
+    )
+    elsewhere = hashed_weights(zero)
+    fits = jnp.isfinite(B).all() & jnp.isfinite(slopes).all() & (moved(elsewhere, zero) == 0)
+    fits &= fourier.has_symbol(curvature_at(elsewhere), G, zero)
+    coefficients = _coefficients(field, jnp.zeros((), field.dtype))
+    constants = (coefficients.D * modes.matrices_of(G)).sum(axis=(1, 2))
+    constants = constants.at[0].add(g(mean) / modes.weights(field.grid, field.dtype)[0])
+    forms = jax.vmap(Quadratic.of_terms)(
+        coefficients, means, B, slopes, nan_unless(fits, constants)
+    )
+    return forms, fits

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
+from typing import TypeAlias
 
 import equinox as eqx
 import jax
@@ -11,14 +12,15 @@ import numpy as np
 from jax import Array, lax
 
 from pathep._checks import X64_SWITCH, nan_unless
-from pathep._jax.affine import nonlinearity
 from pathep._jax.tracers import concrete_or_none, is_traced
 from pathep._numerics.arrays import matmul
 from pathep._numerics.semidefinite import factors, log_normal
-from pathep._types import AnyArray, ArrayLike, Scalar
-from pathep.exact.linear.currents import cumulants, housekeeping_at_times, weight_field
+from pathep._types import AnyArray, ArrayLike, PyTree, Scalar
+from pathep.exact.linear import riccati
+from pathep.exact.linear.currents import cumulants, housekeeping_at_times
 from pathep.exact.linear.entropy import EntropyRates, entropy_rates_at_times, gains_variance
 from pathep.exact.linear.moments import Coefficients, advance, history
+from pathep.exact.linear.quadratic import Quadratic, check_is_quadratic, quadratic_form
 from pathep.exact.linear.spectrum import marginal_spectrum, spectrum
 from pathep.exact.linear.steady import Limit, is_steady, long_time_limit
 from pathep.exact.master.checkpoints import N_CHECKPOINTS
@@ -30,6 +32,11 @@ from pathep.laws.generators.fokker_planck import FokkerPlanck
 from pathep.observables import Increment
 
 MAX_COORDINATES = 4096
+
+OfForm: TypeAlias = Callable[[FokkerPlanck, Limit, Quadratic], PyTree]
+"""A function of a diffusion, its steady state and an observable."""
+
+_NOT_STEADY = "The observable has no steady mean or variance, or it needs a grid: bounds=."
 
 
 class LinearSolver(Solver):
@@ -64,10 +71,12 @@ class LinearSolver(Solver):
     def _housekeeping(self, moments: Array, times: Array) -> Array:
         return housekeeping_at_times(self.generator, moments, times)
 
-    def _cumulants(self, weight: Increment) -> Array:
-        relaxation, moments, _ = self._limit()[0]
-        value = cumulants(self.generator, weight, moments, relaxation.time)
-        return nan_unless(relaxation.stable, value)
+    def _by_part(self, function: OfForm, observable: Increment | None) -> tuple[AnyArray, PyTree]:
+        """Apply a function to each independent diffusion. Return their weights, and its results."""
+        limit = self._limit()[0]
+        form = quadratic_form(self.generator, observable, limit.moments)
+        results = function(self.generator, limit, form)
+        return np.ones(1, self.generator.dtype), jax.tree.map(lambda a: a[None], results)
 
     def _spectrum(self, omega: Array) -> Spectrum:
         relaxation = self._limit()[0].relaxation
@@ -83,8 +92,18 @@ class LinearSolver(Solver):
     def _gaussian(self, moments: Array) -> Gaussian | GaussianField:
         return Gaussian(moments[0].reshape(self.generator.shape), moments[1:])
 
-    def _log_density(self, times: Array, moments: Array) -> Callable[..., Array]:
-        return _LogDensity(self.generator, times, moments)
+    def advanced(self, moments: Array, begin: Array, span: Array, max_step: Array) -> Array:
+        """Return the moments a time `span` after `begin`."""
+        return advance(self.generator, moments, begin, span, max_step)
+
+    def log_gaussian(self, x: Array, moments: Array) -> Array:
+        """Return ln P(x), for these moments."""
+        return log_normal(x.reshape(moments[0].shape), moments[0], moments[1:])
+
+    def spreads(self, moments: Array, t: Array) -> Array:
+        """Return whether a direction that has no variance gains some at time t."""
+        C = moments[1:]
+        return gains_variance(Coefficients.of(self.generator, t), C, factors(C).null)
 
     # What does not
 
@@ -161,25 +180,26 @@ class LinearSolver(Solver):
         _check_not_nan(value, "With its protocol held at t, the model has no steady state.")
         return self._result(jnp.where(self._is_irreversible(moments, times), jnp.inf, value))
 
-    def current(self, weight: Increment) -> Result:
-        generator = self.generator
-        F, x = functools.partial(weight_field, generator, weight), generator.state_like()[0]
-        if (operation := nonlinearity(F, x)) is not None:
-            raise ValueError(
-                f"weight is not linear (it applies {operation!r} to x), so it needs a grid: "
-                "bounds=, in one or two dimensions. Otherwise use pp.accumulate."
-            )
-        value = self._cumulants(weight)
-        _check_not_nan(
-            value, "The current has no steady mean or variance, or weight needs a grid: bounds=."
-        )
+    def current(self, observable: Increment) -> Result:
+        check_is_quadratic(self.generator, observable)
+        weights, (each, is_odd) = self._by_part(cumulants, observable)
+        value = jnp.append(matmul(weights, each), is_odd.all().astype(each.dtype))
+        _check_not_nan(value, _NOT_STEADY)
         return self._result(value)
 
-    def large_deviation(self, points: AnyArray, legendre: bool) -> Result:
-        raise ValueError(
-            "The generating function of a diffusion needs a grid: a ring, or bounds=, in one or "
-            "two dimensions. Otherwise take the cumulants of pp.medium_entropy."
-        )
+    def large_deviation(
+        self, points: AnyArray, legendre: bool, observable: Increment | None
+    ) -> Result:
+        valid: AnyArray | bool = True
+        if observable is None:
+            valid = jnp.isfinite(self.entropy_rate(None, False)[0][0])
+        else:
+            check_is_quadratic(self.generator, observable)
+        weights, parts = self._by_part(riccati.centred, observable)
+        _check_not_nan(parts.cumulants, _NOT_STEADY)
+        value = nan_unless(valid, riccati.large_deviation(parts, weights, points, legendre))
+        _check_not_nan(value, f"The tilt is too strong for {self.generator.dtype}.")
+        return self._result(jnp.asarray(value, self.generator.dtype))
 
     def spectrum(self, omega: AnyArray) -> Spectrum:
         rate = self.entropy_rate(None, False)[0][0]
@@ -201,9 +221,9 @@ class LinearSolver(Solver):
     def log_density(self, until: float | None) -> Callable[..., Array]:
         generator = self.generator
         if until is None or not generator.time_dependent or is_traced(self):
-            return self._log_density(jnp.zeros(1, generator.dtype), self.start[None])
+            return _LogDensity(self, jnp.zeros(1, generator.dtype), self.start[None])
         times = jnp.linspace(0, until, N_CHECKPOINTS + 1, dtype=generator.dtype)
-        return self._log_density(times, self._history(times))
+        return _LogDensity(self, times, self._history(times))
 
 
 @jax.jit
@@ -230,7 +250,7 @@ def _checked_production(rate: Array, moments: Array, times: Array) -> Array:
     return nan_unless(~lost, rate)
 
 
-def _check_not_nan(value: Array, message: str) -> None:
+def _check_not_nan(value: AnyArray, message: str) -> None:
     if (concrete := concrete_or_none(value)) is not None and np.isnan(concrete).any():
         raise ValueError(message)
 
@@ -238,23 +258,21 @@ def _check_not_nan(value: Array, message: str) -> None:
 class _LogDensity(eqx.Module):
     """ln P(x, t). The moments are advanced from the latest of the stored `times` before t."""
 
-    generator: FokkerPlanck
+    solver: LinearSolver
     times: Array
     moments: Array
 
     def __call__(self, x: ArrayLike, t: Scalar) -> Array:
-        dtype = self.generator.dtype
+        dtype = self.solver.generator.dtype
         return _log_density(self, jnp.asarray(x, dtype), jnp.asarray(t, dtype))
 
 
 @jax.jit
 def _log_density(density: _LogDensity, x: Array, t: Array) -> Array:
-    generator, times = density.generator, density.times
+    solver, times = density.solver, density.times
     last = jnp.maximum((times <= t).sum() - 1, 0)
-    max_step = max_time_step(generator, jnp.maximum(t, times[-1]))
-    moments = advance(generator, density.moments[last], times[last], t - times[last], max_step)
-    m, C = moments[0], moments[1:]
-    value = log_normal(x.reshape(m.shape), m, C)
-    spreads = lambda: gains_variance(Coefficients.of(generator, t), C, factors(C).null)
-    is_delta_function = lax.cond(t == 0, spreads, lambda: False)
+    max_step = max_time_step(solver.generator, jnp.maximum(t, times[-1]))
+    moments = solver.advanced(density.moments[last], times[last], t - times[last], max_step)
+    value = solver.log_gaussian(x, moments)
+    is_delta_function = lax.cond(t == 0, lambda: solver.spreads(moments, t), lambda: False)
     return jnp.where(is_delta_function & jnp.isfinite(value), jnp.inf, value)

@@ -4,17 +4,28 @@ A jump has the rate w, and its time reverse has the rate w̃. The formulas are t
 Rev. Mod. Phys. 48, 571 (1976). Chains, jump processes and diffusions on a grid all use them.
 """
 
-from typing import Self
+from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
 
 from pathep._checks import nan_unless
-from pathep._jax.pytrees import replace
 from pathep._jax.tracers import namespace, stop_gradient
 from pathep._numerics.arrays import log, segment_sum, take, zero_if_below
 from pathep._types import AnyArray, Scalar
 from pathep.exact.master.sparse import SparseMatrix
+
+_MAX_EXPONENT = 80
+"""Above it the exponential could overflow, and make NaN of a rate that is zero."""
+
+
+class Increments(NamedTuple):
+    """An observable on the states and the jumps of a master equation."""
+
+    per_jump: AnyArray
+    """d."""
+    per_time: AnyArray
+    """g, in each state. In discrete time it is what a step adds if it stays there."""
 
 
 class MasterEquation(eqx.Module):
@@ -60,27 +71,43 @@ class MasterEquation(eqx.Module):
         """Return W."""
         return self._matrix(self.rate, self.advection)
 
-    def tilted_matrix(self, s: Scalar) -> SparseMatrix:
-        """Return W with w^(1−s) w̃^s for each jump, and (1 − s) λ + s λ̃ for each escape rate."""
-        xp, exponent = namespace(self, s), -s * self.affinity
-        if self.has_parity:
-            waiting = SparseMatrix.diagonal(self.escape_difference() * -s)
-            return self._matrix(self.rate * xp.exp(exponent), waiting)
+    def tilted_matrix(self, increments: Increments, s: Scalar) -> SparseMatrix:
+        """Return W with w exp(−sd) for each jump, and −sg added to the diagonal.
+
+        In discrete time, that plus the identity has p exp(−sd) for each step, even one that stays.
+        """
+        xp, exponent = namespace(self, increments, s), -s * increments.per_jump
+        exponent = xp.where((self.rate == 0) & (exponent > _MAX_EXPONENT), 0, exponent)
+        waiting = -s * increments.per_time
+        if self.discrete:
+            stay = self.stay()
+            waiting = stay * xp.expm1(xp.where((stay == 0) & (waiting > _MAX_EXPONENT), 0, waiting))
         # A slight tilt is an entry of its own, so that a large rate does not round it away.
         slight = xp.abs(exponent) < 0.5
-        tilt = SparseMatrix(
-            self.source, self.target, self.rate * xp.expm1(xp.where(slight, exponent, 0))
-        )
-        return self._matrix(self.rate * xp.exp(xp.where(slight, 0, exponent)), tilt)
+        tilt = self.rate * xp.expm1(xp.where(slight, exponent, 0))
+        tilts = SparseMatrix(self.source, self.target, tilt), SparseMatrix.diagonal(waiting)
+        gain = self.rate * xp.exp(xp.where(slight, 0, exponent))
+        return self._matrix(gain, SparseMatrix.sum(*tilts))
 
-    def with_system_entropy(self, p: AnyArray) -> Self:
-        """Add ln p(source) − ln p(target) to each affinity, which changes no long-time statistic.
+    def medium_entropy(self, steady: AnyArray | None = None) -> Increments:
+        """Return S_m as an observable: ln(w/w̃) for each jump, and λ̃ − λ per unit time.
 
-        In a steady state p this cancels the affinity of a fast link that is nearly balanced.
+        With a `steady` state p, each jump also adds ln p(source) − ln p(target). That changes no
+        long-time statistic, and cancels the affinity of a fast link that is nearly balanced.
         """
-        p = namespace(p).maximum(stop_gradient(p), np.finfo(p.dtype).tiny)
+        if self.has_parity:
+            return Increments(self.affinity, self.escape_difference())
+        zero = np.zeros(self.size, self.rate.dtype)
+        if steady is None:
+            return Increments(self.affinity, zero)
+        p = namespace(steady).maximum(stop_gradient(steady), np.finfo(steady.dtype).tiny)
         force = self._forces(p, p)[0]
-        return replace(self, affinity=namespace(force).where(self.reverse_rate != 0, force, 0))
+        return Increments(namespace(force).where(self.reverse_rate != 0, force, 0), zero)
+
+    def mean_rate(self, increments: Increments, p: AnyArray) -> AnyArray:
+        """Return the rate at which an observable grows in the distribution p."""
+        waiting = p * self.stay() if self.discrete else p
+        return (self.flux(p) * increments.per_jump).sum() + (waiting * increments.per_time).sum()
 
     def _matrix(self, gain: AnyArray, extra: SparseMatrix | None) -> SparseMatrix:
         return SparseMatrix.sum(

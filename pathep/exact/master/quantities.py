@@ -17,7 +17,6 @@ from pathep._jax.tracers import concrete_or_none, is_traced, namespace, stop_gra
 from pathep._numerics.arrays import log, matmul, scan
 from pathep._numerics.derivatives import with_nan_derivative
 from pathep._types import AnyArray, Scalar
-from pathep.exact.master import tilted
 from pathep.exact.master.equation import MasterEquation
 from pathep.exact.master.space import StateSpace
 
@@ -72,6 +71,23 @@ class Quantity(eqx.Module):
             "it has over 1,024 wells or groups of fast links, or they exchange probability too "
             "rarely for float64"
         )
+
+    @property
+    def why_beyond_edge(self) -> str:
+        """Why no truncation or box may be large enough, as a sentence. It may be empty."""
+        if self.is_passage_time:
+            return "The mean time may be infinite."
+        return "The model may have no steady state." if self.times is None else ""
+
+    @property
+    def is_tilted(self) -> bool:
+        """Whether an observable can give weight to a well that has hardly any probability."""
+        return False
+
+    @property
+    def may_be_finite_on_finer_grid(self) -> bool:
+        """Whether inf may only mean that no node lies in a small region, such as a stop."""
+        return self.is_passage_time
 
     @property
     def value_if_irreversible(self) -> float:
@@ -245,67 +261,6 @@ class Housekeeping(Quantity):
         value, atol, steady, rounding = scan(at, None, (self.t, p), xp)[1]
         edge = xp.maximum(edge, matmul(steady, space.edge_weights()))
         return Evaluation(value, atol, edge, p + steady, rounding)
-
-
-class LargeDeviation(Quantity):
-    """The generating function Λ at each of `points`, or the rate function there if `legendre`."""
-
-    points: AnyArray
-    legendre: bool = eqx.field(static=True)
-
-    is_steady_entropy = True
-    nan_reason = "the tilt is too strong, or the wells exchange probability too rarely, for float64"
-
-    def __call__(self, space: StateSpace) -> Evaluation:
-        equation = space.equation()
-        xp, (p, one_class) = namespace(space, self), space.steady_state(equation)
-        recurrent = tilted.recurrent_states(equation, p)
-        reversible = ~(equation.one_way & (equation.flux(p) > 0)).any()
-        positive = (equation.rate >= 0).all() & (equation.advection is None)
-        if not is_traced(equation, p) and np.isfinite(p).all():
-            if not one_class:
-                space.raise_several_classes(equation, p > 0)
-            if not reversible:
-                raise ValueError(
-                    "The model must be reversible jump by jump, but "
-                    f"{space.generator.diagnostics.why_infinite()}. "
-                    "S_m is then infinite, and has no generating function."
-                )
-            if not positive:
-                raise ValueError(
-                    "The generating function needs noise on every coordinate, and a D whose axes "
-                    "turn little from place to place. Take the cumulants of pp.medium_entropy "
-                    "instead."
-                )
-        eps = np.finfo(space.generator.dtype).eps
-        activity, squares = equation.scales(p)
-        # In equilibrium S_m is bounded, so its rate can only be 0.
-        production, slowest = equation.entropy_production(p), equation.slowest_rate(p)
-        noise = eps**1.25 * (squares + eps**0.25 * activity)
-        bounded = production <= xp.minimum(noise, eps**0.5 * slowest)
-        scale, production_error = production + slowest, equation.production_rounding(p)
-        if not equation.has_parity:
-            equation = equation.with_system_entropy(p)
-        valid = one_class & reversible & positive & xp.isfinite(p).all()
-
-        def at(point: AnyArray) -> _Pair:
-            if not self.legendre:
-                return tilted.scgf(equation, recurrent, point)
-            value, p = tilted.rate_function(equation, recurrent, xp.where(bounded, 0, point))
-            return value + xp.where(bounded & (point != 0), np.inf, 0), p
-
-        # Not `lax.scan`: in reverse mode it drops the eigenvectors' rule from higher derivatives.
-        if xp is np:
-            value, p = map(xp.stack, zip(*map(at, self.points), strict=True))
-        else:
-            value, p = jax.vmap(at)(self.points)
-        atol = 100 * np.finfo(value.dtype).eps * activity + eps**0.5 * squares * 1e-2
-        edge = matmul(p, space.edge_weights())
-        scale = scale + abs(value)
-        error = production_error + tilted.eigenvalue_rounding(equation.size, activity, scale)
-        fragile = significant(space, np.finfo(value.dtype).eps * activity, scale.min()) > 0
-        rounding = significant(space, error, scale)
-        return Evaluation(nan_unless(valid, value), atol + 0 * edge, edge, p, rounding, fragile)
 
 
 def evaluate(quantity: Quantity, space: StateSpace) -> Evaluation:

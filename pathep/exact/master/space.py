@@ -11,17 +11,20 @@ import numpy as np
 from jax import Array
 
 from pathep._checks import nan_unless
-from pathep._jax.tracers import is_traced, namespace
+from pathep._jax.tracers import is_traced, namespace, stop_gradient
 from pathep._numerics.adaptive import panel_tolerance, solve_linear_ode
 from pathep._numerics.arrays import scan, take, to_numpy64
+from pathep._numerics.batches import over_rows
 from pathep._numerics.derivatives import with_derivative
 from pathep._types import AnyArray, ArrayLike, Scalar
-from pathep.exact.master.equation import MasterEquation
+from pathep.exact.master.equation import Increments, MasterEquation
 from pathep.exact.master.evolution import dense_velocity, max_time_step, propagate
 from pathep.exact.master.sparse import closed_classes
 from pathep.exact.master.steady import sparse_limit
+from pathep.exact.observables import at_rest, moves_from, of_move, there_and_back
 from pathep.laws.generators.base import Generator
 from pathep.observables import Increment
+from pathep.steps import Step
 
 _MAX_LISTED = 8
 
@@ -61,12 +64,57 @@ class StateSpace(eqx.Module):
         equation, x = self.equation(), self.model_states()[0]
         return take(x, equation.target) - take(x, equation.source)
 
-    def current_increments(self, weight: Increment) -> tuple[AnyArray, Scalar]:
-        """Return what each jump adds to a current, and the rate at which it grows between jumps."""
-        equation, (x, mode) = self.equation(), self.model_states()
+    def channels(self) -> AnyArray | None:
+        """Return the channel that a path records for each jump, if the model has channels."""
+        return None
+
+    def moves(self, t: Scalar = 0) -> Step:
+        """Return each jump as a step at the time t. It takes no time, unless time is discrete."""
+        equation, (x, mode) = self.equation(t), self.model_states()
         ends = equation.source, equation.target
-        modes = () if mode is None else [take(mode, end) for end in ends]
-        return weight.of_moves(take(x, equation.source), self.displacements(), *modes), 0
+        modes = (None, None) if mode is None else [take(mode, end) for end in ends]
+        return moves_from(
+            self.generator, take(x, ends[0]), self.displacements(), t, self.channels(), *modes
+        )
+
+    def growth_rates(self, observable: Increment, t: Scalar = 0) -> AnyArray:
+        """Return the rate at which an observable grows in each state, between the jumps."""
+        return over_rows(
+            at_rest, (self.generator, observable, self.as_time(t)), self.model_states()
+        )
+
+    def increments(self, observable: Increment | None, t: Scalar = 0) -> Increments:
+        """Return what each jump and each unit of time add to an observable at t. None is S_m."""
+        equation = self.equation(t)
+        if observable is None:
+            return equation.medium_entropy()
+        d = over_rows(of_move, observable, self.moves(t))
+        xp = namespace(equation, d)
+        d = xp.where((equation.rate == 0) & ~xp.isfinite(d), 0, d)
+        return Increments(d, self.growth_rates(observable, t))
+
+    def is_odd(self, observable: Increment) -> AnyArray:
+        """Return whether an observable changes sign when a path is run backwards.
+
+        A jump that has no reverse may add anything.
+        """
+        space, observable = stop_gradient((self, observable))
+        equation, moves = space.equation(), space.moves()
+        d, back = over_rows(there_and_back, (space.generator, observable), moves)
+        g = over_rows(
+            at_rest, (space.generator, observable, space.as_time(0)), space.model_states()
+        )
+        xp, used = namespace(equation, d), (equation.rate != 0) & (equation.reverse_rate != 0)
+        even, size = (xp.where(used, abs(a), 0).max() for a in (d + back, d))
+        return (even <= np.finfo(self.generator.dtype).eps ** 0.6 * size) & (g == 0).all()
+
+    def growth_outside(self, observable: Increment | None, s: AnyArray) -> AnyArray | None:
+        """Return roughly how fast ⟨exp(−sO)⟩ grows on paths that stay outside these states.
+
+        For each s there are two rates: the largest anywhere outside, and the largest very far away.
+        It is None if no path is cut off. An observable of None is S_m.
+        """
+        return None
 
     def sum_by_channel(self, values: AnyArray) -> AnyArray:
         """Add up one value per jump, into the shape of a log-ratio that is resolved by channel."""

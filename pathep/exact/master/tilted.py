@@ -1,11 +1,12 @@
-"""The principal eigenvalue Λ(s) of the tilted generator, and its Legendre transform.
+"""The principal eigenvalue Λ(s) of a tilted generator, and its Legendre transform.
 
-Λ is the scaled cumulant generating function of the entropy production. See Lebowitz and Spohn,
-J. Stat. Phys. 95, 333 (1999). Every function here works on one closed class of states, which is
-given by the mask `recurrent`.
+Λ is the scaled cumulant generating function of an observable. See Lebowitz and Spohn, J. Stat.
+Phys. 95, 333 (1999).
 """
 
+import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +14,11 @@ import numpy as np
 from jax import Array, lax
 
 from pathep._jax.programs import shaped
-from pathep._jax.tracers import is_traced, namespace
-from pathep._numerics.arrays import on_host
+from pathep._jax.tracers import is_traced, namespace, stop_gradient
+from pathep._numerics.arrays import on_host, zero_if_below
 from pathep._types import AnyArray, Scalar
-from pathep.exact.master.equation import MasterEquation
+from pathep.exact.legendre import legendre_transform, optimal_tilt
+from pathep.exact.master.equation import Increments, MasterEquation
 from pathep.exact.master.sparse import SparseMatrix, lu_solver, reachable, solve
 from pathep.exact.master.steady import dense_totals
 
@@ -25,9 +27,10 @@ _MAX_SCALINGS = 100
 _MAX_EXPONENT = 300.0
 _MAX_DENSE_STATES = 128
 _EPS = float(np.finfo(float).eps)
+_MIN_OVERLAP = 1e-200
 
-_Eigensystem = tuple[AnyArray, AnyArray, AnyArray]
-"""An eigenvalue, its right eigenvector and its left eigenvector."""
+_Eigensystem = tuple[AnyArray, AnyArray, AnyArray, AnyArray]
+"""An eigenvalue, r, l and u. The right eigenvector is r exp(u), and the left one is l exp(−u)."""
 
 
 def recurrent_states(equation: MasterEquation, p: AnyArray) -> AnyArray:
@@ -36,31 +39,61 @@ def recurrent_states(equation: MasterEquation, p: AnyArray) -> AnyArray:
     return on_host(find, shaped(p.shape, bool), equation.matrix(), p)
 
 
-def scgf(equation: MasterEquation, recurrent: AnyArray, s: Scalar) -> tuple[AnyArray, AnyArray]:
+class Process(NamedTuple):
+    """A master equation with an observable, on one closed class of states."""
+
+    equation: MasterEquation
+    increments: Increments
+    p: AnyArray
+    """The steady state."""
+    recurrent: AnyArray
+    """A mask of its closed class."""
+
+    def minus(self, rate: Scalar) -> "Process":
+        """Return the process with the observable O − rate × t."""
+        d, g = self.increments
+        rounding = 2 * self.equation.rate_eps * namespace(rate).abs(stop_gradient(rate))
+        d = zero_if_below(d - rate, rounding) if self.equation.discrete else d
+        return self._replace(increments=Increments(d, zero_if_below(g - rate, rounding)))
+
+    def centred(self) -> tuple["Process", Scalar]:
+        """Take out the mean rate in discrete time, and return it.
+
+        The eigenvalue exp Λ is then at least 1, so that the identity does not round it away.
+        """
+        if not self.equation.discrete:
+            return self, 0.0
+        mean = stop_gradient(self.equation.mean_rate(self.increments, self.p))
+        return self._replace(increments=Increments(*(a - mean for a in self.increments))), mean
+
+    def matrix(self, s: Scalar) -> SparseMatrix:
+        """Return the tilted generator on the closed class."""
+        return self.equation.tilted_matrix(self.increments, s).masked(self.recurrent)
+
+
+def scgf(process: Process, s: Scalar) -> tuple[AnyArray, AnyArray]:
     """Return Λ(s), and the steady distribution of the tilted process."""
-    T = equation.tilted_matrix(s).masked(recurrent)
-    value, right, left = _traced_perron(T, recurrent) if is_traced(T) else _perron(T, recurrent)
-    value = namespace(value).log1p(value) if equation.discrete else value
+    process, mean = process.centred()
+    T, recurrent = process.matrix(s), process.recurrent
+    value, right, left, _ = _traced_perron(T, recurrent) if is_traced(T) else _perron(T, recurrent)
+    value = namespace(value).log1p(value) - s * mean if process.equation.discrete else value
     return value, left * right / (left * right).sum()
 
 
-def rate_function(
-    equation: MasterEquation, recurrent: AnyArray, rate: AnyArray
-) -> tuple[AnyArray, AnyArray]:
-    """Return the maximum over s of −s·rate − Λ(s), and the tilted distribution at that s."""
-    if is_traced(equation, rate):
-        dtype = jnp.asarray(equation.rate).dtype
-        slope = jax.grad(lambda s: scgf(equation, recurrent, s)[0])
-        find = lambda *_: jnp.asarray(
-            on_host(_optimal_tilt, shaped((), dtype), equation, recurrent, rate), dtype
-        )
-        invert = lambda linear, y: y / linear(jnp.ones_like(y))
-        s = lax.custom_root(lambda s: slope(s) + rate, jnp.zeros((), dtype), find, invert)
-    else:
-        s = _optimal_tilt(equation, recurrent, rate)
-    xp, unreachable = namespace(s), abs(s) == np.inf
-    value, p = scgf(equation, recurrent, xp.where(unreachable, 0, s))
-    return xp.where(unreachable, np.inf, -s * rate - value), p
+def rate_function(process: Process, rate: AnyArray) -> tuple[AnyArray, Scalar, AnyArray]:
+    """Return the maximum over s of −s·rate − Λ(s), the s that gives it, and its distribution.
+
+    If no path has this rate, the distribution is on the states whose own rate comes nearest.
+    """
+    process = process.minus(rate)
+    dtype = jnp.result_type(process.p) if is_traced(process) else np.dtype(float)
+    value, s, p = legendre_transform(scgf, _optimal_tilt, process, dtype)
+    xp = namespace(value, s)
+    g = xp.where(process.recurrent, xp.sign(s) * process.increments.per_time, np.inf)
+    nearest = xp.where(
+        g == g.min(), xp.maximum(p, np.finfo(float if xp is np else p.dtype).tiny), 0
+    )
+    return value, s, xp.where(abs(s) == np.inf, nearest / nearest.sum(), p)
 
 
 def eigenvalue_rounding(size: int, activity: AnyArray, scale: AnyArray) -> AnyArray:
@@ -76,7 +109,7 @@ def eigenvalue_rounding(size: int, activity: AnyArray, scale: AnyArray) -> AnyAr
 def _traced_perron(T: SparseMatrix, recurrent: Array) -> _Eigensystem:
     """Call `_perron` on the host, with a rule for its derivatives."""
     dtype = T.value.dtype
-    like = (shaped((), dtype), shaped(recurrent.shape, dtype), shaped(recurrent.shape, dtype))
+    like = (shaped((), dtype), *[shaped(recurrent.shape, dtype)] * 3)
     parts = on_host(_perron, like, T, recurrent)
     # JAX drops the rule below when it splits a scan. This zero then makes the derivative NaN,
     # where it would otherwise be silently wrong.
@@ -90,51 +123,52 @@ def _traced_perron_jvp(
 ) -> tuple[_Eigensystem, _Eigensystem]:
     """Use dΛ = l·dT r / l·r and (Λ − T) dr = (dT − dΛ) r, which can be differentiated again."""
     T, recurrent = primals
-    value, right, left = _traced_perron(T, recurrent)
-    dT = T._replace(value=tangents[0].value)
+    value, right, left, u = _traced_perron(T, recurrent)
+    # The factor can overflow only for an entry that is zero.
+    factor = jnp.exp(jnp.minimum(u[T.column] - u[T.row], np.log(jnp.finfo(u.dtype).max) - 1))
+    T, dT = (T._replace(value=a.value * factor) for a in (T, tangents[0]))
     d_value = (left * (dT @ right)).sum() / (left * right).sum()
     free = recurrent & (jnp.arange(len(recurrent)) != jnp.argmax(left * right))
     shifted = SparseMatrix.sum(-T, SparseMatrix.diagonal(jnp.full_like(right, value)))
     shifted = shifted.restricted(free)
     d_right = solve(shifted, jnp.where(free, dT @ right - d_value * right, 0))
     d_left = solve(shifted.T, jnp.where(free, dT.T @ left - d_value * left, 0))
-    return (value, right, left), (d_value, d_right, d_left)
+    return (value, right, left, u), (d_value, d_right, d_left, jnp.zeros_like(u))
 
 
 def _perron(matrix: SparseMatrix, recurrent: AnyArray) -> _Eigensystem:
     """Return the principal eigenvalue, and its right and left eigenvectors; NaN on failure.
 
-    Both vectors are 1 where their product is largest. A strong tilt makes some rows so large that
-    they round the eigenvalue away. The matrix is then scaled by an estimate of its right
+    A strong tilt makes some rows so large that they round the eigenvalue away, or makes the two
+    vectors underflow wherever they meet. The matrix is then scaled by an estimate of its right
     eigenvector, which brings the sum of every row close to the eigenvalue.
     """
     n = len(recurrent)
-    scale, scaled = np.ones(n), matrix
+    u, scaled = np.zeros(n), matrix
     for _ in range(_MAX_SCALINGS):
         if not (recurrent.any() and np.isfinite(scaled.value).all()):
             break
         value, right, left = _inverse_iteration(scaled, recurrent)
         if right is None:
             break
+        u[recurrent] += np.log(right + 1e-300)
         if left is not None:
-            peak, vectors = np.argmax(left * right), np.zeros((2, n))
-            vectors[:, recurrent] = right / right[peak], left / left[peak]
-            scale /= scale[recurrent][peak]
-            return value, vectors[0] * scale, vectors[1] / scale
-        scale[recurrent] = np.maximum(scale[recurrent] * right, 1e-300)
-        scaled = _scaled(matrix, scale)
-    return np.array(np.nan), np.full(n, np.nan), np.full(n, np.nan)
+            weights = np.zeros(n)
+            weights[recurrent] = left * right / (left * right).max()
+            return value, recurrent.astype(float), weights, u - u[weights.argmax()]
+        scaled = _scaled(matrix, u)
+    return np.array(np.nan), np.full(n, np.nan), np.full(n, np.nan), np.zeros(n)
 
 
-def _scaled(matrix: SparseMatrix, scale: np.ndarray) -> SparseMatrix:
-    """Return Tᵢⱼ scaleⱼ / scaleᵢ, which has the eigenvalues of T."""
+def _scaled(matrix: SparseMatrix, u: np.ndarray) -> SparseMatrix:
+    """Return Tᵢⱼ exp(uⱼ − uᵢ), which has the eigenvalues of T."""
     row, column, value = map(np.asarray, matrix)
-    change = (scale[column] - scale[row]) / scale[row]
+    exponent = np.where(value == 0, 0, u[column] - u[row])
     # A slight change is an entry of its own, so that a large rate does not round it away.
-    slight = abs(change) < 0.5
+    slight = abs(exponent) < 0.4
     return SparseMatrix.sum(
-        SparseMatrix(row, column, value * np.where(slight, 1, scale[column] / scale[row])),
-        SparseMatrix(row, column, value * np.where(slight, change, 0)),
+        SparseMatrix(row, column, value * np.exp(np.where(slight, 0, exponent))),
+        SparseMatrix(row, column, value * np.expm1(np.where(slight, exponent, 0))),
     )
 
 
@@ -178,6 +212,8 @@ def _inverse_iteration(
             previous = left * right / (left @ right)
             right, left = inverse(right), inverse(left, "T")
             right, left = right / right.max(), left / left.max()
+        if left @ right < _MIN_OVERLAP:
+            return np.array(np.nan), right, None
         weights = left * right / (left @ right)
         # This is l·T r / l·r. Written with differences of r, it has no large terms that cancel.
         exchange = (left[row] * entries) @ (right[column] - right[row]) / (left @ right)
@@ -211,34 +247,43 @@ def _dense_inverse(rates: np.ndarray, leaks: np.ndarray) -> Callable[..., np.nda
     return lambda b, trans="N": inverse @ b if trans == "N" else b @ inverse
 
 
-def _optimal_tilt(equation: MasterEquation, recurrent: AnyArray, rate: Scalar) -> float:
-    """Solve Λ′(s) = −rate for s. Λ is convex, and has its minimum at s = ½.
+def _optimal_tilt(process: Process) -> float:
+    """Return the s at which Λ is least, as `optimal_tilt` does."""
+    equation, (d, g), p, recurrent = process
+    mean = float(equation.mean_rate(process.increments, p))
+    if mean == 0 or not np.isfinite(mean):
+        return 0 * mean
+    # What the steps that happen add, with the sign that makes the mean positive.
+    sign, happens = np.sign(mean), (equation.rate > 0) & recurrent[equation.source]
+    steps, waits = sign * d[happens], sign * g[recurrent]
+    if equation.discrete:
+        steps, waits = np.append(steps, waits[equation.stay()[recurrent] > 0]), np.zeros(1)
+    lowest = steps.min(initial=np.inf)
+    if lowest > 0 if equation.discrete else lowest >= 0 and waits.min() > 0:
+        return sign * np.inf
+    # The first tilt is that of a Gaussian with the variance of independent jumps, or a smaller one.
+    largest, spread = abs(steps).max(initial=0), np.ptp(waits) + abs(mean)
+    squares = equation.flux(p) @ d**2 + mean**2 * equation.discrete
+    first = abs(mean) / squares if squares else np.inf
+    first = min(first, 1 / largest if largest else np.inf)
+    if np.ptp(waits):
+        first = min(first, float(equation.slowest_rate(p)) / (equation.size * spread))
+    lowest = min(lowest - abs(mean) * equation.discrete, 0)
+    last = _MAX_EXPONENT / -lowest if lowest else 1e40 * first
+    error = 4 * equation.rate_eps * largest * equation.discrete
+    at = functools.partial(_value_and_slope, process)
+    return optimal_tilt(at, float(first), sign * last, error, is_bounded=waits.min() < 0)
 
-    In discrete time Λ′ is bounded, and s is infinite for a rate that no path can sustain.
-    """
-    from scipy.optimize import brentq
 
-    affinity, target = np.asarray(equation.affinity), float(rate)
-    waiting = equation.escape_difference() if equation.has_parity else 0
-
-    def residual(s: float) -> float:
-        value, right, left = _perron(equation.tilted_matrix(s).masked(recurrent), recurrent)
-        flux = left[equation.source] * equation.rate * np.exp(-s * affinity)
-        mean = (flux * right[equation.target]) @ affinity + (left * waiting * right).sum()
-        return target - float(mean / (left @ right) / (1 + value if equation.discrete else 1))
-
-    direction = -np.sign(target)
-    if direction == 0:
-        return 0.5
-    # Double the distance from ½ until the root is bracketed.
-    near, far, previous = 0.5 - direction / 8, 0.5 + direction, np.inf
-    while abs(far) * abs(affinity).max() < _MAX_EXPONENT and abs(far) < 1e9:
-        overshoot = residual(far) * direction
-        if overshoot > 0:
-            return brentq(residual, near, far, xtol=1e-11)
-        if np.isnan(overshoot):
-            break
-        if equation.discrete and abs(overshoot - previous) < 1e-12 * abs(target):
-            return far if abs(overshoot) < 1e-9 * abs(target) else direction * np.inf
-        near, far, previous = far, 2 * far - 0.5, overshoot
-    return np.nan
+def _value_and_slope(process: Process, s: float) -> tuple[float, float]:
+    """Return Λ(s) and Λ′(s), which is minus the mean rate in the tilted process."""
+    (centred, mean), equation, (d, g) = process.centred(), process.equation, process.increments
+    value, _, weights, u = _perron(centred.matrix(s), process.recurrent)
+    tilted = lambda w, exponent: np.where(w > 0, w * np.exp(exponent), 0)
+    exponent = u[equation.target] - u[equation.source] - s * centred.increments.per_jump
+    jumps = tilted(equation.flux(weights), exponent)
+    if not equation.discrete:
+        return float(value), -float((jumps @ d + weights @ g) / weights.sum())
+    stays = tilted(weights * equation.stay(), -s * centred.increments.per_time)
+    slope = -(jumps @ d + stays @ g) / (jumps.sum() + stays.sum())
+    return float(np.log1p(value) - s * mean), float(slope)

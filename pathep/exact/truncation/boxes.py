@@ -129,7 +129,10 @@ class Truncator(eqx.Module):
             return self._solve_in_given_box(quantity, steady)
         box = self._box_around(self.start.states, self._by_rank(_FIRST_MARGIN))
         if steady and (wide := self._solve_in_wide_box(Probabilities())) is not None:
-            box = self._box_around(wide[0].states[wide[1].p[0] > _NEGLIGIBLE_STATE], 4)
+            likely = wide[0].states[wide[1].p[0] > _NEGLIGIBLE_STATE]
+            box = self._box_around(
+                np.vstack([likely, *[self._wells_on_line()] * quantity.is_tilted]), 4
+            )
         space, result = self._grow(quantity, box)
         if steady and result.edge.max() <= self.rtol:
             wells = self._wells_outside(space, self._box_around(space.states, 0))
@@ -182,11 +185,15 @@ class Truncator(eqx.Module):
 
     def _wide_box(self) -> Box:
         """Return a box that is as wide as is cheap, so as to include a second, distant well."""
-        states, origin = self.start.states, self.start.states[0]
-        if len(self.basis) == 1:
-            wells = wells_on_a_line(self.generator, self.channels.steps, self.basis[0], origin)
-            states = wells + (wells - origin) // 2
-        return self._box_around(states, self._by_rank(_WIDE_MARGIN))
+        wells, origin = self._wells_on_line(), self.start.states[0]
+        return self._box_around(wells + (wells - origin) // 2, self._by_rank(_WIDE_MARGIN))
+
+    def _wells_on_line(self) -> np.ndarray:
+        """Return all the wells if the state can move in one direction only, and else none."""
+        if len(self.basis) != 1:
+            return self.start.states[:0]
+        origin = self.start.states[0]
+        return wells_on_a_line(self.generator, self.channels.steps, self.basis[0], origin)
 
     def _solve_in_wide_box(self, quantity: Quantity) -> tuple[JumpSpace, Evaluation] | None:
         """Return None if the model is not valid that far from the start."""

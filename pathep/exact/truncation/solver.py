@@ -10,20 +10,25 @@ from jax import Array
 
 from pathep import _checks
 from pathep._checks import default_int, nan_unless
-from pathep._jax.programs import Program
+from pathep._jax.programs import Program, programs_in
 from pathep._jax.pytrees import replace
-from pathep._jax.tracers import concrete_or_none, eagerly, is_traced, namespace
+from pathep._jax.tracers import concrete_or_none, is_traced, namespace
+from pathep._numerics.batches import over_rows
 from pathep._types import AnyArray, ArrayLike, Scalar
 from pathep.exact.arguments import count_per_axis, probabilities
 from pathep.exact.master.checkpoints import Solution
 from pathep.exact.master.currents import Cumulants
+from pathep.exact.master.large_deviations import LargeDeviation
 from pathep.exact.master.quantities import (
     ERROR_PER_EDGE,
+    EntropyRate,
+    Housekeeping,
     Probabilities,
     Quantity,
     checked_for_rounding,
     evaluate_or_raise,
 )
+from pathep.exact.observables import at_rest, moves_from, of_move
 from pathep.exact.results import Accuracy, Distribution, InitialDistribution
 from pathep.exact.solver import USE_PATHS, MasterSolver, Result
 from pathep.exact.truncation.boxes import Truncated, Truncator
@@ -101,17 +106,23 @@ class JumpSolver(MasterSolver):
         result = evaluate_or_raise(quantity, space)
         return Truncated(space, result, np.zeros(result.value.shape))
 
-    def _ignores_state(self, weight: Increment) -> bool:
-        """Return whether a weight is the same at states near and far. If traced, assume not."""
-        if (concrete := concrete_or_none(weight)) is None:
+    def _ignores_state(self, observable: Increment | None) -> bool:
+        """Return whether an observable is the same at states near and far. None is S_m."""
+        if observable is None or not any(
+            a.uses(0) or a.uses(1) for _, a in programs_in(observable)
+        ):
+            return True
+        if (concrete := concrete_or_none((self.generator, observable))) is None:
             return False
         steps, basis = self.truncator.channels.steps, self.truncator.basis
         index = np.arange(256)[:, None]
         offsets = np.rint(np.sin(index * np.sqrt(2 + np.arange(len(basis)))) * 1.03**index)
         x = (self.truncator.start.states[:1] + offsets.astype(int) @ basis).repeat(len(steps), 0)
-        with eagerly():
-            added = concrete.of_moves(x.astype(default_int()), np.tile(steps, (len(index), 1)))
-        return np.allclose(added.reshape(len(index), -1), added[: len(steps)], atol=0)
+        x, channels = x.astype(default_int()), np.arange(len(x), dtype=np.int32) % len(steps)
+        moves = moves_from(self.generator, x, steps[channels], 0, channels)
+        d = over_rows(of_move, concrete[1], moves).reshape(len(index), -1)
+        g = over_rows(at_rest, (*concrete, moves.t[0]), (x, None))
+        return np.allclose(d, d[0], atol=0) and np.allclose(g, g[0], atol=0)
 
     def _check(self, space: JumpSpace, quantity: Quantity, error: AnyArray, edge: AnyArray) -> None:
         """Raise an error if the truncation is too small, or the default start is a special one."""
@@ -134,9 +145,10 @@ class JumpSolver(MasterSolver):
             raise ValueError(
                 f"max_count must be larger than {np.squeeze(max_count).tolist()}: {found}. "
                 "Raise it, or leave it out to have it chosen."
+                + f" {quantity.why_beyond_edge}"
+                * quantity.is_tilted
             )
-        hint = "The model may have no steady state. " if quantity.times is None else ""
-        hint = "The mean time may be infinite. " if quantity.is_passage_time else hint
+        hint = f"{quantity.why_beyond_edge} ".lstrip()
         raise ValueError(
             f"No truncation was found: with {len(space.states):,} states {found}. {hint}"
             f"max_count= allows more states. {USE_PATHS}"
@@ -145,7 +157,11 @@ class JumpSolver(MasterSolver):
     def _result(self, quantity: Quantity, ignores_state: bool) -> Result:
         space, result, relative_error = self._solve(quantity, ignores_state)
         concrete = concrete_or_none((result.value, self.generator))
-        if concrete and not quantity.is_passage_time and np.isinf(concrete[0]).any():
+        if (
+            concrete
+            and isinstance(quantity, EntropyRate | Housekeeping)
+            and np.isinf(concrete[0]).any()
+        ):
             t = 0 if quantity.times is None else concrete_or_none(quantity.times[-1])
             if t is not None and replace(space, generator=concrete[1]).equation(t).one_way.any():
                 reason = concrete[1].diagnostics.why_infinite()
@@ -158,8 +174,14 @@ class JumpSolver(MasterSolver):
     def compute(self, quantity: Quantity) -> Result:
         return self._result(quantity, quantity.is_steady_entropy)
 
-    def current(self, weight: Increment) -> Result:
-        return self._result(Cumulants(weight), self._ignores_state(weight))
+    def current(self, observable: Increment) -> Result:
+        return self._result(Cumulants(observable), self._ignores_state(observable))
+
+    def large_deviation(
+        self, points: AnyArray, legendre: bool, observable: Increment | None
+    ) -> Result:
+        quantity = LargeDeviation(points, legendre, observable)
+        return self._result(quantity, self._ignores_state(observable))
 
     def stationary(self) -> Distribution:
         space, result, _ = self._solve(Probabilities())

@@ -16,7 +16,9 @@ from pathep._types import AnyArray, Scalar
 from pathep.exact.master.equation import MasterEquation
 from pathep.exact.master.evolution import propagate_stiff
 from pathep.exact.master.space import StateSpace
+from pathep.exact.truncation.outside import growth_beyond_edge
 from pathep.laws.generators.jumps import Jumps
+from pathep.observables import Increment
 
 _STATES_PER_SEARCH_STEP = 2048
 _MAX_STATES_TO_SQUARE = 512
@@ -124,6 +126,16 @@ class JumpSpace(StateSpace):
             origin, channels = jnp.zeros(self.generator.shape, default_int()), len(self.reverse)
             steps = jax.vmap(lambda i: self.generator.jump(origin, i)[0])(jnp.arange(channels))
         return namespace(steps).tile(steps, (len(self.states), 1))
+
+    def channels(self) -> AnyArray:
+        return np.tile(np.arange(len(self.reverse), dtype=np.int32), len(self.states))
+
+    def growth_outside(self, observable: Increment | None, s: AnyArray) -> AnyArray | None:
+        if observable is None or not (is_traced(self.at_edge) or self.at_edge.any()):
+            return None
+        steps = self.displacements()[: len(self.reverse)]
+        leaves = (self.targets < 0) & self.at_edge[:, None]
+        return growth_beyond_edge(self.generator, steps, self.states, leaves, observable, s)
 
     def sum_by_channel(self, values: AnyArray) -> AnyArray:
         return values.reshape(-1, *self.generator.share_shape).sum(axis=0)

@@ -5,10 +5,10 @@ import numpy as np
 from jax import Array
 
 from pathep import _checks
-from pathep._jax.programs import programs_in
-from pathep._numerics.continuity import warn_if_step_moves
+from pathep._jax.tracers import concrete_or_none
 from pathep._types import AnyArray, ArrayLike, StateLike, UserFunction
 from pathep.exact.choice import solver_for
+from pathep.exact.observables import read_observable
 from pathep.exact.results import (
     Accuracy,
     Current,
@@ -16,12 +16,12 @@ from pathep.exact.results import (
 from pathep.exact.solver import Solver
 from pathep.exact.verbs.shared import assemble, time_independent
 from pathep.models.base import Model
-from pathep.observables import as_current
+from pathep.observables import ChannelWeights, Observable, as_current
 
 
 def current(
     model: Model,
-    weight: UserFunction,
+    weight: Observable | UserFunction | ArrayLike | ChannelWeights,
     *,
     x0: StateLike | None = None,
     max_count: ArrayLike | None = None,
@@ -29,12 +29,13 @@ def current(
     points: ArrayLike | None = None,
     rtol: float | None = None,
 ) -> Current:
-    """Return the steady mean and variance of a current, per unit time, and its bound on Ṡ_i.
+    """Return the steady mean and variance of a current or another observable, per unit time.
 
     Args:
         model: A chain, a jump process, a linear diffusion, or a diffusion in 1 or 2 dimensions.
-        weight: `weight(x, x_next)` for each jump, or `F(x)` for ∫ F∘dx, as in `pp.thermo.current`.
-            On a ring it must be periodic. A linear diffusion needs no grid if F is linear too.
+        weight: What `pp.thermo.current` takes: `weight(x, x_next)` for each jump, `F(x)` for
+            ∫ F∘dx, or weights by channel. Or any observable from `pp.thermo`. On a ring it must be
+            periodic. A linear diffusion needs no grid if F is linear and any occupation quadratic.
         x0: A state that selects the sector, if something is conserved.
         max_count: For a jump process, the largest |n| to keep. By default it is chosen.
         bounds: For a grid, `(low, high)`, or one such pair per coordinate.
@@ -42,7 +43,7 @@ def current(
         rtol: The relative error that a truncation (default 1e-6) or a grid (1e-4) may have.
 
     Returns:
-        A `Current`.
+        A `Current`. For a current, it also gives a lower bound on Ṡ_i.
 
     Raises:
         TypeError: If the model has no master equation and no Fokker–Planck equation.
@@ -60,10 +61,8 @@ def current(
     """
     solver = time_independent(solver_for(model, x0, None, max_count, bounds, points, rtol))
     generator = solver.generator
-    added = generator.of_step("weight", as_current(weight))
-    for _, program in programs_in(added):
-        warn_if_step_moves("weight", program)
-    mean, variance = jnp.asarray(solver.current(added)[0], generator.dtype)
+    observable = read_observable(generator, "weight", as_current(weight))
+    mean, variance, oddness = jnp.asarray(solver.current(observable)[0], generator.dtype)
     # Rounding can make a variance of zero slightly negative.
     variance, tiny = abs(variance), np.finfo(generator.dtype).tiny
     error = lambda: (
@@ -71,13 +70,15 @@ def current(
         "of k_BT."
     )
     fits = (variance >= tiny) | (mean == 0) | (abs(mean) > tiny**0.25)
-    return Current(mean, _checks.checked(variance, fits, error))
+    is_odd = concrete_or_none(oddness > 0.5)
+    return Current(mean, _checks.checked(variance, fits, error), None if is_odd else oddness)
 
 
 def scgf(
     model: Model,
     s: ArrayLike,
     *,
+    observable: Observable | UserFunction | None = None,
     x0: StateLike | None = None,
     max_count: ArrayLike | None = None,
     bounds: ArrayLike | None = None,
@@ -85,15 +86,18 @@ def scgf(
     rtol: float | None = None,
     full_output: bool = False,
 ) -> Array | tuple[Array, Accuracy]:
-    """Return the scaled cumulant generating function, Λ(s) = lim (1/T) ln⟨exp(−s S_m)⟩.
+    """Return the scaled cumulant generating function, Λ(s) = lim (1/T) ln⟨exp(−s O)⟩.
 
-    It is the principal eigenvalue of the generator with w^(1−s) w̃^s for each rate w, where w̃ is the
-    rate of the reverse. So Λ(s) = Λ(1 − s), Λ′(0) = −Ṡ_i, and Λ″(0) = lim var(S_m)/T. It can be
-    differentiated any number of times.
+    It is the principal eigenvalue of the generator in which each jump has the weight exp(−s d),
+    where d is what the jump adds to O, and each unit of time likewise. So Λ′(0) = −⟨O⟩/T and
+    Λ″(0) = var(O)/T. For O = S_m, the default, Λ(s) = Λ(1 − s). It can be differentiated any number
+    of times.
 
     Args:
-        model: A chain, a jump process, or a diffusion on a grid in one or two dimensions.
+        model: A chain, a jump process, a linear diffusion, or a diffusion in 1 or 2 dimensions.
         s: A number or an array.
+        observable: O, from `pp.thermo` or as a function `increment(x, x_next, t, dt)`. On a ring it
+            must be periodic. A linear diffusion needs no grid if it is quadratic.
         x0: A state that selects the sector, if something is conserved.
         max_count: For a jump process, the largest |n| to keep. By default it is chosen.
         bounds: For a grid, `(low, high)`, or one such pair per coordinate.
@@ -102,12 +106,13 @@ def scgf(
         full_output: Whether to return the `Accuracy` too.
 
     Returns:
-        An array with the shape of `s`. With `full_output`, the pair of it and its `Accuracy`.
+        An array with the shape of `s`. For a linear diffusion with no grid, it is inf where the
+        mean diverges. With `full_output`, the pair of it and its `Accuracy`.
 
     Raises:
         TypeError: If the model has no master equation and no Fokker–Planck equation.
-        ValueError: If an argument is invalid, if there is no single steady state, if a jump has no
-            reverse, if a diffusion has no grid, or if a truncation is too small.
+        ValueError: If an argument is invalid, if there is no single steady state, if O is S_m and a
+            jump has no reverse, or if the tilted paths leave the truncation or the box.
 
     Warns:
         AccuracyWarning: If the error of a grid or of its box is above `rtol`, or a well lies
@@ -119,13 +124,14 @@ def scgf(
     -0.4226338
     """
     solver = solver_for(model, x0, None, max_count, bounds, points, rtol)
-    return _large_deviation(solver, _checks.finite_numbers("s", s), False, full_output)
+    return _large_deviation(solver, _checks.finite_numbers("s", s), False, observable, full_output)
 
 
 def rate_function(
     model: Model,
     rate: ArrayLike,
     *,
+    observable: Observable | UserFunction | None = None,
     x0: StateLike | None = None,
     max_count: ArrayLike | None = None,
     bounds: ArrayLike | None = None,
@@ -133,14 +139,15 @@ def rate_function(
     rtol: float | None = None,
     full_output: bool = False,
 ) -> Array | tuple[Array, Accuracy]:
-    """Return the rate function I(σ) of the medium entropy, such that P(S_m/T = σ) ≍ exp[−T I(σ)].
+    """Return the rate function I(a) of an observable O, such that P(O/T = a) ≍ exp[−T I(a)].
 
-    I(σ) is the maximum over s of −sσ − Λ(s), where Λ is `scgf`. It is zero at σ = Ṡ_i, and
-    I(−σ) − I(σ) = σ. In equilibrium it is inf for any σ but 0.
+    I(a) is the maximum over s of −sa − Λ(s), where Λ is `scgf`. It is zero at the mean rate, and
+    inf at a rate that no path can sustain. For O = S_m, the default, I(−a) − I(a) = a.
 
     Args:
-        model: A chain, a jump process, or a diffusion on a grid in one or two dimensions.
-        rate: σ, a number or an array.
+        model: A chain, a jump process, a linear diffusion, or a diffusion in 1 or 2 dimensions.
+        rate: a, a number or an array.
+        observable: O, as `scgf` takes it.
         x0: A state that selects the sector, if something is conserved.
         max_count: For a jump process, the largest |n| to keep. By default it is chosen.
         bounds: For a grid, `(low, high)`, or one such pair per coordinate.
@@ -153,8 +160,8 @@ def rate_function(
 
     Raises:
         TypeError: If the model has no master equation and no Fokker–Planck equation.
-        ValueError: If an argument is invalid, if there is no single steady state, if a jump has no
-            reverse, if a diffusion has no grid, or if a truncation is too small.
+        ValueError: If an argument is invalid, if there is no single steady state, if O is S_m and a
+            jump has no reverse, or if the tilted paths leave the truncation or the box.
 
     Warns:
         AccuracyWarning: If the error of a grid or of its box is above `rtol`, or a well lies
@@ -166,11 +173,18 @@ def rate_function(
     0.500000
     """
     solver = solver_for(model, x0, None, max_count, bounds, points, rtol)
-    return _large_deviation(solver, _checks.finite_numbers("rate", rate), True, full_output)
+    rates = _checks.finite_numbers("rate", rate)
+    return _large_deviation(solver, rates, True, observable, full_output)
 
 
 def _large_deviation(
-    solver: Solver, points: AnyArray, legendre: bool, full_output: bool
+    solver: Solver,
+    points: AnyArray,
+    legendre: bool,
+    observable: Observable | UserFunction | None,
+    full_output: bool,
 ) -> Array | tuple[Array, Accuracy]:
-    part = time_independent(solver).large_deviation(points.ravel(), legendre)
+    generator = time_independent(solver).generator
+    increment = None if observable is None else read_observable(generator, "observable", observable)
+    part = solver.large_deviation(points.ravel(), legendre, increment)
     return assemble(solver, [part], np.arange(points.size).reshape(points.shape), full_output)

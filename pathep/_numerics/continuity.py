@@ -39,11 +39,13 @@ def has_moving_step(
     states_vary: bool,
     times_vary: bool = False,
     in_states: bool = True,
+    in_times: bool = True,
 ) -> bool:
     """Return whether the result has a step that is crossed as the `varied` constants change.
 
     `varied` holds a flag for each constant. `states_vary` and `times_vary` say whether those
-    arguments change too. Without `in_states`, only a step in time counts.
+    arguments change too. Without `in_states`, only a step in time counts. Without `in_times`,
+    only one in the state does.
 
     A threshold counts as a step without a search, since it may enclose a region too small to find.
     A function with a custom derivative is taken to be continuous.
@@ -55,7 +57,7 @@ def has_moving_step(
     )
     inputs = [Depends.PARAMETER if flag else Depends.NOTHING for flag in (*varied, *moving)]
     for i, a in enumerate(types, len(varied)):
-        if not has_dtype(a, np.integer) and (in_states or not a.ndim):
+        if not has_dtype(a, np.integer) and (in_states if a.ndim else in_times):
             inputs[i] |= Depends.CONTINUUM
     found = dependence(program, inputs, trusted=CUSTOM_DERIVATIVES)
     if Depends.THRESHOLD in found:
@@ -63,11 +65,11 @@ def has_moving_step(
     if Depends.POSSIBLE_STEP not in found or not any(has_dtype(a, np.floating) for a in types):
         return False
     with eval_context():
-        return _search(program, np.flatnonzero(varied), moving)
+        return _search(program, np.flatnonzero(varied), moving, in_times)
 
 
 def warn_if_step_moves(
-    name: str, program: Program, lengths: PyTree = (), in_states: bool = True
+    name: str, program: Program, lengths: PyTree = (), in_states: bool = True, in_times: bool = True
 ) -> None:
     """Warn if a derivative that is being taken moves a step of the program. It works under `jit`.
 
@@ -76,7 +78,9 @@ def warn_if_step_moves(
 
     def rule(primals: tuple[Program, PyTree], tangents: PyTree) -> tuple[Array, Array]:
         varied, stretched = ([*map(is_perturbed, jax.tree.leaves(part))] for part in tangents)
-        if has_moving_step(primals[0], varied, any(stretched), in_states=in_states):
+        if has_moving_step(
+            primals[0], varied, any(stretched), in_states=in_states, in_times=in_times
+        ):
             warn(
                 f"The derivative is right only if {name} is continuous. It contains a step or a "
                 "comparison whose threshold moves with a parameter, and autodiff leaves out that "
@@ -91,7 +95,7 @@ def warn_if_step_moves(
         zero(program, lengths)
 
 
-def _search(program: Program, varied: np.ndarray, moving: Sequence[bool]) -> bool:
+def _search(program: Program, varied: np.ndarray, moving: Sequence[bool], in_times: bool) -> bool:
     """Search random segments of many scales. Traced constants are replaced by random values."""
     types, rng = program.code.inputs, np.random.default_rng(0)
     dtype = next(a.dtype for a in types if has_dtype(a, np.floating))
@@ -102,8 +106,8 @@ def _search(program: Program, varied: np.ndarray, moving: Sequence[bool]) -> boo
     scales = eps ** (0.4 * rng.uniform(-1, 1, (n, len(types))) ** 3)
     starts, steps = rng.normal(size=(2, n, len(argument))) * scales[:, argument]
     starts[::3] = abs(starts[::3])  # Some functions are real only for positive arguments.
-    is_integer = np.array([has_dtype(a, np.integer) for a in types])[argument]
-    steps *= rng.lognormal(-1, 1, (n, 1)) * ~is_integer[None]
+    is_fixed = np.array([has_dtype(a, np.integer) or not (in_times or a.ndim) for a in types])
+    steps *= rng.lognormal(-1, 1, (n, 1)) * ~is_fixed[argument][None]
     constants, factors = [], []
     for constant in program.constants:
         value = concrete_or_none(constant)

@@ -14,7 +14,7 @@ from pathep._jax.tracers import concrete_or_none, is_traced, namespace
 from pathep._numerics.arrays import log, matmul, to_numpy64
 from pathep._types import AnyArray, ArrayLike, Scalar
 from pathep.exact.arguments import probabilities
-from pathep.exact.master.checkpoints import Solution
+from pathep.exact.master.checkpoints import Solution, Solve
 from pathep.exact.master.equation import MasterEquation
 from pathep.exact.master.evolution import compiled_propagator, in_float64, velocity
 from pathep.exact.master.quantities import (
@@ -134,12 +134,16 @@ class ChainSolver(MasterSolver):
         accuracy = Accuracy("chain", self.generator.n_states, zero + result.rounding, zero)
         return checked_for_rounding(result, self.generator.dtype), accuracy
 
-    def stationary(self) -> Distribution:
-        p = self.stationary_for_users()
+    def distribution(self, quantity: Quantity) -> Distribution:
+        p = jnp.asarray(self._evaluate(quantity).p[0], self.generator.dtype)
         return Distribution(jnp.arange(len(p))[:, None], p, jnp.zeros((), p.dtype))
 
     def stationary_for_users(self) -> Array:
-        return jnp.asarray(self._evaluate(Probabilities()).p[0], self.generator.dtype)
+        return self.distribution(Probabilities()).p
+
+    def log_density_from(self, solve: Solve, quantity: Quantity) -> Callable[..., Array]:
+        self._evaluate(quantity)  # This raises any error.
+        return _LogProbability(solve(self.space))
 
     def log_density(self, until: float | None) -> Callable[..., Array]:
         costly = self.generator.time_dependent or self.generator.n_states > _MAX_DENSE_STATES

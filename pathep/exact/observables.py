@@ -41,7 +41,7 @@ def read_observable(
             "before it. For ∫ g(x, t) dt, use pp.thermo.occupation(g)."
         )
     for _, program in programs_in(increment):
-        warn_if_step_moves(name, program)
+        warn_if_step_moves(name, program, in_times=not periodic)
     return increment
 
 

@@ -2,12 +2,13 @@
 
 import abc
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import ClassVar, TypeAlias
 
 import equinox as eqx
 from jax import Array
 
 from pathep._types import AnyArray
+from pathep.exact.master.checkpoints import Solve
 from pathep.exact.master.currents import Cumulants
 from pathep.exact.master.large_deviations import LargeDeviation
 from pathep.exact.master.passage import PassageTime
@@ -15,6 +16,7 @@ from pathep.exact.master.quantities import (
     EntropyRate,
     EntropyShares,
     Housekeeping,
+    Probabilities,
     Quantity,
 )
 from pathep.exact.results import Accuracy, Density, Distribution, Gaussian, GaussianField, Spectrum
@@ -35,6 +37,8 @@ class Solver(eqx.Module):
     """
 
     generator: eqx.AbstractVar[Generator]
+    is_periodic: ClassVar[bool] = False
+    """Whether it gives the periodic steady state, whose mean over a cycle stands for t = ∞."""
 
     @abc.abstractmethod
     def entropy_rate(self, times: AnyArray | None, flow: bool) -> Result:
@@ -86,6 +90,21 @@ class MasterSolver(Solver):
     def compute(self, quantity: Quantity) -> Result:
         """Choose the states, and evaluate a quantity on them."""
 
+    def compute_for(self, observable: Increment | None, quantity: Quantity) -> Result:
+        """Do the same for a long-time statistic of this observable. None is S_m."""
+        return self.compute(quantity)
+
+    @abc.abstractmethod
+    def distribution(self, quantity: Quantity) -> Distribution | Density:
+        """Return the one distribution over which a quantity is an average."""
+
+    @abc.abstractmethod
+    def log_density_from(self, solve: Solve, quantity: Quantity) -> Callable[..., Array]:
+        """Return ln P from the solution on states that suit the quantity."""
+
+    def stationary(self) -> Distribution | Density:
+        return self.distribution(Probabilities())
+
     def entropy_rate(self, times: AnyArray | None, flow: bool) -> Result:
         return self.compute(EntropyRate(times, flow))
 
@@ -95,13 +114,13 @@ class MasterSolver(Solver):
     def large_deviation(
         self, points: AnyArray, legendre: bool, observable: Increment | None
     ) -> Result:
-        return self.compute(LargeDeviation(points, legendre, observable))
+        return self.compute_for(observable, LargeDeviation(points, legendre, observable))
 
     def housekeeping(self, times: AnyArray) -> Result:
         return self.compute(Housekeeping(times))
 
     def current(self, observable: Increment) -> Result:
-        return self.compute(Cumulants(observable))
+        return self.compute_for(observable, Cumulants(observable))
 
     def passage_time(self, stop: Stop) -> Result:
         return self.compute(PassageTime(stop))

@@ -109,6 +109,8 @@ class LogDensity(eqx.Module):
     coarse: Solution[GridSpace]
     fine: Solution[GridSpace]
     max_edge: float
+    from_start: bool = eqx.field(static=True)
+    """Whether P begins as the start. For a periodic steady state it does not."""
 
     def __call__(self, x: ArrayLike, *mode_and_t: Scalar) -> Array:
         space, has_modes = self.fine.space, self.fine.space.generator.has_modes
@@ -131,7 +133,7 @@ def _log_density(density: LogDensity, x: Array, mode: Array, t: Array) -> Array:
     value = interpolate_log_density(fine.mesh, fine_table, x, mode)
     value = value + jnp.clip(_weights([coarse, fine])[0] * (coarse_value - value), -1, 1)
     value = nan_unless((difference <= _MAX_MEAN_DIFFERENCE) & (edge <= density.max_edge), value)
-    if fine.x0 is None:
+    if fine.x0 is None or not density.from_start:
         return value
     # At t = 0 the density is a δ-function.
     start = fine.generator.wrap(jnp.reshape(fine.x0[0], fine.generator.shape)).ravel()

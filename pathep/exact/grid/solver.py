@@ -1,5 +1,6 @@
 """The solver for diffusions on a grid. It refines the grid until the extrapolation converges."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
@@ -30,8 +31,7 @@ from pathep.exact.grid.mesh import Mesh, mesh_for
 from pathep.exact.grid.passage import GridPassageTime
 from pathep.exact.grid.space import GridSpace, Point, stencil_for
 from pathep.exact.grid.spectrum import FlatSpectrum, unflatten_spectrum
-from pathep.exact.master.checkpoints import Solution
-from pathep.exact.master.currents import Cumulants
+from pathep.exact.master.checkpoints import Solution, Solve
 from pathep.exact.master.large_deviations import LargeDeviation
 from pathep.exact.master.quantities import (
     ERROR_PER_EDGE,
@@ -60,6 +60,8 @@ _TRACED_POINTS = {1: 256, 2: 96}
 # The work to reach a finite time, in states × jumps.
 _CHEAP_WORK = 3e7
 _MAX_WORK = 1e9
+_WORK_PER_CYCLE = 2.5e5
+"""The jumps that cost as much as finding a periodic steady state."""
 
 _Extrapolate = Callable[[Sequence[Level]], Extrapolation]
 
@@ -137,7 +139,8 @@ class GridSolver(MasterSolver):
                 yield (n,) * self.mesh.dim
 
     def _level(self, quantity: Quantity, points: tuple[int, ...]) -> Level:
-        space = self._space(points, quantity.times is not None or quantity.is_passage_time)
+        is_transient = quantity.times is not None and not quantity.is_periodic
+        space = self._space(points, is_transient or quantity.is_passage_time)
         return Level(space, evaluate_or_raise(quantity, space))
 
     # Convergence
@@ -155,7 +158,7 @@ class GridSolver(MasterSolver):
             _, error, scale = extrapolate(levels[-N_LEVELS - 1 :])
             if quantity.may_be_finite_on_finer_grid and np.isinf(finest.result.value).any():
                 continue
-            work = _work(finest.space, quantity.times)
+            work = _work(finest.space, quantity)
             costly = points[0] >= _CHEAP_POINTS[self.mesh.dim] or work > _CHEAP_WORK
             # A box that cuts off probability limits the accuracy, whatever the grid.
             box_limit = min(float(finest.result.edge.max()), 1e-5)
@@ -235,6 +238,7 @@ class GridSolver(MasterSolver):
         irreversible = is_irreversible(self.generator, states, modes, times)
         value, accuracy = self._compute_unchecked(quantity)
         if is_traced(irreversible):
+            irreversible = irreversible.any() if quantity.is_periodic else irreversible
             value = jnp.where(irreversible, quantity.value_if_irreversible, value)
         return value, accuracy
 
@@ -242,14 +246,8 @@ class GridSolver(MasterSolver):
         check_housekeeping_is_defined(self.generator)
         return super().housekeeping(times)
 
-    def current(self, observable: Increment) -> Result:
-        return self._compute_unchecked(Cumulants(observable))
-
-    def large_deviation(
-        self, points: AnyArray, legendre: bool, observable: Increment | None
-    ) -> Result:
-        compute = self.compute if observable is None else self._compute_unchecked
-        return compute(LargeDeviation(points, legendre, observable))
+    def compute_for(self, observable: Increment | None, quantity: Quantity) -> Result:
+        return self.compute(quantity) if observable is None else self._compute_unchecked(quantity)
 
     def passage_time(self, stop: Stop) -> Result:
         if self.stencil.noiseless_axes:
@@ -279,25 +277,33 @@ class GridSolver(MasterSolver):
         flat = jnp.asarray(self.compute(FlatSpectrum(omega))[0], generator.dtype)
         return unflatten_spectrum(flat, self.mesh.dim)
 
-    def stationary(self) -> Density:
-        table, error, edge, finest = self._solve(Probabilities(), extrapolate_log_density)
+    def distribution(self, quantity: Quantity) -> Density:
+        table, error, edge, finest = self._solve(quantity, extrapolate_log_density)
         dtype, has_modes = self.generator.dtype, self.generator.has_modes
         mesh = jax.tree.map(lambda a: a.astype(dtype), self._space(finest.mesh.points, False).mesh)
         cast = lambda a: jnp.asarray(a, dtype)
         return Density(mesh, cast(table), has_modes, cast(error[0]), cast(edge[0]))
 
     def log_density(self, until: float | None) -> Callable[..., Array]:
+        solve = functools.partial(Solution.with_checkpoints, until=until)
+        return self.log_density_from(solve, Probabilities())
+
+    def log_density_from(self, solve: Solve, quantity: Quantity) -> Callable[..., Array]:
         spaces = [self._space(self._scaled_points(factor), True) for factor in (1 / 2, 1)]
         if (concrete := concrete_or_none(spaces[0])) is not None:
             concrete.check_at(0)
-        coarse, fine = (Solution.with_checkpoints(space, until) for space in spaces)
-        return LogDensity(coarse, fine, 10 * self.rtol)
+        if quantity.is_periodic:
+            evaluate_or_raise(quantity, spaces[0])
+        coarse, fine = map(solve, spaces)
+        return LogDensity(coarse, fine, 10 * self.rtol, not quantity.is_periodic)
 
 
-def _work(space: GridSpace, times: AnyArray | None) -> float:
+def _work(space: GridSpace, quantity: Quantity) -> float:
     """Estimate the cost of reaching the last of the times, in states × jumps."""
-    if times is None:
+    if (times := quantity.times) is None:
         return 0.0
+    if quantity.is_periodic:
+        return space.size * _WORK_PER_CYCLE
     equation = space.equation()
     jumps = equation.max_escape_rate() * float(times[-1])
     return equation.size * (jumps + 1e4 * space.generator.time_dependent)

@@ -14,6 +14,7 @@ from pathep._jax.programs import as_function, trace
 from pathep._jax.pytrees import replace
 from pathep._numerics.arrays import matmul
 from pathep._numerics.continuity import may_jump
+from pathep._types import Scalar
 from pathep.exact.linear.entropy import inverse_D_times, irreversible_drift
 from pathep.exact.linear.moments import Coefficients
 from pathep.exact.observables import at_rest, of_move
@@ -51,22 +52,28 @@ class Quadratic(NamedTuple):
         return Quadratic(origin, shifted(self.B), shifted(shifted(self.V).T).T, self.is_odd)
 
 
-def current_along(generator: FokkerPlanck, observable: Increment, x: Array, dx: Array) -> Array:
-    """Return what a move adds to an observable in no time, at t = 0."""
-    t = jnp.zeros((), generator.dtype)
+def current_along(
+    generator: FokkerPlanck, observable: Increment, x: Array, dx: Array, t: Scalar = 0
+) -> Array:
+    """Return what a move adds to an observable in no time."""
+    t = jnp.asarray(t, generator.dtype)
     if observable.given_increment is None:
-        return t
-    return of_move(replace(observable, given_rate=None), Step(x, x + dx, dx, t, t))
+        return 0 * t
+    return of_move(replace(observable, given_rate=None), Step(x, x + dx, dx, t, 0 * t))
 
 
-def weight_field(generator: FokkerPlanck, observable: Increment, x: Array) -> Array:
+def weight_field(generator: FokkerPlanck, observable: Increment, x: Array, t: Scalar = 0) -> Array:
     """Return the F(x) of the observable's part ∫ F∘dx."""
-    return jax.grad(functools.partial(current_along, generator, observable, x))(jnp.zeros_like(x))
+    return jax.grad(functools.partial(current_along, generator, observable, x, t=t))(
+        jnp.zeros_like(x)
+    )
 
 
-def occupation_rate(generator: FokkerPlanck, observable: Increment, x: Array) -> Array:
+def occupation_rate(
+    generator: FokkerPlanck, observable: Increment, x: Array, t: Scalar = 0
+) -> Array:
     """Return the g(x) of the observable's part ∫ g dt."""
-    return at_rest((generator, observable, jnp.zeros((), generator.dtype)), (x, None))
+    return at_rest((generator, observable, jnp.asarray(t, generator.dtype)), (x, None))
 
 
 def check_is_quadratic(generator: FokkerPlanck, observable: Increment) -> None:
@@ -89,13 +96,13 @@ def check_is_quadratic(generator: FokkerPlanck, observable: Increment) -> None:
 
 @jax.jit
 def quadratic_form(
-    generator: FokkerPlanck, observable: Increment | None, moments: Array
+    generator: FokkerPlanck, observable: Increment | None, moments: Array, t: Scalar = 0
 ) -> Quadratic:
     """Expand an observable about the mean. None is S_m.
 
     It is NaN if what the noise adds to its mean is not the same at every x.
     """
-    t, m = jnp.zeros((), generator.dtype), moments[0]
+    t, m = jnp.asarray(t, generator.dtype), moments[0]
     A, b, _ = coefficients = Coefficients.of(generator, t)
     if observable is None:
         A_u, b_u = irreversible_drift(generator, A, b, t)
@@ -105,14 +112,14 @@ def quadratic_form(
         return Quadratic(m, B, V, jnp.array(True))
 
     def flat(function: Callable[..., Array]) -> Callable[[Array], Array]:
-        return lambda x: function(generator, observable, x.reshape(generator.shape))
+        return lambda x: function(generator, observable, x.reshape(generator.shape), t)
 
     F, g = lambda x: flat(weight_field)(x).ravel(), flat(occupation_rate)
 
     def ito_term(x: Array) -> tuple[Array, Array]:
         """Return what the noise adds to the mean, and the size of the terms that cancel in it."""
         rest = generator.at_rest(x.reshape(generator.shape), None, t, jnp.ones_like(t))
-        moved = lambda step: current_along(generator, observable, step.x, step.dx)[None]
+        moved = lambda step: current_along(generator, observable, step.x, step.dx, t)[None]
         total, drift = generator.expected(moved, rest)[0], F(x) * (matmul(A, x) + b)
         return nan_unless(moved(rest)[0] == 0, total - drift.sum()), abs(drift).sum()
 

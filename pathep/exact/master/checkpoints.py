@@ -1,6 +1,7 @@
 """The solution of a master equation as a function of time that compiled code can call."""
 
-from typing import Generic, Self, TypeVar
+from collections.abc import Callable
+from typing import Any, Generic, Self, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -52,3 +53,7 @@ class Solution(eqx.Module, Generic[Space]):
         max_step = max_time_step(self.space.generator, jnp.maximum(t, times[-1]))
         p, edge = self.space.advance(table[last], times[last], t - times[last], max_step)
         return p, jnp.maximum(edge, edges[last])
+
+
+Solve: TypeAlias = Callable[[Any], Solution[Any]]
+"""A function that returns the solution on a space of any kind."""

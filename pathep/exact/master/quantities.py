@@ -55,6 +55,8 @@ class Quantity(eqx.Module):
 
     is_passage_time: ClassVar[bool] = False
     """A passage time has no `times`, and yet depends on where in its closed class the start is."""
+    is_periodic: ClassVar[bool] = False
+    """Whether it belongs to a periodic steady state. Its `times` then sample one cycle."""
 
     @abc.abstractmethod
     def __call__(self, space: StateSpace) -> Evaluation: ...
@@ -168,7 +170,7 @@ class EntropyRate(Probabilities):
         rounding = _entropy_rounding(space, equation, p, t, value, error)
         inexact = 1e-3 if equation.has_parity or space.has_negative_rates else 0
         eps = np.finfo(space.generator.dtype).eps
-        atol = _entropy_atol(equation, p, max(inexact, eps**0.35 if use_flow else eps**0.75), eps)
+        atol = entropy_atol(equation, p, max(inexact, eps**0.35 if use_flow else eps**0.75), eps)
         return (value if use_flow == self.flow else -value)[None], atol[None], rounding[None]
 
     def edge_fraction(self, space: StateSpace, result: Evaluation) -> AnyArray:
@@ -225,7 +227,7 @@ def _entropy_flow(space: StateSpace, equation: MasterEquation, p: AnyArray, t: S
     return value, error
 
 
-def _entropy_atol(equation: MasterEquation, p: AnyArray, relative: float, eps: float) -> AnyArray:
+def entropy_atol(equation: MasterEquation, p: AnyArray, relative: float, eps: float) -> AnyArray:
     """Return the size below which a rate of entropy production may be zero."""
     activity, squares = equation.scales(p)
     return (relative * squares + eps**1.5 * activity) * 1e-4
@@ -251,7 +253,7 @@ class Housekeeping(Quantity):
         def at(_: None, item: _Pair) -> tuple[None, tuple[AnyArray, ...]]:
             equation, p = space.equation(item[0]), item[1]
             steady = space.limit(equation, p)[0]
-            atol = _entropy_atol(equation, p, 1e-3 if space.has_negative_rates else eps**0.75, eps)
+            atol = entropy_atol(equation, p, 1e-3 if space.has_negative_rates else eps**0.75, eps)
             value, error = equation.housekeeping(p, steady), equation.production_rounding(steady)
             rounding = _entropy_rounding(space, equation, p, item[0], value, error)
             return None, (value, atol, steady, rounding)
@@ -270,6 +272,8 @@ def evaluate(quantity: Quantity, space: StateSpace) -> Evaluation:
             return quantity(space)
     if concrete_or_none((quantity, space)) is None:
         return _compiled(quantity, space)
+    if quantity.is_periodic:  # It chooses its times from the known values, and then compiles.
+        return quantity(space)
     # The values are known, as under `jax.grad`. Code for one well compiles fastest, so it is tried
     # first. It gives NaN if there are more wells.
     for max_wells in (1, space.max_wells):

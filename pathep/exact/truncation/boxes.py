@@ -115,7 +115,9 @@ class Truncator(eqx.Module):
         elif times is None or (end := concrete_or_none(times[-1])) is None:
             probes = np.append(0, np.geomspace(1e-4, 1e4, 128))
         else:
-            probes = np.asarray(end) * np.linspace(0, 1, 129)
+            probes = np.append(
+                end * np.linspace(0, 1, 129), np.resize(concrete_or_none(times), 128)
+            )
         probes = probes.astype(self.generator.dtype)
         return reachable_space(
             self.generator, self.channels, self.start, box, probes, self._by_rank(limits)
@@ -127,14 +129,15 @@ class Truncator(eqx.Module):
         steady = quantity.times is None and not quantity.is_passage_time
         if self.max_count is not None:
             return self._solve_in_given_box(quantity, steady)
-        box = self._box_around(self.start.states, self._by_rank(_FIRST_MARGIN))
+        wells = self._wells_on_line() if quantity.is_periodic else self.start.states
+        box = self._box_around(wells, self._by_rank(_FIRST_MARGIN))
         if steady and (wide := self._solve_in_wide_box(Probabilities())) is not None:
             likely = wide[0].states[wide[1].p[0] > _NEGLIGIBLE_STATE]
             box = self._box_around(
                 np.vstack([likely, *[self._wells_on_line()] * quantity.is_tilted]), 4
             )
         space, result = self._grow(quantity, box)
-        if steady and result.edge.max() <= self.rtol:
+        if (steady or quantity.is_periodic) and result.edge.max() <= self.rtol:
             wells = self._wells_outside(space, self._box_around(space.states, 0))
             if len(wells):
                 try:

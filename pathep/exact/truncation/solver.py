@@ -16,9 +16,7 @@ from pathep._jax.tracers import concrete_or_none, is_traced, namespace
 from pathep._numerics.batches import over_rows
 from pathep._types import AnyArray, ArrayLike, Scalar
 from pathep.exact.arguments import count_per_axis, probabilities
-from pathep.exact.master.checkpoints import Solution
-from pathep.exact.master.currents import Cumulants
-from pathep.exact.master.large_deviations import LargeDeviation
+from pathep.exact.master.checkpoints import Solution, Solve
 from pathep.exact.master.quantities import (
     ERROR_PER_EDGE,
     EntropyRate,
@@ -112,7 +110,8 @@ class JumpSolver(MasterSolver):
             a.uses(0) or a.uses(1) for _, a in programs_in(observable)
         ):
             return True
-        if (concrete := concrete_or_none((self.generator, observable))) is None:
+        concrete = concrete_or_none((self.generator, observable))
+        if concrete is None or observable.time_dependent:
             return False
         steps, basis = self.truncator.channels.steps, self.truncator.basis
         index = np.arange(256)[:, None]
@@ -174,17 +173,11 @@ class JumpSolver(MasterSolver):
     def compute(self, quantity: Quantity) -> Result:
         return self._result(quantity, quantity.is_steady_entropy)
 
-    def current(self, observable: Increment) -> Result:
-        return self._result(Cumulants(observable), self._ignores_state(observable))
-
-    def large_deviation(
-        self, points: AnyArray, legendre: bool, observable: Increment | None
-    ) -> Result:
-        quantity = LargeDeviation(points, legendre, observable)
+    def compute_for(self, observable: Increment | None, quantity: Quantity) -> Result:
         return self._result(quantity, self._ignores_state(observable))
 
-    def stationary(self) -> Distribution:
-        space, result, _ = self._solve(Probabilities())
+    def distribution(self, quantity: Quantity) -> Distribution:
+        space, result, _ = self._solve(quantity)
         p, edge = (jnp.asarray(a[0], self.generator.dtype) for a in (result.p, result.edge))
         return Distribution(jnp.asarray(space.states), p, edge)
 
@@ -193,8 +186,14 @@ class JumpSolver(MasterSolver):
             space = self.truncator.fixed_space(None)
         else:
             space = self._solve(Probabilities(np.array([until]))).space
-        max_edge = self.truncator.rtol / ERROR_PER_EDGE
-        return _LogProbability(Solution.with_checkpoints(space, until), max_edge)
+        return _LogProbability(Solution.with_checkpoints(space, until), self._max_edge)
+
+    def log_density_from(self, solve: Solve, quantity: Quantity) -> Callable[..., Array]:
+        return _LogProbability(solve(self._solve(quantity).space), self._max_edge)
+
+    @property
+    def _max_edge(self) -> float:
+        return self.truncator.rtol / ERROR_PER_EDGE
 
 
 class _LogProbability(eqx.Module):

@@ -55,8 +55,8 @@ def programs_of_time(thing: PyTree) -> list[tuple[Program, int]]:
     return [(a, i) for a, i in found if a.code.inputs[i].shape == () and a.uses(i)]
 
 
-def _at_irregular_states(program: Program, position: int, dt: Array) -> Callable[[Array], Array]:
-    """Return the program's values as a function of t. Many are summed into a few, unevenly."""
+def at_irregular_states(program: Program, position: int) -> Callable[[Array, Array], Array]:
+    """Return the program's values as a function of t and dt. Many are summed into a few."""
     rng, inputs = np.random.default_rng(0), program.code.inputs
     sizes = np.array([1, 1, 1, 5, 0.2, 1e-3, 1e-6, 1e-9])
 
@@ -68,7 +68,7 @@ def _at_irregular_states(program: Program, position: int, dt: Array) -> Callable
 
     probes = [states(like).astype(like.dtype) for like in inputs[:position]]
 
-    def values(t: Array) -> Array:
+    def values(t: Array, dt: Array) -> Array:
         times = (t, dt)[:-position]
         at = lambda *state: jnp.hstack([*map(jnp.ravel, jax.tree.leaves(program(*state, *times)))])
         flat = jnp.real(jax.vmap(at)(*probes).ravel() if probes else at()).astype(t.dtype)
@@ -79,6 +79,13 @@ def _at_irregular_states(program: Program, position: int, dt: Array) -> Callable
         return jnp.pad(flat, (0, -flat.size % _MAX_ENTRIES)).reshape(_MAX_ENTRIES, -1).sum(axis=1)
 
     return values
+
+
+def scan_points(program: Program) -> np.ndarray:
+    """Return as many uneven fractions of a cycle as the program can be read at cheaply."""
+    size = sum(a.size for a in (*program.code.inputs, *program.code.outputs))
+    n = int(np.clip(2**20 // size, 2**7, 2**14))
+    return (np.arange(n) + _golden(n)) / n
 
 
 def _golden(n: int) -> np.ndarray:
@@ -93,12 +100,10 @@ def _repeats(program: Program, cycle: Array, position: int, discrete: bool) -> t
     time, and a square wave passes even where it is read at a jump.
     """
     dtype, eps = cycle.dtype, jnp.finfo(cycle.dtype).eps
-    values = _at_irregular_states(
-        program, position, jnp.ones_like(cycle) if discrete else cycle / 7
-    )
-    size = sum(a.size for a in (*program.code.inputs, *program.code.outputs))
-    n = int(np.clip(2**20 // size, 2**7, 2**14))
-    t = cycle * ((np.arange(n) + _golden(n)) / n).astype(dtype)
+    dt = jnp.ones_like(cycle) if discrete else cycle / 7
+    values = lambda t: at_irregular_states(program, position)(t, dt)
+    t = cycle * scan_points(program).astype(dtype)
+    n = len(t)
     cycles = np.where(np.arange(n) % 2, 1, 1 + np.arange(n) // 2 % _MAX_CYCLES).astype(dtype)
     slack = (cycles + 1) * cycle * max(4 * eps, 1e-9)
     t, slack = (jnp.floor(t), 0 * t) if discrete else (t, slack)

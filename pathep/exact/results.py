@@ -51,9 +51,11 @@ class Spectrum(eqx.Module):
     are components, and the axes of the wavevector follow, in the order of `fftn`.
 
     Attributes:
-        power: Sᵢⱼ(ω) = ∫ e^(iωt) ⟨δxᵢ(t) δxⱼ(0)⟩ dt, over the flattened state.
+        power: Sᵢⱼ(ω) = ∫ e^(iωt) ⟨δxᵢ(t) δxⱼ(0)⟩ dt, over the flattened state, or over the
+            function `of` it.
         response: Rᵢⱼ(ω), the change of xᵢ per unit that is added to the drift of xⱼ.
-        entropy_production: The density σ(ω) of Harada and Sasa. Its integral is ∫ σ dω/2π.
+        entropy_production: The density σ(ω) of Harada and Sasa. Its integral is ∫ σ dω/2π. It is
+            None for a model that jumps, and for a function of the state.
 
     >>> trap = pp.exact.spectrum(pp.Diffusion(lambda x, t: -x, 1.0), 1.0)
     >>> print(trap.power.real.round(6), trap.response.round(6))
@@ -62,11 +64,12 @@ class Spectrum(eqx.Module):
 
     power: Array
     response: Array
-    entropy_production: Array
+    entropy_production: Array | None
 
     def __repr__(self) -> str:
-        density = summarise("entropy_production", self.entropy_production)
-        return f"Spectrum(power and response of shape {self.power.shape}, {density})"
+        density = self.entropy_production
+        shown = "" if density is None else f", {summarise('entropy_production', density)}"
+        return f"Spectrum(power and response of shape {self.power.shape}{shown})"
 
 
 class Current(eqx.Module):

@@ -7,6 +7,7 @@ from typing import ClassVar, TypeAlias
 import equinox as eqx
 from jax import Array
 
+from pathep._jax.programs import Program
 from pathep._types import AnyArray
 from pathep.exact.master.checkpoints import Solve
 from pathep.exact.master.currents import Cumulants
@@ -19,6 +20,7 @@ from pathep.exact.master.quantities import (
     Probabilities,
     Quantity,
 )
+from pathep.exact.master.spectrum import JumpSpectrum, as_complex
 from pathep.exact.results import Accuracy, Density, Distribution, Gaussian, GaussianField, Spectrum
 from pathep.laws.generators.base import Generator
 from pathep.laws.generators.stop import Stop
@@ -74,9 +76,13 @@ class Solver(eqx.Module):
     def log_density(self, until: float | None) -> Callable[..., Array]:
         """Return ln P as a function of the state and the time. It is also a pytree."""
 
+    @abc.abstractmethod
     def spectrum(self, omega: AnyArray) -> Spectrum:
-        """Return the spectra, with one row per frequency."""
-        raise TypeError("spectrum needs a pp.Diffusion or a pp.Field; got a model that jumps.")
+        """Return the spectra of the state, with one row per frequency."""
+
+    def spectrum_of(self, function: Program, omega: AnyArray) -> Spectrum:
+        """Return those of a function of the state, which gives a vector."""
+        raise ValueError("of needs a grid for a diffusion: bounds=, in one or two dimensions.")
 
     def passage_time(self, stop: Stop) -> Result:
         """Return the mean first-passage time. With a stop, `solver_for` gives a `MasterSolver`."""
@@ -121,6 +127,13 @@ class MasterSolver(Solver):
 
     def current(self, observable: Increment) -> Result:
         return self.compute_for(observable, Cumulants(observable))
+
+    def spectrum(self, omega: AnyArray) -> Spectrum:
+        return self.spectrum_of(self.generator.of_state("of", lambda x: x, vector=True), omega)
+
+    def spectrum_of(self, function: Program, omega: AnyArray) -> Spectrum:
+        flat = self.compute(JumpSpectrum(omega, function))[0]
+        return Spectrum(*as_complex(flat, function.output.size, self.generator.dtype), None)
 
     def passage_time(self, stop: Stop) -> Result:
         return self.compute(PassageTime(stop))

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, TypeAlias, cast
 import numpy as np
 
 from pathep._checks import describe
-from pathep._types import ArrayLike, Scalar
+from pathep._types import AnyArray, ArrayLike, Scalar
 from pathep.doi_peliti import LoopExpansion
 from pathep.estimate import Estimate
 from pathep.exact import Spectrum
@@ -17,6 +17,8 @@ from pathep.plot import canvas
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_MAX_LABELS = 10
 
 _Exact: TypeAlias = Callable[[float], Scalar | Estimate] | Iterable[Scalar | Estimate]
 
@@ -98,7 +100,8 @@ def spectrum(
     """Draw the density of the entropy production over the frequencies.
 
     Positive frequencies that span two decades get a logarithmic axis, and ωσ/π is drawn, so that
-    the area under the curve is still the rate.
+    the area under the curve is still the rate. A result without that density, as of a model that
+    jumps, is drawn as the power Sᵢᵢ of each component.
 
     Args:
         omega: The frequencies, `(n,)`. Or, alone, what `pp.infer.entropy_production` returned by
@@ -126,13 +129,17 @@ def spectrum(
     if not isinstance(result, Spectrum):
         raise TypeError(f"result must be what pp.exact.spectrum returns; got {describe(result)}.")
     omega = canvas.values("omega", cast(ArrayLike, omega))
-    density = canvas.values("result", result.entropy_production)
-    if omega.ndim != 1 or omega.shape != density.shape:
+    sigma = result.entropy_production
+    shape = result.power.shape[:-2] if sigma is None else np.shape(sigma)
+    if omega.ndim != 1 or omega.shape != shape:
         raise ValueError(
-            f"omega must be the row of frequencies of the result, which has shape {density.shape}; "
+            f"omega must be the row of frequencies of the result, which has shape {shape}; "
             f"got shape {omega.shape}."
         )
     order, wide = np.argsort(omega), 0 < 100 * omega.min() <= omega.max()
+    if sigma is None:
+        return _powers(omega[order], result.power[order], "log" if wide else "linear", ax)
+    density = canvas.values("result", sigma)
     height = (density * omega / np.pi if wide else density)[order]
     ax = canvas.axes(ax)
     [line] = ax.plot(omega[order], height)
@@ -143,6 +150,18 @@ def spectrum(
         else r"$\sigma(\omega)$ ($k_\mathrm{B}$)"
     )
     ax.set(xlabel=r"frequency $\omega$", ylabel=name, xscale="log" if wide else "linear")
+    return ax
+
+
+def _powers(omega: np.ndarray, power: AnyArray, scale: str, ax: Axes | None) -> Axes:
+    """Draw the diagonal of the cross-spectrum."""
+    powers, ax = canvas.values("result", power.diagonal(0, 1, 2).real), canvas.axes(ax)
+    for i, height in enumerate(powers.T):
+        ax.plot(omega, height, label=f"$i$ = {i}")
+    if 1 < powers.shape[1] <= _MAX_LABELS:
+        ax.legend()
+    name = r"power $S_{ii}(\omega)$"
+    ax.set(xlabel=r"frequency $\omega$", ylabel=name, xscale=scale, yscale=scale)
     return ax
 
 

@@ -82,8 +82,6 @@ def test_derivatives():
 
 
 def test_models_without_a_spectrum_are_refused():
-    with pytest.raises(TypeError, match="a model that jumps"):
-        pp.exact.spectrum(pp.MarkovChain([[0, 1], [1, 0]]), 1.0)
     with pytest.raises(ValueError, match="no steady state"):
         pp.exact.spectrum(trap(-1.0), 1.0)
     with pytest.raises(ValueError, match="omega must be finite"):

@@ -147,15 +147,18 @@ def test_a_reversible_drift_with_a_divergence_enters_the_entropy_flow():
 
 @pytest.mark.thorough
 def test_the_generating_function_is_the_mirror_image_of_the_reversed_models():
-    s = np.linspace(-0.5, 1.5, 401)
-    forward = pp.exact.scgf(carried(), s[::50])
-    assert_allclose(forward, pp.exact.scgf(carried(-0.7), 1 - s[::50]), atol=1e-9)
+    s = np.linspace(-0.5, 1.5, 9)
+    forward = pp.exact.scgf(carried(), s)
+    assert_allclose(forward, pp.exact.scgf(carried(-0.7), 1 - s), atol=1e-9)
     assert abs(forward - forward[::-1]).max() > 0.1
     rate = pp.exact.entropy_production(carried())
     assert_allclose(np.diff(pp.exact.scgf(carried(), [1e-4, -1e-4])) / 2e-4, rate, rtol=1e-6)
 
+    lowest = pp.exact.scgf(carried(), np.linspace(0.4, 0.5, 21)).min()  # It is not at s = ½.
+    assert_allclose(pp.exact.rate_function(carried(), 0.0), -lowest, rtol=1e-4)
+
     run = {"key": KEY, "duration": 20, "burn_in": 5, "dt": 0.02, "n_paths": 400}
-    found = pp.scgf(carried(), 0.0, s[[150, 250]], **run, n_populations=16)
+    found = pp.scgf(carried(), 0.0, s[[3, 5]], **run, n_populations=16)
     error = np.hypot(found.stderr, found.bias_stderr)
     assert (abs(found.value - found.bias - forward[np.array([3, 5])]) < 4 * error).all()
     assert (4 * error < abs(forward[3] - forward[5])).all()

@@ -26,3 +26,9 @@ def test_the_area_under_a_spectrum_is_the_rate():
     result = pp.exact.Spectrum(*np.ones((2, 400, 1, 1)), 2 / (1 + omega**2))
     x, y = pp.plot.spectrum(omega, result, ax=Figure().add_subplot()).lines[0].get_xydata().T
     np.testing.assert_allclose(np.trapezoid(y, np.log(x)), 1, rtol=1e-3)
+
+
+def test_a_spectrum_without_a_density_is_drawn_as_its_powers():
+    result = pp.exact.Spectrum(*np.arange(16.0).reshape(2, 2, 2, 2), None)
+    lines = pp.plot.spectrum([2, 1], result, ax=Figure().add_subplot()).lines
+    assert [line.get_ydata().tolist() for line in lines] == [[4, 0], [7, 3]]

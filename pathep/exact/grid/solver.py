@@ -39,6 +39,7 @@ from pathep.exact.master.quantities import (
     Quantity,
     evaluate_or_raise,
 )
+from pathep.exact.master.spectrum import JumpSpectrum
 from pathep.exact.results import Accuracy, Density, Spectrum
 from pathep.exact.reversal import check_housekeeping_is_defined, is_irreversible
 from pathep.exact.solver import USE_PATHS, MasterSolver, Result
@@ -231,6 +232,8 @@ class GridSolver(MasterSolver):
     # The quantities
 
     def compute(self, quantity: Quantity) -> Result:
+        if isinstance(quantity, JumpSpectrum):
+            return self._compute_unchecked(quantity)
         probe = self._probe(self.stencil)
         x, modes = probe.model_states()
         times = probe.as_time([0] if quantity.times is None else quantity.times)
@@ -270,7 +273,7 @@ class GridSolver(MasterSolver):
         if generator.has_modes:
             raise TypeError(
                 "spectrum needs a model without modes, since their switches produce entropy "
-                "equally at all frequencies."
+                "equally at all frequencies. of= gives the power of a function of the state."
             )
         if generator.walls is not None and generator.correlated and any(self.mesh.periodic):
             raise ValueError("spectrum needs a diagonal D on a ring with walls; got a matrix.")

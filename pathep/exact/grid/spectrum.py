@@ -1,8 +1,8 @@
 """The spectra of a diffusion on a grid, from the resolvent G = (−iω − L)⁻¹ of its generator.
 
-- Two functions a and b of the state have the cross-spectrum a·G(bP) + [b·G(aP)]*.
-- A force along j changes ⟨a⟩ by a·G(−∂ⱼP).
-- The noise ηⱼ is correlated with a through a·G(−2∂ₖ(DⱼₖP)).
+- Two functions a and b of the state have the cross-spectrum (G δa)·δb P + [(G δb)·δa P]*.
+- A force along j changes ⟨a⟩ by (G δa)·(−∂ⱼP).
+- The noise ηⱼ is correlated with a through (G δa)·(−2∂ₖ(DⱼₖP)).
 
 The distance travelled around a ring is not a function of the state. Its spectrum comes from that of
 its velocity, f + η.
@@ -11,7 +11,7 @@ its velocity, f + η.
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from pathep._jax.tracers import namespace
 from pathep._numerics.arrays import matmul, scan, segment_sum
@@ -23,7 +23,7 @@ from pathep.exact.grid.mesh import Mesh
 from pathep.exact.grid.space import GridSpace
 from pathep.exact.master.quantities import Evaluation, Quantity
 from pathep.exact.master.space import StateSpace
-from pathep.exact.master.sparse import SparseMatrix, solve
+from pathep.exact.master.spectrum import Resolvent, as_complex
 from pathep.exact.results import Spectrum
 from pathep.laws.generators.fokker_planck import FokkerPlanck
 
@@ -57,27 +57,20 @@ class FlatSpectrum(Quantity):
 
     def __call__(self, space: StateSpace) -> Evaluation:
         assert isinstance(space, GridSpace)
-        equation, mesh, dim = space.equation(), space.mesh, space.mesh.dim
-        p = space.steady_state(equation)[0]
+        resolvent, mesh, dim = Resolvent.of(space, space.equation()), space.mesh, space.mesh.dim
+        p, dtype = resolvent.p, resolvent.pinned.dtype
         signals, D = over_rows(_signals, space.generator, space.flat_states())
         xp, identity = namespace(self, space, p), np.eye(dim, dtype=p.dtype)
         signals = signals - matmul(p, signals)[None]
         noises = [_minus_divergence(mesh, 2 * D[:, j] * p[:, None]) for j in range(dim)]
         forces = [_minus_divergence(mesh, p[:, None] * unit[None]) for unit in identity]
-        # At ω = 0 the matrix is singular. A sink at the likeliest node makes it regular, and the
-        # last source puts back what the sink removes.
-        sink = (xp.arange(len(p)) == p.argmax()).astype(p.dtype)
-        sources = xp.concatenate([signals * p[:, None], xp.stack([*noises, *forces, sink], 1)], 1)
-        dtype, L = np.result_type(p.dtype, np.complex64), equation.matrix().T
-        minus_L, loss = -L._replace(value=L.value.astype(dtype)), sink * xp.abs(equation.rate).max()
+        sources = xp.concatenate([signals * p[:, None], xp.stack([*noises, *forces], 1)], 1)
         noise_power = (2 * D * p[:, None, None]).sum(axis=0)
         on_ring = np.array(mesh.periodic)[:, None]
 
         def at(_: None, omega: AnyArray) -> tuple[None, tuple[AnyArray, AnyArray]]:
-            matrix = SparseMatrix.sum(minus_L, SparseMatrix.diagonal(loss - 1j * omega))
-            y = solve(matrix, sources.astype(dtype))
-            y = y[:, :-1] - xp.outer(y[:, -1], y[:, :-1].sum(axis=0) / y[:, -1].sum())
-            own, noisy, forced = xp.split(matmul(signals.T.astype(dtype), y), [4 * dim, 5 * dim], 1)
+            g = resolvent(-1j * omega, signals).total
+            own, noisy, forced = xp.split(matmul(g.T, sources.astype(dtype)), [4 * dim, 5 * dim], 1)
             # The cross-spectra of the four signals and η. An applied force enters as η does.
             cross = xp.block([[own + own.conj().T, noisy], [noisy.conj().T, noise_power]])
             x, f, r, force, eta = np.split(np.eye(5 * dim, dtype=dtype), 5)
@@ -102,6 +95,4 @@ class FlatSpectrum(Quantity):
 def unflatten_spectrum(flat: Array, dim: int) -> Spectrum:
     """Unpack the value of a `FlatSpectrum`: at each ω, it holds σ, Re S, Im S, Re R and Im R."""
     rows = flat.reshape(-1, 1 + 4 * dim**2)
-    parts = rows[:, 1:].reshape(-1, 2, 2, dim, dim)
-    power, response = (lax.complex(parts[:, i, 0], parts[:, i, 1]) for i in range(2))
-    return Spectrum(power, response, rows[:, 0])
+    return Spectrum(*as_complex(rows[:, 1:], dim, flat.dtype), rows[:, 0])

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -73,7 +74,7 @@ def marginal_spectrum(at: Callable[[Array], Spectrum], omega: Array, time: Array
 
     power = with_limit(found.power, jnp.outer(free, free) & has_pole(found.power))
     response = with_limit(found.response, has_pole(found.response))
-    return Spectrum(power, response, found.entropy_production[:-3])
+    return Spectrum(power, response, cast(Array, found.entropy_production)[:-3])
 
 
 @jax.jit

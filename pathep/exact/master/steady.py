@@ -89,7 +89,7 @@ def dense_totals(rates: AnyArray, sources: AnyArray, root: AnyArray | int) -> An
 def sparse_totals(W: SparseMatrix, sources: AnyArray, p: AnyArray, max_wells: int) -> AnyArray:
     """Solve −W h = sources in the closed class of the steady state p, with h = 0 near its peak."""
     xp = namespace(W, sources, p)
-    pinned, free, n_classes = _pin(W, p, max_wells)
+    pinned, free, n_classes = pin(W, p, max_wells)
     k = pinned.shape[1]
     right = xp.where(free[:, None], xp.concatenate([W @ pinned, sources], axis=1), 0)
     # The probability of reaching each pinned state first, and what is gathered until then.
@@ -99,12 +99,13 @@ def sparse_totals(W: SparseMatrix, sources: AnyArray, p: AnyArray, max_wells: in
     return nan_unless(n_classes == 1, first[:, k:] + matmul(first[:, :k] + pinned, at_pins))
 
 
-def _pin(W: SparseMatrix, start: AnyArray, max_wells: int) -> tuple[AnyArray, AnyArray, AnyArray]:
+def pin(W: SparseMatrix, start: AnyArray, max_wells: int) -> tuple[AnyArray, AnyArray, AnyArray]:
     """Return the result of `_partition`, with a column of the identity for each pinned state."""
     n, capacity = len(start), None if concrete_or_none((W, start)) is not None else max_wells
     like = (shaped((max_wells,), np.int32), shaped((n,), bool), shaped((), np.int32))
     pins, free, n_classes = on_host(functools.partial(_partition, capacity), like, W, start)
-    return (namespace(pins).arange(n)[:, None] == pins[None]).astype(W.value.dtype), free, n_classes
+    pinned = np.arange(n, dtype=pins.dtype)[:, None] == pins[None]
+    return pinned.astype(W.value.dtype), free, n_classes
 
 
 def sparse_limit(W: SparseMatrix, start: AnyArray, max_wells: int) -> _Pair:
@@ -113,7 +114,7 @@ def sparse_limit(W: SparseMatrix, start: AnyArray, max_wells: int) -> _Pair:
     Compiled code needs fixed shapes. It pins at most `max_wells` states, and gives NaN if it needs
     more.
     """
-    xp, (pinned, free, n_classes) = namespace(W, start), _pin(W, start, max_wells)
+    xp, (pinned, free, n_classes) = namespace(W, start), pin(W, start, max_wells)
 
     def occupation_times(sources: AnyArray) -> AnyArray:
         """Return the time spent in each free state until the next visit to a pinned one."""

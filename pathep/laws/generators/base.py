@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pathep._checks import default_int, one_number
+from pathep._checks import default_int, one_number, real_result
 from pathep._jax.programs import Program, as_function, shaped, trace
 from pathep._jax.pytrees import Node
 from pathep._jax.tracers import is_traced
@@ -161,11 +161,15 @@ class Generator(Node):
         mode = shaped((), default_int()) if self.has_modes else None
         return shaped(self.shape, self.state_dtype), mode
 
-    def of_state(self, name: str, user: UserFunction, *times: str) -> Program:
-        """Trace a scalar function of `x`, any `mode`, and the `times`, such as a log-density."""
+    def of_state(self, name: str, user: UserFunction, *times: str, vector: bool = False) -> Program:
+        """Trace a function of `x`, any `mode`, and the `times`, such as a log-density.
+
+        It gives one number or, with `vector`, any array, which is flattened.
+        """
         names = ("x", "mode")[: 1 + self.has_modes]
         args = (*self.state_like()[: len(names)], *[shaped((), self.dtype)] * len(times))
-        tidy = lambda value: one_number(name, value, self.dtype)
+        flat = lambda value: real_result(name, value, self.dtype).ravel()
+        tidy = flat if vector else lambda value: one_number(name, value, self.dtype)
         return trace(name, as_function(name, user, *names, *times), args, tidy)
 
     def of_step(self, name: str, observable: Observable | UserFunction) -> Increment:

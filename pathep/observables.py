@@ -280,21 +280,9 @@ class Increment(Node):
         return over_rows(Increment.__call__, self, steps)
 
     def protocol(self, t: Array) -> Array:
-        """Return some numbers that change in time whenever the observable does.
-
-        They are its values in a few states, which paths need not reach.
-        """
-
-        def values(program: Program, size: Array) -> Array:
-            states = program.code.inputs[: -1 if program is self.given_rate else -2]
-            # Each array of the states gets another value, so that the step moves. A mode stays 0.
-            args = [jnp.full(a.shape, size + i if a.ndim else 0) for i, a in enumerate(states)]
-            still = [] if program is self.given_rate else [0]
-            return jnp.hstack([a.real.ravel() for a in jax.tree.leaves(program(args, t, still))])
-
-        programs = [a for a in (self.given_increment, self.given_rate) if a is not None]
-        sizes = jnp.array([0, 1, 2, 7])
-        return jnp.hstack([0 * t, *(jax.vmap(Partial(values, a))(sizes).ravel() for a in programs)])
+        """Return g in a few states, which paths need not reach, to show how it changes in time."""
+        g = cast(Program, self.given_rate)
+        return jnp.stack([g(np.full(g.code.inputs[0].shape, n), None, t) for n in (0, 1, 2, 7)])
 
 
 def _traced_increment(

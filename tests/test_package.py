@@ -151,7 +151,7 @@ def test_the_engine_and_the_verbs_know_no_concrete_law_or_model(part):
     allowed |= {"laws.protocols", "laws.stepper"}
     if part == "ensemble":
         allowed |= {"diagnostics.rounding", "laws.generators.stop", "laws.stopped", "models.base"}
-        allowed |= {"laws.tilting"}
+        allowed |= {"laws.generators.cycle", "laws.tilting"}
     assert known <= allowed and "laws.stepper" in known
 
 

@@ -102,7 +102,7 @@ class Resolvent(NamedTuple):
 
         # A state's weight on the pin of its own well is 1, minus what goes elsewhere.
         weights = first[:, :k] + pinned
-        own = xp.arange(k)[None] == abs(weights).argmax(axis=1)[:, None]
+        own = xp.arange(k)[None] == xp.abs(weights).argmax(axis=1)[:, None]
         others = xp.where(own, 0, weights)
         others = xp.where(own, -others.sum(axis=1, keepdims=True) - z * first[:, -1:], others)
         of_well = matmul(own.astype(dtype), at_pins)

@@ -21,6 +21,8 @@ from pathep.exact.grid.solver import GridSolver
 from pathep.exact.grid.space import Point
 from pathep.exact.linear.field import FieldSolver, is_solved_by_wavevector
 from pathep.exact.linear.solver import MAX_COORDINATES, LinearSolver
+from pathep.exact.periodic.solver import periodic_solver
+from pathep.exact.periodic.switches import are_followed
 from pathep.exact.results import Density, Gaussian, GaussianField, InitialDistribution, density_at
 from pathep.exact.solver import USE_PATHS, Solver
 from pathep.exact.truncation.solver import JumpSolver
@@ -42,10 +44,12 @@ def solver_for(
     points: ArrayLike | None = None,
     rtol: float | None = None,
     stop: UserFunction | None = None,
+    cycle: ArrayLike | None = None,
 ) -> Solver:
     """Check the arguments that the functions of `pp.exact` share, and return the model's solver.
 
-    With a `stop`, even a linear diffusion is solved on a grid.
+    With a `stop`, even a linear diffusion is solved on a grid. With a `cycle`, the solver gives the
+    periodic steady state.
     """
     states = states_of(model)
     if x0 is not None and p0 is not None:
@@ -80,18 +84,23 @@ def solver_for(
     for field, program in programs_in(generator):
         # If the values are known, a grid finds the jumps of the drift itself.
         on_grid = str(field) == ".given_drift" and concrete_or_none(generator) is not None
-        warn_if_step_moves("each function of the model", program, in_states=not on_grid)
+        in_times = cycle is None or not are_followed(program)
+        warn_if_step_moves("each function of the model", program, (), not on_grid, in_times)
+    solver: Solver
     if isinstance(generator, FokkerPlanck):
         _check_unused("a diffusion", max_count=max_count)
         point = None if x is None else (x, np.zeros((), int) if mode is None else mode.astype(int))
         if stop is not None and point is not None:
             return _passage_solver(generator, point, Stop.of(generator, stop), bounds, points, rtol)
-        return _diffusion_solver(generator, point, p0, bounds, points, rtol)
-    _check_unused("a jump model", bounds=bounds, points=points)
-    if isinstance(generator, Chain):
+        solver = _diffusion_solver(generator, point, p0, bounds, points, rtol)
+    elif isinstance(generator, Chain):
+        _check_unused("a jump model", bounds=bounds, points=points)
         _check_unused("a chain", max_count=max_count)
-        return ChainSolver(generator, x, p0)
-    return JumpSolver(generator, x, p0, max_count, rtol)
+        solver = ChainSolver(generator, x, p0)
+    else:
+        _check_unused("a jump model", bounds=bounds, points=points)
+        solver = JumpSolver(generator, x, p0, max_count, rtol)
+    return solver if cycle is None else periodic_solver(solver, cycle)
 
 
 def _check_unused(kind: str, **options: object) -> None:

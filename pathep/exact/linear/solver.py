@@ -139,7 +139,8 @@ class LinearSolver(Solver):
             concrete[0].check_at(origin, t)
         raise ValueError("The drift must be finite, and must not make the moments overflow.")
 
-    def _is_irreversible(self, moments: Array, times: Array) -> Array:
+    def is_irreversible(self, moments: Array, times: Array) -> Array:
+        """Return whether the reversed paths are impossible at each time."""
         states = self._typical_states(lax.stop_gradient(moments))
         states = states.reshape(len(times), -1, *self.generator.shape)
         return is_irreversible(self.generator, states, None, times)
@@ -156,7 +157,7 @@ class LinearSolver(Solver):
             use_production = steady_moments & jnp.isfinite(rates.production)
             rate = jnp.where(use_production, rates.production, -rates.flow)
             value = nan_unless(steady_flow, -rate if flow else rate)[None]
-            irreversible = self._is_irreversible(moments[None], times)
+            irreversible = self.is_irreversible(moments[None], times)
             if (known := concrete_or_none(steady_flow)) is not None and not known:
                 raise ValueError(
                     "The model has no steady state: its entropy production keeps changing, or "
@@ -166,7 +167,7 @@ class LinearSolver(Solver):
             times = jnp.asarray(times, self.generator.dtype)
             moments = self._history(times)
             rates = self._rates(moments, times)
-            irreversible = self._is_irreversible(moments, times)
+            irreversible = self.is_irreversible(moments, times)
             value = rates.flow if flow else _checked_production(rates.production, moments, times)
         self._raise_if_nan(value, times)
         return self._result(jnp.where(irreversible, -jnp.inf if flow else jnp.inf, value))
@@ -178,7 +179,7 @@ class LinearSolver(Solver):
         self._raise_if_nan(moments, times)
         value = self._housekeeping(moments, times)
         _check_not_nan(value, "With its protocol held at t, the model has no steady state.")
-        return self._result(jnp.where(self._is_irreversible(moments, times), jnp.inf, value))
+        return self._result(jnp.where(self.is_irreversible(moments, times), jnp.inf, value))
 
     def current(self, observable: Increment) -> Result:
         check_is_quadratic(self.generator, observable)

@@ -1,13 +1,17 @@
 """The distribution of the state, in the steady state or at any time."""
 
+import math
 from collections.abc import Callable
 
 import jax
+import numpy as np
 from jax import Array
 
 from pathep import _checks
+from pathep._jax.tracers import concrete_or_none
 from pathep._types import ArrayLike, StateLike
 from pathep.exact.choice import solver_for
+from pathep.exact.periodic.solver import PeriodicSolver
 from pathep.exact.results import (
     Density,
     Distribution,
@@ -24,6 +28,8 @@ def stationary(
     *,
     x0: StateLike | None = None,
     p0: InitialDistribution | None = None,
+    t: ArrayLike = math.inf,
+    cycle: ArrayLike | None = None,
     max_count: ArrayLike | None = None,
     bounds: ArrayLike | None = None,
     points: ArrayLike | None = None,
@@ -35,6 +41,10 @@ def stationary(
         model: A chain, a jump process, a linear diffusion, or a diffusion in 1 or 2 dimensions.
         x0: A state that selects the sector, if something is conserved.
         p0: A start, instead of `x0`, in a form that `entropy_production` takes.
+        t: With `cycle`, the time at which the distribution is wanted. inf gives its mean over a
+            cycle, which a linear diffusion has only on a grid.
+        cycle: The period of the protocol, for the periodic steady state. A start then only selects
+            the sector.
         max_count: For a jump process, the largest |n| to keep. By default it is chosen.
         bounds: For a grid, `(low, high)`, or one such pair per coordinate.
         points: The number of points per axis on the finest grid. By default it is chosen.
@@ -58,7 +68,15 @@ def stationary(
     >>> print(pp.exact.stationary(pp.MarkovChain([[0, 3.0], [1.0, 0]])))
     [0.25 0.75]
     """
-    solver = solver_for(model, x0, p0, max_count, bounds, points, rtol)
+    solver = solver_for(model, x0, p0, max_count, bounds, points, rtol, cycle=cycle)
+    time = _checks.numbers("t", t)
+    known = concrete_or_none(time)
+    if time.shape or not (known is None or known == np.inf or np.isfinite(known)):
+        raise ValueError(f"t must be one time, or inf; got {t}.")
+    if isinstance(solver, PeriodicSolver):
+        return solver.at(None if known == np.inf else time[None])
+    if known != np.inf:
+        raise ValueError("t must be inf without cycle=. log_density gives P at a finite time.")
     return time_independent(solver).stationary_for_users()
 
 
@@ -68,6 +86,7 @@ def log_density(
     x0: StateLike | None = None,
     p0: InitialDistribution | None = None,
     until: float | None = None,
+    cycle: ArrayLike | None = None,
     max_count: ArrayLike | None = None,
     bounds: ArrayLike | None = None,
     points: ArrayLike | None = None,
@@ -81,6 +100,8 @@ def log_density(
         p0: The distribution at t = 0, instead of `x0`, in a form that `entropy_production` takes.
         until: The last time that will be asked for, if it is known. The truncation is then chosen
             for that time, and a protocol is solved once instead of in every call.
+        cycle: The period of the protocol, for the periodic steady state. A start then only selects
+            the sector.
         max_count: For a jump process, the largest |n| to keep. By default it is chosen.
         bounds: For a grid, `(low, high)`, or one such pair per coordinate.
         points: The number of points per axis on the finest grid. By default it is chosen.
@@ -103,9 +124,9 @@ def log_density(
     >>> print(f"{np.exp(log_p(1, 0.5)):.6f}")  # (1 − 1/e)/2
     0.316060
     """
-    solver = solver_for(model, x0, p0, max_count, bounds, points, rtol)
+    solver = solver_for(model, x0, p0, max_count, bounds, points, rtol, cycle=cycle)
     until = None if until is None else _checks.positive("until", until)
-    if x0 is None and p0 is None:
+    if (x0 is None and p0 is None) if cycle is None else not solver.generator.time_dependent:
         return time_independent(solver).stationary().log_density
     # `jax.jit` hashes a function, and a module of arrays has no hash. A `Partial` has one.
     density = solver.log_density(until)

@@ -24,6 +24,7 @@ def current(
     weight: Observable | UserFunction | ArrayLike | ChannelWeights,
     *,
     x0: StateLike | None = None,
+    cycle: ArrayLike | None = None,
     max_count: ArrayLike | None = None,
     bounds: ArrayLike | None = None,
     points: ArrayLike | None = None,
@@ -37,6 +38,8 @@ def current(
             ∫ F∘dx, or weights by channel. Or any observable from `pp.thermo`. On a ring it must be
             periodic. A linear diffusion needs no grid if F is linear and any occupation quadratic.
         x0: A state that selects the sector, if something is conserved.
+        cycle: The period of the protocol, for the periodic steady state. The observable may then
+            depend on t too, with that period.
         max_count: For a jump process, the largest |n| to keep. By default it is chosen.
         bounds: For a grid, `(low, high)`, or one such pair per coordinate.
         points: The number of points per axis on the finest grid. By default it is chosen.
@@ -59,9 +62,11 @@ def current(
     >>> pp.exact.current(cycle, lambda n, m: jnp.where((m - n) % 3 == 1, 1, -1))
     Current(mean=1.5, variance=2.5, bound=1.8)
     """
-    solver = time_independent(solver_for(model, x0, None, max_count, bounds, points, rtol))
+    solver = time_independent(
+        solver_for(model, x0, None, max_count, bounds, points, rtol, cycle=cycle)
+    )
     generator = solver.generator
-    observable = read_observable(generator, "weight", as_current(weight))
+    observable = read_observable(generator, "weight", as_current(weight), solver.is_periodic)
     mean, variance, oddness = jnp.asarray(solver.current(observable)[0], generator.dtype)
     # Rounding can make a variance of zero slightly negative.
     variance, tiny = abs(variance), np.finfo(generator.dtype).tiny
@@ -80,6 +85,7 @@ def scgf(
     *,
     observable: Observable | UserFunction | None = None,
     x0: StateLike | None = None,
+    cycle: ArrayLike | None = None,
     max_count: ArrayLike | None = None,
     bounds: ArrayLike | None = None,
     points: ArrayLike | None = None,
@@ -99,6 +105,8 @@ def scgf(
         observable: O, from `pp.thermo` or as a function `increment(x, x_next, t, dt)`. On a ring it
             must be periodic. A linear diffusion needs no grid if it is quadratic.
         x0: A state that selects the sector, if something is conserved.
+        cycle: The period of the protocol, for the periodic steady state. The observable may then
+            depend on t too, with that period.
         max_count: For a jump process, the largest |n| to keep. By default it is chosen.
         bounds: For a grid, `(low, high)`, or one such pair per coordinate.
         points: The number of points per axis on the finest grid. By default it is chosen.
@@ -123,7 +131,7 @@ def scgf(
     >>> print(f"{pp.exact.scgf(cycle, 0.3):.7f}")
     -0.4226338
     """
-    solver = solver_for(model, x0, None, max_count, bounds, points, rtol)
+    solver = solver_for(model, x0, None, max_count, bounds, points, rtol, cycle=cycle)
     return _large_deviation(solver, _checks.finite_numbers("s", s), False, observable, full_output)
 
 
@@ -133,6 +141,7 @@ def rate_function(
     *,
     observable: Observable | UserFunction | None = None,
     x0: StateLike | None = None,
+    cycle: ArrayLike | None = None,
     max_count: ArrayLike | None = None,
     bounds: ArrayLike | None = None,
     points: ArrayLike | None = None,
@@ -149,6 +158,8 @@ def rate_function(
         rate: a, a number or an array.
         observable: O, as `scgf` takes it.
         x0: A state that selects the sector, if something is conserved.
+        cycle: The period of the protocol, for the periodic steady state. The observable may then
+            depend on t too, with that period.
         max_count: For a jump process, the largest |n| to keep. By default it is chosen.
         bounds: For a grid, `(low, high)`, or one such pair per coordinate.
         points: The number of points per axis on the finest grid. By default it is chosen.
@@ -172,7 +183,7 @@ def rate_function(
     >>> print(f"{pp.exact.rate_function(cycle, 0.0):.6f}")  # (√2 − √0.5)²
     0.500000
     """
-    solver = solver_for(model, x0, None, max_count, bounds, points, rtol)
+    solver = solver_for(model, x0, None, max_count, bounds, points, rtol, cycle=cycle)
     rates = _checks.finite_numbers("rate", rate)
     return _large_deviation(solver, rates, True, observable, full_output)
 
@@ -185,6 +196,10 @@ def _large_deviation(
     full_output: bool,
 ) -> Array | tuple[Array, Accuracy]:
     generator = time_independent(solver).generator
-    increment = None if observable is None else read_observable(generator, "observable", observable)
+    increment = (
+        None
+        if observable is None
+        else read_observable(generator, "observable", observable, solver.is_periodic)
+    )
     part = solver.large_deviation(points.ravel(), legendre, increment)
     return assemble(solver, [part], np.arange(points.size).reshape(points.shape), full_output)

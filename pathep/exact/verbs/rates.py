@@ -12,6 +12,7 @@ from pathep import _checks
 from pathep._jax.tracers import concrete_or_none, namespace
 from pathep._types import AnyArray, ArrayLike, StateLike
 from pathep.exact.choice import solver_for
+from pathep.exact.periodic.solver import PeriodicSolver
 from pathep.exact.results import (
     Accuracy,
     InitialDistribution,
@@ -29,6 +30,7 @@ def entropy_production(
     p0: InitialDistribution | None = None,
     t: ArrayLike = math.inf,
     resolve: str | None = None,
+    cycle: ArrayLike | None = None,
     max_count: ArrayLike | None = None,
     bounds: ArrayLike | None = None,
     points: ArrayLike | None = None,
@@ -53,6 +55,8 @@ def entropy_production(
         t: A time or an array of times. inf means the steady state.
         resolve: `"channel"` gives the share of each channel of a model that jumps, on the axes
             that `pp.log_ratio` gives it. A share has the change of ln P in its own jumps.
+        cycle: The period of the protocol, for the periodic steady state: its mean over a cycle at
+            t = inf, and else its value at that time. A start then only selects the sector.
         max_count: For a jump process, the largest |n| to keep: one number, or one per coordinate.
             By default the truncation grows until its edge is negligible.
         bounds: For a diffusion on a grid, `(low, high)`, or one such pair per coordinate, with None
@@ -84,7 +88,7 @@ def entropy_production(
     >>> print(f"{pp.exact.entropy_production(cycle, x0=0, t=0.3):.6f}")
     2.857442
     """
-    solver = solver_for(model, x0, p0, max_count, bounds, points, rtol)
+    solver = solver_for(model, x0, p0, max_count, bounds, points, rtol, cycle=cycle)
     rate = _entropy_rate(solver, resolve, flow=False)
     return _at_times(solver, rate, rate, t, x0 is not None or p0 is not None, full_output)
 
@@ -96,6 +100,7 @@ def entropy_flow(
     p0: InitialDistribution | None = None,
     t: ArrayLike = math.inf,
     resolve: str | None = None,
+    cycle: ArrayLike | None = None,
     max_count: ArrayLike | None = None,
     bounds: ArrayLike | None = None,
     points: ArrayLike | None = None,
@@ -112,6 +117,8 @@ def entropy_flow(
         p0: The distribution at t = 0, instead of `x0`, in a form that `entropy_production` takes.
         t: A time or an array of times. inf means the steady state.
         resolve: `"channel"` gives the share of each channel, as in `entropy_production`.
+        cycle: The period of the protocol, for the periodic steady state: its mean over a cycle at
+            t = inf, and else its value at that time. A start then only selects the sector.
         max_count: For a jump process, the largest |n| to keep. By default it is chosen.
         bounds: For a grid, `(low, high)`, or one such pair per coordinate.
         points: The number of points per axis on the finest grid. By default it is chosen.
@@ -136,7 +143,7 @@ def entropy_flow(
     >>> print(f"{pp.exact.entropy_flow(trap, x0=2.0, t=0.0):.3f}")  # 1 − x₀²
     -3.000
     """
-    solver = solver_for(model, x0, p0, max_count, bounds, points, rtol)
+    solver = solver_for(model, x0, p0, max_count, bounds, points, rtol, cycle=cycle)
     rate = _entropy_rate(solver, resolve, flow=True)
     return _at_times(solver, rate, rate, t, x0 is not None or p0 is not None, full_output)
 
@@ -147,6 +154,7 @@ def housekeeping(
     x0: StateLike | None = None,
     p0: InitialDistribution | None = None,
     t: ArrayLike = math.inf,
+    cycle: ArrayLike | None = None,
     max_count: ArrayLike | None = None,
     bounds: ArrayLike | None = None,
     points: ArrayLike | None = None,
@@ -166,6 +174,8 @@ def housekeeping(
         x0: The state at t = 0. At t = ∞ it only selects the sector, if something is conserved.
         p0: The distribution at t = 0, instead of `x0`, in a form that `entropy_production` takes.
         t: A time or an array of times. inf means the steady state.
+        cycle: The period of the protocol, for the periodic steady state: its mean over a cycle at
+            t = inf, and else its value at that time. A start then only selects the sector.
         max_count: For a jump process, the largest |n| to keep. By default it is chosen.
         bounds: For a grid, `(low, high)`, or one such pair per coordinate.
         points: The number of points per axis on the finest grid. By default it is chosen.
@@ -189,8 +199,10 @@ def housekeeping(
     >>> print(f"{pp.exact.housekeeping(cycle, x0=0, t=0.3):.6f}")  # of Ṡ_i = 2.857442
     2.079442
     """
-    solver = solver_for(model, x0, p0, max_count, bounds, points, rtol)
+    solver = solver_for(model, x0, p0, max_count, bounds, points, rtol, cycle=cycle)
     steady, has_start = _entropy_rate(solver, None, flow=False), x0 is not None or p0 is not None
+    if isinstance(solver, PeriodicSolver) and solver.generator.time_dependent:
+        steady = solver.housekeeping
     return _at_times(solver, solver.housekeeping, steady, t, has_start, full_output)
 
 
@@ -221,7 +233,7 @@ def _at_times(
         raise ValueError(f"t must be zero, positive or inf; got {known[~(known >= 0)][0]}.")
     order = jnp.argsort(flat) if known is None else np.argsort(known)
     n_finite = len(flat) if known is None else int(np.isfinite(known).sum())
-    if n_finite and not has_start:
+    if n_finite and not (has_start or solver.is_periodic):
         raise ValueError("A finite t needs a start: x0 or p0 must be given. Got None for both.")
     parts = [transient(flat[order[:n_finite]])] if n_finite else []
     if n_finite < len(flat):

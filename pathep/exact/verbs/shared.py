@@ -13,11 +13,12 @@ from pathep.exact.solver import USE_PATHS, Result, Solver
 
 
 def time_independent(solver: Solver) -> Solver:
-    """Return the solver, or raise an error if its model has a protocol."""
-    if solver.generator.time_dependent:
+    """Return the solver, or raise an error if its model has a protocol but no cycle."""
+    if solver.generator.time_dependent and not solver.is_periodic:
         raise ValueError(
-            "The model depends on time, so it has no steady state. Give a start, x0 or p0, and a "
-            f"finite t. For an average over time, {USE_PATHS}"
+            "The model depends on time, so it has no steady state. If its protocol is periodic, "
+            "give the period as cycle=. Otherwise give a start, x0 or p0, and a finite t. For an "
+            f"average over time, {USE_PATHS}"
         )
     return solver
 

@@ -1,0 +1,1 @@
+"""The periodic steady state of a model whose protocol repeats."""

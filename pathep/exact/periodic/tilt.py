@@ -1,0 +1,58 @@
+"""What the generating functions of master equations and of linear diffusions share."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pathep._jax.tracers import namespace
+from pathep._types import AnyArray, PyTree, Scalar
+from pathep.exact.legendre import optimal_tilt
+from pathep.exact.periodic.panels import Panels
+from pathep.observables import Increment
+
+_MAX_BLIND_PANELS = 128
+_STEP = 1e-5
+
+
+def quench(shared: tuple[Increment, Array, Array], state: tuple[Array, Array | None]) -> Array:
+    """Return what an observable gains in a state from t to t + dt, which hold a switch."""
+    observable, t, dt = shared
+    program = observable.given_increment
+    return 0 * t if program is None else jnp.reshape(program(state, state, t, dt), ())
+
+
+def retry_if_nan(panels: Panels, value: AnyArray, error: AnyArray) -> AnyArray:
+    """Return the errors. If there is no value, the panels may be too few, so ask for more."""
+    xp = namespace(panels, value, error)
+    retry = xp.where((panels.lengths > 0).sum() < _MAX_BLIND_PANELS, 2, np.nan).astype(error.dtype)
+    return xp.where(xp.isnan(value).any(), xp.fmax(error * retry / 2, retry), error)
+
+
+def best_tilt(
+    generating: Callable[[PyTree, Scalar], tuple[AnyArray, tuple[PyTree, AnyArray]]],
+    problem: PyTree,
+    tolerance: float,
+) -> float:
+    """Return the s at which `generating(problem, s)`, which is Λ(s) + s × rate, is least.
+
+    The problem ends with the rate, the mean and the variance, and the sizes that those two would
+    have if nothing cancelled over a cycle.
+    """
+    *_, rate, cumulants, sizes = problem
+    excess, variance = float(cumulants[0] - rate), float(cumulants[1])
+    if not abs(excess) > 1e-2 * tolerance * sizes[0]:
+        return 0 * excess
+    if variance <= 1e-2 * tolerance * sizes[1]:  # The observable stays bounded.
+        return np.sign(excess) * np.inf
+    first = abs(excess) / variance
+
+    def value_and_slope(s: float) -> tuple[float, float]:
+        step = _STEP * (abs(s) or first)
+        (low, (_, error)), (high, _) = (generating(problem, s + h) for h in (-step, step))
+        slope = float(high - low) / (2 * step) if error.max() < 1e-2 / tolerance else np.nan
+        # The minimum is flat, so a slope this small leaves its value as it is.
+        return float(low + high) / 2, slope * (abs(slope) > 1e-7 * abs(excess))
+
+    return optimal_tilt(value_and_slope, first, np.sign(excess) * 1e4 * first)

@@ -177,6 +177,13 @@ def trace(
     return Program(tuple(constants), Code(jaxpr, inputs, output))
 
 
+def program_where(condition: AnyArray, if_true: Program, if_false: Program) -> Program:
+    """Return a program that gives the array from one of two others, which take the same inputs."""
+    pick = lambda condition, a, b, *args: jnp.where(condition, a(*args), b(*args))
+    both = jax.tree_util.Partial(pick, condition, if_true, if_false)
+    return trace("A function", _wrap(both, backwards=False), if_true.code.inputs)
+
+
 def _without_constants(closed: core.ClosedJaxpr) -> tuple[core.Jaxpr, list[AnyArray]]:
     """Make the constants the first arguments, so that the code holds none of their values."""
     body, info = closed.jaxpr, closed.jaxpr.debug_info.with_unknown_names()

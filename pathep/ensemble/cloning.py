@@ -4,30 +4,26 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, NoReturn
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from pathep import _checks
 from pathep._checks import warn
-from pathep._jax.pytrees import replace, tree_where
 from pathep._jax.tracers import is_traced, namespace
 from pathep._numerics.arrays import to_numpy64
-from pathep._types import AnyArray, ArrayLike, Key, Start
+from pathep._types import AnyArray, ArrayLike, Key, Start, UserFunction
 from pathep.engine.cloning import Outcome, run_populations
-from pathep.engine.loop import Simulation, Starts
-from pathep.engine.observer import Totals
 from pathep.engine.plan import WHOLE, Plan
 from pathep.engine.population import ANCESTRY_DEPTH
 from pathep.ensemble.arguments import make_plan
 from pathep.ensemble.estimators.statistics import Moments
-from pathep.ensemble.observers import Entropy, Weighted
+from pathep.ensemble.observers import Entropy
+from pathep.ensemble.weights import Additive, is_tilted, log_weight, refuse, weighted
 from pathep.estimate import Estimate, with_error
 from pathep.laws.clock import Schedule
-from pathep.laws.protocols import Tiltable
 from pathep.laws.tilting import Tilt
 from pathep.models.base import Model
 
@@ -36,9 +32,9 @@ _CHEAP_ENTRIES = 2**16
 """Populations that together hold no more numbers than this cost little more than one."""
 _BLOCKS = 32
 _PILOT_BLOCKS = 5
-_FRACTIONS = 1 / 32, 7 / 8
+_FRACTIONS = 1 / 32, 7 / 8, 1 / 6
 """How far the dynamics may be tilted. Even the first makes every jump that matters happen, and even
-the second keeps the paths confined."""
+the second keeps the paths confined. S_m, whose s is at most ½, does without the third."""
 _MIN_ANCESTORS = 10
 _MIN_BURST = 0.1
 """A burst of ln Z this large means that a few paths carried a tenth of the population's weight."""
@@ -59,10 +55,11 @@ def scgf(
     method: str | None = None,
     progress: bool | None = None,
     n_populations: int | None = None,
+    observable: UserFunction | None = None,
 ) -> Estimate:
-    """Estimate Λ(s) = lim (1/T) ln⟨exp(−s S_m)⟩ by cloning, if `exact.scgf` cannot solve the model.
+    """Estimate Λ(s) = lim (1/T) ln⟨exp(−s O)⟩ by cloning, if `exact.scgf` cannot solve the model.
 
-    Paths follow dynamics that are tilted towards large exp(−s S_m). They are copied and pruned by
+    Paths follow dynamics that are tilted towards large exp(−s O). They are copied and pruned by
     their weights, and Λ is the rate at which their population would grow. An eager run uses all the
     devices, and a traced run uses one.
 
@@ -82,6 +79,8 @@ def scgf(
         progress: Whether to show a bar. By default long runs do, on a terminal or in a notebook.
         n_populations: How many independent populations give the error bar. By default 8, or up to
             64 if they are small.
+        observable: O, which by default is S_m. It is an observable of `pp.thermo`, or a function
+            `increment(x, x_next, t, dt)`. It must give one number, and not depend on t.
 
     Returns:
         An `Estimate` with the shape of `s`. Its `bias` is that of a finite population, which is
@@ -89,8 +88,9 @@ def scgf(
 
     Raises:
         TypeError: If an argument has the wrong type, or if a derivative is taken.
-        ValueError: If an argument is out of range, if the model depends on time, if S_m is
-            infinite, or if a path fails. Under a trace, the last two give NaN instead.
+        ValueError: If an argument is out of range, if the model or O depends on time, if O is
+            not finite or changes when a hold is cut in two, or if a path fails. Under a trace, the
+            last three give NaN instead.
 
     Warns:
         AccuracyWarning: If a population descends from few ancestors or grows in bursts, as it does
@@ -106,10 +106,13 @@ def scgf(
     burn_in = _checks.positive("burn_in", burn_in, or_zero=True)
     size = _checks.count("n_paths, for cloning,", n_paths, minimum=2)
     schedule = Schedule.of(0, duration, dt, n_steps)
-    plan_for = lambda key, schedule: make_plan(model, x0, key, size, schedule, method, progress)
-    plan = plan_for(key, schedule)
+    unobserved = lambda key, schedule: make_plan(model, x0, key, size, schedule, method, progress)
+    plan = unobserved(key, schedule)
     if plan.generator.time_dependent:
         raise ValueError("The model depends on time, so it has no steady state for Λ to describe.")
+    measured = Entropy() if observable is None else Additive.checked(plan.generator, observable)
+    plan = plan.with_observer(measured)
+    plan_for = lambda key, schedule: unobserved(key, schedule).with_observer(measured)
     if n_populations is None:
         cheap = _CHEAP_ENTRIES // (size * (plan.simulation.size + 3))
         n_populations = int(np.clip(cheap, *_DEFAULT_POPULATIONS))
@@ -131,7 +134,9 @@ def scgf(
     value, stderr, bias, bias_stderr = (a.reshape(s.shape) for a in numbers)
     estimate = Estimate(value, stderr, bias, bias_stderr=bias_stderr)
     if not is_traced(estimate):
-        _warn_if_unreliable(s, growth, estimate, size)
+        # ⟨exp(−s S_m)⟩ is at most 1 for s from 0 to 1, and a chain's Λ is an eigenvalue.
+        is_finite = (observable is None) & (s >= 0) & (s <= 1) | bool(plan.generator.n_states)
+        _warn_if_unreliable(s, np.ravel(is_finite), growth, estimate, size)
     return estimate
 
 
@@ -159,19 +164,21 @@ def _best_tilts(plan: Plan, count: int, s: AnyArray) -> Tilt:
 
     A strong tilt suits a uniform drive, and a weak one a system that is close to equilibrium.
     """
-    xp, fractions = namespace(s), np.array(_FRACTIONS, s.dtype)
-    if not isinstance(plan.simulation.stepper, Tiltable):
+    if not is_tilted(plan.simulation):
         return Tilt(s, 0 * s)
+    n = 2 if isinstance(plan.simulation.observer, Entropy) else 3
+    fractions = np.array(_FRACTIONS[:n], s.dtype)
     stages, quiet = _stages(plan, 0), dataclasses.replace(plan, progress=False)
     stages = stages * (np.arange(len(stages)) <= _PILOT_BLOCKS).astype(stages.dtype)
-    both = Tilt(xp.tile(s, 2), fractions.repeat(len(s)))
-    weak, strong = _run(quiet, count, stages, both).growth[:, 2:].sum(1).var(0).reshape(2, -1)
-    return Tilt(s, namespace(weak).where(strong < weak, fractions[1], fractions[0]))
+    trials = Tilt(namespace(s).tile(s, n), fractions.repeat(len(s)))
+    variance = _run(quiet, count, stages, trials).growth[:, 2:].sum(1).var(0).reshape(n, -1)
+    xp = namespace(variance)
+    return Tilt(s, xp.asarray(fractions)[xp.nan_to_num(variance, nan=np.inf).argmin(axis=0)])
 
 
 def _run(plan: Plan, count: int, stages: AnyArray, tilts: Tilt) -> Outcome:
-    refuse = functools.partial(_refuse, plan)
-    return run_populations(plan, count, stages, tilts, _tilted, _log_weight, refuse)
+    explain = functools.partial(refuse, plan.simulation)
+    return run_populations(plan, count, stages, tilts, weighted, log_weight, explain)
 
 
 def _measure_growth(plan: Plan, count: int, burn_in: float, tilts: Tilt) -> _Growth:
@@ -199,48 +206,6 @@ def _stages(plan: Plan, burn_in: float) -> AnyArray:
     return xp.append(first, xp.diff(ends)).astype(window.dtype)
 
 
-class _Mirrored(Simulation):
-    """A simulation that starts from the time reverse of each start, if `is_mirrored`."""
-
-    is_mirrored: AnyArray
-
-    def start(self, path: Array | np.uint32, given: Starts | None) -> tuple[Array, Array | None]:
-        (x, mode), generator = super().start(path, given), self.stepper.law.generator
-        image = generator.mirror(x), None if mode is None else generator.mirror_mode(mode)
-        return tree_where(self.is_mirrored, image, (x, mode))
-
-
-def _tilted(simulation: Simulation, tilt: Tilt) -> Simulation:
-    """Return the simulation whose mean weight grows as ⟨exp(−s S_m)⟩ does.
-
-    By the fluctuation theorem, Λ(s) is Λ(1 − s) of the reversed paths, and the smaller of the two
-    has milder weights. The reversed start matters if an odd variable is conserved. With odd
-    parameters the reversed paths are those of another model, so s is kept.
-    """
-    stepper, reweighting = simulation.stepper, None
-    is_mirrored = (tilt.s > 0.5) & (not stepper.law.generator.has_odd_parameters)
-    tilt = replace(tilt, s=namespace(tilt).where(is_mirrored, 1 - tilt.s, tilt.s))
-    if isinstance(stepper, Tiltable):
-        stepper, reweighting = stepper.tilted(tilt)
-    observer = Weighted(s=tilt.s, reweighting=reweighting)
-    return _Mirrored(stepper, observer, simulation.draw_start, is_mirrored)
-
-
-def _log_weight(totals: Totals) -> Array:
-    return _checks.nan_unless(jnp.isfinite(totals["total"]), totals["log_weight"])
-
-
-def _refuse(plan: Plan, total: Totals) -> NoReturn:
-    diagnostics = plan.generator.diagnostics
-    if total["unreversed"] is not None:
-        diagnostics.raise_if_irreversible(total["unreversed"].any(axis=0))
-    if not np.isinf(total["total"]).any():
-        raise ValueError(Entropy.nan_message)
-    raise ValueError(
-        f"S_m is infinite, and has no generating function: {diagnostics.why_infinite()}."
-    )
-
-
 def _time_step_bias(
     plan: Plan, growth: _Growth, measure: Callable[[int], _Growth]
 ) -> tuple[AnyArray, AnyArray]:
@@ -259,14 +224,22 @@ def _time_step_bias(
     return gap / gain, (other.rate.stderr**2 + growth.rate.stderr**2) ** 0.5 / abs(gain)
 
 
-def _warn_if_unreliable(s: AnyArray, growth: _Growth, estimate: Estimate, size: int) -> None:
+def _warn_if_unreliable(
+    s: AnyArray, is_finite: np.ndarray, growth: _Growth, estimate: Estimate, size: int
+) -> None:
     value, stderr, bias, error = (
         np.ravel(a) for a in (estimate.value, estimate.stderr, estimate.bias, estimate.bias_stderr)
     )
     s = s.ravel()
-    at = lambda flags: [(i, f"At s = {s[i]:g}") for i in np.flatnonzero(flags)[:1]]
+
+    def at(flags: np.ndarray) -> list[tuple[int, str]]:
+        """Return the first flagged index, whose numbers a warning gives, and words for them all."""
+        others = ", ".join(f"{a:g}" for a in s[flags][1:])
+        also = f" (and at {others})" if others else ""
+        return [(i, f"At s = {s[i]:g}{also}") for i in np.flatnonzero(flags)[:1]]
+
     infinite = " If the estimate keeps rising with n_paths, Λ is infinite at this s."
-    more_paths = lambda i: "Raise n_paths." + ("" if 0 <= s[i] <= 1 else infinite)
+    more_paths = lambda i: "Raise n_paths." + ("" if is_finite[i] else infinite)
     collapsed = growth.log_ancestors < np.log(_MIN_ANCESTORS)
     for i, where in at(collapsed):
         warn(

@@ -1,4 +1,4 @@
-"""What verbs add up along paths: the user's own increment, the log-ratio, and a weight."""
+"""What verbs add up along paths: the user's own observables, and the log-ratio."""
 
 import abc
 import math
@@ -16,7 +16,7 @@ from pathep._jax import devices
 from pathep._jax.programs import Program
 from pathep._jax.tracers import stop_gradient
 from pathep._numerics.continuity import has_moving_step
-from pathep._types import AnyArray, PyTree, Shape, UserFunction
+from pathep._types import PyTree, Shape, UserFunction
 from pathep.actions import step_log_ratio, step_shares, with_held
 from pathep.diagnostics import rounding
 from pathep.diagnostics.base import GetStates
@@ -25,7 +25,6 @@ from pathep.engine.plan import WHOLE, Plan
 from pathep.laws.clock import Grid
 from pathep.laws.generators.base import Generator
 from pathep.laws.stepper import Move, State, Stepper
-from pathep.laws.tilting import Reweighting
 from pathep.observables import Increment, map_observables
 from pathep.steps import Step
 
@@ -250,26 +249,6 @@ class Extended(Observer):
 
     def is_accurate(self, stepper: Stepper, first: State, last: State, mark: Array) -> Array | bool:
         return self.measured.is_accurate(stepper, first, last, mark)
-
-
-class Weighted(Entropy):
-    """The log-ratio S, and the logarithm of the weight exp(−s S) P/Q of a path drawn from Q."""
-
-    s: AnyArray = eqx.field(kw_only=True)
-    reweighting: Reweighting | None = eqx.field(kw_only=True)
-    """None if Q is P."""
-
-    def increment(self, stepper: Stepper, move: Move) -> Totals:
-        move = self.reweighting(move) if self.reweighting else move._replace(action=float)
-        terms = super().increment(stepper, move)
-        return terms | self._log_weight(-self.s * terms["total"] - move.action())
-
-    def boundary_term(self, stepper: Stepper, x: Array, mode: Array | None, t: Array) -> Totals:
-        term = (self.reweighting or Reweighting()).boundary_term(x, t)
-        return self.zeros(stepper) | self._log_weight(term)
-
-    def _log_weight(self, term: Array) -> Totals:
-        return {"log_weight": jnp.where(self.s == 0, 0, term)}
 
 
 def measurement_of(observer: Observer) -> Measurement:

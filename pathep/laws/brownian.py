@@ -14,10 +14,10 @@ import numpy as np
 from jax import Array, lax
 
 from pathep._checks import nan_unless
-from pathep._jax.programs import Program
+from pathep._jax.programs import Program, program_where
 from pathep._jax.pytrees import replace, tree_where
 from pathep._numerics.summation import KahanSum
-from pathep._types import Key, PyTree
+from pathep._types import AnyArray, Key, PyTree
 from pathep.laws import bridge, noise, walls
 from pathep.laws.base import Law
 from pathep.laws.clock import Grid, Schedule
@@ -114,7 +114,7 @@ class Brownian(Discretised, Bridged, Pathwise, Reweightable, Tiltable):
 
         - Damping gives u the kick −γ δx, where δx is the change of x with the parameters. That
           changes no value, and damps the derivative.
-        - A tilt gives u the kick that it adds to the drift, which cancels noise in exp(−s S_m).
+        - A tilt gives u the kick that it adds to the drift, which cancels noise in exp(−s O).
         """
         x, drift = location.x.value, drift or motion.drift
         margin = motion.margin(t, dt)
@@ -145,16 +145,29 @@ class Brownian(Discretised, Bridged, Pathwise, Reweightable, Tiltable):
             return self.damping * D.noise_for_kick(fixed_x - x, jnp.zeros_like(dW))
         if self.tilt is None:
             return None
-        if motion.convention is not None:
-            f -= motion.diffusion_divergence(x, t)
-        if not motion.is_even:  # The reversible part of the drift does not enter S_m.
-            f = (f + motion.mirrored_drift(x, t)) / 2
-        u = motion.covariance(x, t).noise_for_kick(self.tilt.added_drift(f), jnp.zeros_like(dW))
+        D, dt = motion.covariance(x, t), self.clock.longest
+        if self.tilt.observable is not None:
+            u = self.tilt.noise_shift(motion.at_rest(x, motion.mode, t, dt), D.kick, dW)
+        else:
+            if motion.convention is not None:
+                f -= motion.diffusion_divergence(x, t)
+            if not motion.is_even:  # The reversible part of the drift does not enter S_m.
+                f = (f + motion.mirrored_drift(x, t)) / 2
+            u = D.noise_for_kick(self.tilt.added_drift(f), jnp.zeros_like(dW))
         # Any u is right. A bound on it keeps the step stable where the forces are steep.
-        return jnp.clip(u, -(self.clock.longest**-0.5), self.clock.longest**-0.5)
+        return jnp.clip(u, -(dt**-0.5), dt**-0.5)
 
     def tilted(self, tilt: Tilt) -> tuple[Self, Reweighting]:
         return replace(self, tilt=tilt), Reweighting()
+
+    def reversed_where(self, condition: AnyArray) -> Self:
+        motion = self.motion
+        if (f_R := motion.given_reversed_drift) is None:
+            return self
+        drift = program_where(condition, f_R, motion.given_drift)
+        other = program_where(condition, motion.given_drift, f_R)
+        motion = replace(motion, given_drift=drift, given_reversed_drift=other)
+        return replace(self, law=replace(self.law, generator=motion))
 
     def with_position(self, state: State, x: Array) -> State:
         """Return the same state at another position."""

@@ -20,6 +20,7 @@ from pathep.laws import noise
 from pathep.laws.base import BothWays, minus_log
 from pathep.laws.clock import Continuum
 from pathep.laws.generators.chain import Chain
+from pathep.laws.generators.tilted import tilted_matrix
 from pathep.laws.gillespie import FromJumpToJump, Hold
 from pathep.laws.jump import JumpLaw
 from pathep.laws.noise import Streams
@@ -137,9 +138,9 @@ class TabulatedStepper(FromJumpToJump, Tiltable):
         return BothWays(jnp.zeros_like(log_ratio), log_ratio)
 
     def tilted(self, tilt: Tilt) -> tuple[Self, Reweighting]:
-        w = self.law.generator.matrix(self.clock.edges[0])
-        rates = tilt.rate(w, w.mT)
-        law = replace(self.law, generator=replace(self.law.generator, given_rates=rates))
+        chain = self.law.generator
+        rates = tilted_matrix(chain, chain.matrix(self.clock.edges[0]), tilt)
+        law = replace(self.law, generator=replace(chain, given_rates=rates))
         return replace(self, law=law, tables=Tables.of(rates)), ChangeOfLaw(self.law)
 
     def is_valid(self, state: TabulatedState, mark: Array) -> Array:

@@ -21,6 +21,7 @@ from pathep.laws.base import BothWays, minus_log
 from pathep.laws.clock import Grid, Schedule
 from pathep.laws.generators.base import OfStep
 from pathep.laws.generators.chain import Chain, Spans
+from pathep.laws.generators.tilted import tilted_matrix
 from pathep.laws.noise import Streams
 from pathep.laws.protocols import Tiltable
 from pathep.laws.sampled import SampledLaw
@@ -212,10 +213,10 @@ class DiscreteStepper(Lockstep, Tiltable):
         )
 
     def tilted(self, tilt: Tilt) -> tuple[Self, Reweighting]:
-        p = self.law.generator.probabilities(self.clock.window_start)
-        odds = tilt.rate(p, p.T)
+        chain = self.law.generator
+        odds = tilted_matrix(chain, chain.probabilities(self.clock.window_start), tilt)
         p = odds / odds.sum(axis=1, keepdims=True)
-        law = replace(self.law, generator=replace(self.law.generator, given_rates=p))
+        law = replace(self.law, generator=replace(chain, given_rates=p))
         return replace(self, law=law, table=Alias.of(p)), ChangeOfLaw(self.law)
 
     def is_valid(self, state: DiscreteState, mark: Array) -> Array:

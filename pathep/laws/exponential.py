@@ -28,7 +28,7 @@ from pathep._jax.devices import jit_unoptimised
 from pathep._jax.pytrees import Node, replace
 from pathep._numerics import fourier, stability
 from pathep._numerics.derivatives import with_derivative
-from pathep._types import PyTree
+from pathep._types import AnyArray, PyTree
 from pathep.diagnostics.field import round_down
 from pathep.laws import bridge, noise
 from pathep.laws.brownian import Brownian, Location
@@ -53,6 +53,8 @@ _N_SITES = 16
 class LinearPart(Node):
     """L, and what a run derives from it before its first step."""
 
+    x: Array
+    """The state about which the drift is linearised."""
     L: Array
     table: Propagator
     """Row j is for the step dt/2ʲ. If the burn-in has another dt, its rows follow the rest."""
@@ -224,6 +226,9 @@ class ExponentialStepper(Brownian, Lockstep):
         if self.damping is not None:
             fixed_x, D = lax.stop_gradient((x, D))
             u = root_dt * self.damping * D.noise_for_kick(fixed_x - x, z)
+        elif self.tilt is not None and self.tilt.observable is not None:
+            rest = motion.at_rest(x, None, t, root_dt**2)
+            u = jnp.clip(root_dt * self.tilt.noise_shift(rest, D.kick, z), -1, 1)
         elif self.tilt is not None:
             w = fourier.to_field(motion.driving(x, t), motion.grid)
             u = jnp.clip(root_dt * jax.vjp(D.kick, z)[1](self.tilt.added_drift(w))[0] / 2, -1, 1)
@@ -232,7 +237,14 @@ class ExponentialStepper(Brownian, Lockstep):
         return z + u, jnp.sum(u * (z + u / 2))
 
     def tilted(self, tilt: Tilt) -> tuple[Self, Reweighting]:
+        if tilt.observable is not None:
+            return super().tilted(tilt)
         return replace(self, tilt=tilt), _WithoutPotential(self.motion.potential, tilt)
+
+    def reversed_where(self, condition: AnyArray) -> Self:
+        if not self.motion.has_odd_parameters:
+            return self
+        return super().reversed_where(condition).started_at(lambda: self._linear.x)
 
     def crosses(self, stop: Stop, step: Step, exponential: Array) -> Array:
         return bridge.crosses(self._within_step(), stop, step, exponential)
@@ -350,7 +362,7 @@ def _linearised(motion: FieldFokkerPlanck, x: Array, clock: Grid) -> tuple[Linea
     if not motion.time_dependent and nonlinearity(motion.drift, x, t) is None:
         is_exact = fourier.has_symbol(jax.linearize(lambda x: motion.drift(x, t), x)[1], L, x)
         needed = jnp.where(is_exact, 1, needed)
-    linear = LinearPart(L, table, needed.astype(np.int32), motion.unit_noise())
+    linear = LinearPart(x, L, table, needed.astype(np.int32), motion.unit_noise())
     L_R = _mean_jacobian(motion.image, motion.mirror(x), t) if motion.has_odd_parameters else L
     return linear, motion.potential_of(L, L_R, x, t)
 

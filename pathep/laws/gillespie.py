@@ -4,7 +4,7 @@ The plainest is the direct method of Gillespie (J. Phys. Chem. 81, 2340, 1977).
 """
 
 import functools
-from typing import NamedTuple, Self, cast
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -28,14 +28,12 @@ from pathep.laws.stepper import (
     Interval,
     Move,
     State,
+    Stepper,
     choose,
 )
 from pathep.laws.tilting import ChangeOfLaw, Reweighting, Tilt
 from pathep.paths import NO_JUMP
 from pathep.steps import Step
-
-_MAX_TILTED_CHANNELS = 128
-"""The cost of the tilted rates grows as the square of the number of channels."""
 
 
 class Hold(NamedTuple):
@@ -181,10 +179,9 @@ class Gillespie(FromJumpToJump, MayExplode, Tiltable):
         after = GillespieState(x_next, t, jumps, wait, chosen, ~fires)
         return after, Move(step, ~state.paused, weight)
 
-    def tilted(self, tilt: Tilt) -> tuple[Self, Reweighting]:
-        jumps = cast(Increments, self.generator)
-        if len(jumps.partners) <= _MAX_TILTED_CHANNELS:
-            jumps = tilted_jumps(jumps, tilt)
+    def tilted(self, tilt: Tilt) -> tuple[Stepper, Reweighting | None]:
+        if (jumps := tilted_jumps(cast(Increments, self.generator), tilt)) is None:
+            return self, None
         return replace(self, law=replace(self.law, generator=jumps)), ChangeOfLaw(self.law)
 
     def check_explosion(self, state: GillespieState) -> GillespieState:

@@ -26,13 +26,13 @@ from pathep.laws import noise, thinning
 from pathep.laws.base import Law
 from pathep.laws.clock import Continuum
 from pathep.laws.generators.local import LocalJumps
-from pathep.laws.generators.tilted import LocalChangeOfLaw, TiltedMoves
+from pathep.laws.generators.tilted import LocalChangeOfLaw, tilted_jumps
 from pathep.laws.gillespie import Gillespie, GillespieState, Hold
 from pathep.laws.protocols import Renewable, WithTables
 from pathep.laws.site_bounds import SiteBounds
-from pathep.laws.stepper import LAST_EVENT, Interval, Move
+from pathep.laws.stepper import LAST_EVENT, Interval, Move, Stepper
 from pathep.laws.sum_tree import choose_among_few, levels_of
-from pathep.laws.tilting import Reweighting, Tilt
+from pathep.laws.tilting import ChangeOfLaw, Reweighting, Tilt
 from pathep.paths import NO_JUMP
 from pathep.steps import Step, TransitionWeights, time_rounding
 
@@ -304,9 +304,13 @@ class LocalThinning(Gillespie, WithTables, Renewable):
 
     # The other abilities
 
-    def tilted(self, tilt: Tilt) -> tuple[Self, Reweighting]:
+    def tilted(self, tilt: Tilt) -> tuple[Stepper, Reweighting | None]:
         """Use only the tree, since the weight of a path needs the value of λ."""
-        law = replace(self.law, generator=TiltedMoves.of(self.generator, tilt))
+        if (jumps := tilted_jumps(self.generator, tilt)) is None:
+            return self, None
+        law = replace(self.law, generator=jumps)
+        if not isinstance(jumps, LocalJumps):
+            return Gillespie(law, self.clock, self.streams), ChangeOfLaw(self.law)
         return replace(self, law=law, kinds=(False,)), LocalChangeOfLaw(self.law)
 
     def check_explosion(self, state: GillespieState) -> GillespieState:

@@ -10,7 +10,7 @@ from typing import Any, ClassVar, Self
 
 from jax import Array
 
-from pathep._types import PyTree
+from pathep._types import AnyArray, PyTree
 from pathep.laws.generators.stop import Stop
 from pathep.laws.stepper import EventDriven, Interval, Move, State, Stepper
 from pathep.laws.tilting import Reweighting, Tilt
@@ -157,11 +157,18 @@ class Reweightable(Stepper):
 
 
 class Tiltable(Stepper):
-    """A stepper that can draw from the dynamics tilted by exp(−s S_m), as cloning prefers."""
+    """A stepper that can draw from the dynamics tilted by exp(−s O), as cloning prefers."""
 
     @abc.abstractmethod
-    def tilted(self, tilt: Tilt) -> tuple[Self, Reweighting]:
-        """Return the stepper of the tilted dynamics, and the rule that scores its moves."""
+    def tilted(self, tilt: Tilt) -> tuple[Stepper, Reweighting | None]:
+        """Return the stepper of the tilted dynamics, and the rule that scores its moves.
+
+        If that would cost too much, return the same stepper and None.
+        """
+
+    def reversed_where(self, condition: AnyArray) -> Self:
+        """Return the stepper with any odd parameters flipped, if the condition holds."""
+        return self
 
 
 def has_jumps(stepper: Stepper) -> bool:

@@ -169,8 +169,10 @@ class SwitchingStepper(Brownian, CheapSteps):
         w = motion.switching_rates(x, t)[mode]
         if self.tilt is None:
             return w
-        reverse = motion.switching_rates(motion.mirror(x), t)[:, motion.mirror_mode(mode)]
-        return self.tilt.rate(w, reverse[motion.mirror_mode(jnp.arange(len(w)))])
+        flip, rest = motion.mirror_mode, motion.at_rest(x, mode, t, jnp.zeros_like(t))
+        reverse = motion.switching_rates(motion.mirror(x), t)[flip(jnp.arange(len(w))), flip(mode)]
+        switch = lambda new: rest._replace(mode_next=new.astype(mode.dtype))
+        return self.tilt.rate(w, lambda: reverse, switch)
 
     def _escape_rate(self, x: Array, t: Array, mode: Array) -> Array:
         if self.tilt is None:

@@ -1,20 +1,27 @@
-"""Paths that are drawn from tilted dynamics Q, for a mean of exp(−s S_m) under the true law P.
+"""Paths that are drawn from tilted dynamics Q, for a mean of exp(−s O) under the true law P.
 
-    ⟨exp(−s S_m)⟩_P = ⟨exp(−s S_m) P/Q⟩_Q.
+    ⟨exp(−s O)⟩_P = ⟨exp(−s O) P/Q⟩_Q.
 
-The fully tilted dynamics have the rates w^(1−s) w_reverse^s, or the drift (1 − 2s) f (Lebowitz and
+If a jump adds d to O, and a move adds F·dx, the fully tilted dynamics have the rates w exp(−s d)
+and the drift f − 2s D F. For O = S_m those are w^(1−s) w_reverse^s and (1 − 2s) f (Lebowitz and
 Spohn, J. Stat. Phys. 95, 333, 1999). Under them a rare jump with a large weight is common, and a
 step has no random weight. But they also tilt the forces that only confine a path. So Q lies between
-the true and the fully tilted dynamics.
+the true and the fully tilted dynamics. Any Q gives the right mean.
 """
 
+from collections.abc import Callable
+
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from pathep._jax.pytrees import Node
 from pathep._types import AnyArray
 from pathep.laws.base import Law
 from pathep.laws.stepper import Move
+from pathep.observables import Increment
+from pathep.steps import Step
 
 
 class Tilt(Node):
@@ -22,16 +29,40 @@ class Tilt(Node):
 
     s: AnyArray
     fraction: AnyArray
+    observable: Increment | None = None
+    """O, or None for S_m."""
 
-    def rate(self, w: Array, reverse: Array) -> Array:
-        """Return tilted rates. A jump with no reverse gets common, to show its infinite S_m."""
-        gain = jnp.exp(self.s * jnp.log(reverse / w)) - 1
-        one_way = jnp.maximum(w, self.fraction * jnp.max(w))
-        return jnp.where(w > 0, jnp.where(reverse > 0, w + self.fraction * gain * w, one_way), w)
+    def rate(self, w: Array, reverse: Callable[[], Array], jump: Callable[[Array], Step]) -> Array:
+        """Return tilted rates, given those of the reverse jumps and the jump at each flat index.
+
+        For S_m, a jump with no reverse gets common, to show that S_m is infinite.
+        """
+        if (observable := self.observable) is None:
+            back, one_way = reverse(), jnp.maximum(w, self.fraction * jnp.max(w))
+            tilted = jnp.where(back > 0, self._towards(w, jnp.log(w / back)), one_way)
+            return jnp.where(w > 0, tilted, w)
+        d = jax.vmap(lambda i: observable(jump(i)))(np.arange(w.size, dtype=np.int32))
+        tilted = self._towards(w, d.reshape(w.shape))
+        return jnp.where(jnp.isfinite(tilted), tilted, w)
+
+    def _towards(self, w: Array, d: Array) -> Array:
+        return w + self.fraction * (jnp.exp(-self.s * d) - 1) * w
 
     def added_drift(self, f: Array) -> Array:
-        """Return what is added to an irreversible drift f."""
+        """Return what S_m adds to an irreversible drift f."""
         return f * (-2 * self.fraction * self.s)
+
+    def noise_shift(self, rest: Step, kick: Callable[[Array], Array], like: Array) -> Array:
+        """Return the drift that O gives to the noise dW of a step: a fraction of −s ∂O/∂dW."""
+        observable = self.observable
+        assert observable is not None
+
+        def increment(dW: Array) -> Array:
+            dx = kick(dW)
+            return observable(rest._replace(x_next=rest.x + dx, dx=dx)).sum()
+
+        slope = jax.grad(increment)(jnp.zeros_like(like))
+        return jnp.where(jnp.isfinite(slope), slope * (-self.fraction * self.s), 0)
 
 
 class Reweighting(Node):

@@ -9,10 +9,14 @@ import kinds
 import pathep as pp
 from pathep.engine import loop
 from pathep.engine.plan import WHOLE
-from pathep.ensemble import cloning
 from pathep.ensemble.arguments import make_plan
+from pathep.ensemble.observers import Entropy
+from pathep.ensemble.weights import weighted
 from pathep.laws.clock import Schedule
+from pathep.laws.generators.tilted import tilted_jumps
 from pathep.laws.tilting import Tilt
+from pathep.models.base import law_of
+from pathep.thermo import current, occupation
 
 KEY = jax.random.key(2)
 CYCLE = pp.MarkovChain([[0, 2, 0.3], [0.7, 0, 1.1], [1.9, 0.4, 0]])
@@ -102,7 +106,9 @@ def test_tilted_paths_have_the_mean_weight_of_the_true_ones(kind):
 
     @jax.jit
     def weights(fraction):
-        simulation = cloning._tilted(plan.simulation, Tilt(jnp.array(0.2), fraction))
+        simulation = weighted(
+            plan.with_observer(Entropy()).simulation, Tilt(jnp.array(0.2), fraction)
+        )
         walkers = loop.init(simulation, paths, jax.tree.map(lambda a: a[0 * paths], plan.starts))
         total = loop.run(simulation, walkers, marks[0], marks[1:])[1].total
         return total["log_weight"][:, 0], total["total"][:, 0]
@@ -204,3 +210,106 @@ def test_a_path_that_fails_is_not_pruned_in_silence():
     wild = pp.Diffusion(lambda x, t: x**3, 1.0)
     with pytest.raises(ValueError, match=r"blew up|NaN|infinite"):
         pp.scgf(wild, 0.0, 1e-9, key=KEY, duration=20, dt=0.05, n_paths=64)
+
+
+@thorough
+def test_with_odd_parameters_the_mirror_image_is_the_reversed_model():
+    drift = lambda B: lambda x, t: jnp.array([B - 0.3, -B + 0.3]) * x[::-1] - x
+    trap = lambda B: pp.Diffusion(drift(B), 1.0, reversed_drift=drift(-B))
+    run = {"key": KEY, "duration": 4, "dt": 0.1, "n_paths": 32, "n_populations": 2}
+    found = jax.jit(lambda B, s: pp.scgf(trap(B), [0.0, 0], s, **run).value)
+    np.testing.assert_allclose(found(1.0, 0.9), found(-1.0, 0.1), rtol=1e-9)
+    assert found(1.0, 1.0) == 0 and found(1.0, 0.9) != found(1.0, 0.1)
+
+
+# Other observables
+
+LEADS = np.array([[[0, 0.8], [0.2, 0]], [[0, 0.1], [0.9, 0]]])
+FIRST_LEAD = np.array([[[0, 1.0], [-1, 0]], [[0, 0], [0, 0]]])
+RUN = {"key": KEY, "duration": 30, "burn_in": 3, "n_paths": 500, "n_populations": 16}
+
+
+def largest_eigenvalue(rates, weights, s):
+    escape = np.diag(rates.sum(axis=(0, 2)))
+    return np.linalg.eigvals((rates * np.exp(-s * weights)).sum(axis=0) - escape).real.max()
+
+
+@thorough
+@pytest.mark.long_run
+def test_a_current_has_the_symmetry_of_gallavotti_and_cohen():
+    s = np.array([0.5, np.log(36) - 0.5])
+    found = pp.scgf(pp.MarkovChain(LEADS), 0, s, observable=current(FIRST_LEAD), **RUN)
+    assert agrees(found, -0.1457889603, np.array([0.001, 0.006]))
+
+
+@thorough
+@pytest.mark.long_run
+def test_a_rare_jump_that_adds_much_to_a_current_is_made():
+    rates, weights = LEADS * np.array([1e-6, 1])[:, None, None], 14 * FIRST_LEAD
+    found = pp.scgf(pp.MarkovChain(rates), 0, -1, observable=current(weights), **RUN)
+    assert agrees(found, largest_eigenvalue(rates, weights, -1), 0.003) and found.value > 0.5
+
+
+@thorough
+@pytest.mark.long_run
+def test_the_entries_into_a_one_way_exclusion_process():
+    moves = {
+        "hop": ({0: -1, 1: 1}, lambda n, i, t: 1.0 * n(0) * (1 - n(1)) * (i < 7), None),
+        "enter": ({0: 1}, lambda n, i, t: 1.0 * (1 - n(0)) * (i == 0), None),
+        "leave": ({0: -1}, lambda n, i, t: 1.0 * n(0) * (i == 7), None),
+    }
+    line, run = pp.LatticeProcess(moves, shape=8), RUN | {"burn_in": 25, "n_paths": 128}
+    found = pp.scgf(line, np.arange(8) % 2, -0.5, observable=current({"enter": 1}), **run)
+    assert agrees(found, 0.1534331257, 0.002)
+
+
+@thorough
+@pytest.mark.long_run
+def test_an_occupation_whose_generating_function_ends():
+    """Λ = [1 − √(1 + 4s)]/2, which is infinite below s = −1/4."""
+    trap, square = pp.Diffusion(lambda x, t: -x, 1.0), occupation(lambda x, t: x**2)
+    found = lambda s: pp.scgf(trap, 0.0, s, observable=square, dt=0.05, **RUN)
+    assert agrees(found(np.array([2, -0.09])), np.array([-1, 0.1]), 0.01)
+    with pytest.warns(pp.AccuracyWarning, match=r"-0.26 \(and at -0.27\).*Λ is infinite"):
+        found([-0.26, -0.27])
+
+
+@thorough
+@pytest.mark.long_run
+def test_the_sum_of_a_displacement_a_count_of_switches_and_an_occupation():
+    swimmer = pp.SwitchingDiffusion(lambda x, m, t: m - 0.3, 1.0, [[0, 1.0], [2.0, 0]], period=1.0)
+    switches = lambda old, new, t, dt: new[1] > old[1]
+    total, s = current(lambda x: 1.0) + switches + occupation(lambda x, m, t: m), -0.6
+    tilted = np.array([[0.3 * s - 1, np.exp(-s)], [2, -1.7 * s - 2]]) + s**2 * np.eye(2)
+    found = pp.scgf(swimmer, (0.0, 0), s, observable=total, dt=0.1, **RUN)
+    assert agrees(found, np.linalg.eigvals(tilted).max(), 0.002)
+
+
+@pytest.mark.parametrize("sites", [7, 40])
+def test_the_full_tilt_of_a_lattice_multiplies_each_rate_by_the_weight_of_its_jump(sites):
+    """On a large lattice, only the weights by channel count."""
+    model, x = pp.LatticeProcess(_MOVES, shape=sites), np.arange(sites) % 3 % 2
+    jumps = law_of(model, (sites,), np.dtype(float)).generator
+    pairs = lambda x: (x * jnp.roll(x, 1)).sum()
+    weights = np.random.default_rng(0).normal(size=4 * sites)
+    total = current(weights) + (lambda x, x_next, t, dt: pairs(x_next) - pairs(x))
+
+    @jax.jit
+    def rates(x, t):
+        tilt = Tilt(0.3, 1.0, jumps.of_step("observable", total))
+        gain = jax.vmap(lambda i: pairs(jumps.jump(x, i)[0]) - pairs(x))(np.arange(4 * sites))
+        return tilted_jumps(jumps, tilt).rates(x, t), jumps.rates(x, t), gain
+
+    tilted, w, gain = map(np.asarray, rates(x, 0.0))
+    expected = w * np.exp(-0.3 * (weights + gain * (sites == 7)))
+    np.testing.assert_allclose(tilted, expected, rtol=1e-12)
+
+
+def test_an_observable_without_a_generating_function_is_refused():
+    found = lambda f: pp.scgf(CYCLE, 0, 0.3, key=KEY, duration=5, n_paths=8, observable=f)
+    with pytest.raises(ValueError, match="observable depends on time"):
+        found(occupation(lambda x, t: t * x))
+    with pytest.raises(ValueError, match="one real number"):
+        found(lambda x, x_next, t, dt: [1, 2])
+    with pytest.raises(ValueError, match="cuts a hold"):
+        found(lambda x, x_next, t, dt: x_next * dt)

@@ -49,6 +49,11 @@ class Jumps(Generator):
     def jump(self, x: Array, i: Array) -> tuple[Array, Array]:
         """Return the state after jump i, and the channel that a path records for it."""
 
+    def ending_in_jump(self, rest: Step, i: Array) -> Step:
+        """Return a step `at_rest`, with jump i at its end."""
+        after, channel = self.jump(rest.x, i)
+        return rest._replace(x_next=after, dx=after - rest.x, channel=channel)
+
     def number(self, channel: Array, x_next: Array) -> Array:
         """Return the index i of the jump that a path has recorded in this way."""
         return channel
@@ -131,11 +136,7 @@ class Jumps(Generator):
 
     def expected(self, phi: OfStep, step: Step) -> Array:
         rest = self.at_rest(step.x, None, step.t, jnp.zeros_like(step.t))
-
-        def change(i: Array) -> Array:
-            after, channel = self.jump(step.x, i)
-            return phi(rest._replace(x_next=after, dx=after - step.x, channel=channel))
-
+        change = lambda i: phi(self.ending_in_jump(rest, i))
         waiting = jax.jvp(lambda dt: phi(rest._replace(dt=dt)), (rest.dt,), (step.dt,))[1]
         return waiting + over_jumps(self.rates(step.x, step.t), change) * step.dt
 

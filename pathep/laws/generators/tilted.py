@@ -10,31 +10,57 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pathep._jax.pytrees import Node, tree_where
+from pathep._jax.pytrees import Node, replace, tree_where
 from pathep.diagnostics.jumps import JumpDiagnostics
+from pathep.laws.generators.chain import Chain
 from pathep.laws.generators.increments import Increments
 from pathep.laws.generators.jumps import Jumps
 from pathep.laws.generators.local import LocalJumps, Moves
 from pathep.laws.stepper import Move
 from pathep.laws.tilting import ChangeOfLaw, Tilt
-from pathep.steps import TransitionWeights
+from pathep.steps import Step, TransitionWeights
+
+_MAX_CHANNELS = 128
+"""The cost of the rates that S_m tilts grows as the square of their number, except on a lattice."""
+_MAX_ENTRIES = 1024
+"""A function of a jump tilts the rates only if the states after all the jumps have no more."""
 
 
-def tilted_jumps(jumps: Increments, tilt: Tilt) -> Increments:
-    """Return the process with the tilted rates."""
-    if isinstance(jumps, LocalJumps):
+def tilted_matrix(chain: Chain, w: Array, tilt: Tilt) -> Array:
+    """Return the tilted rates of a chain, or in discrete time the odds of its tilted steps."""
+    n, t = chain.n_states, jnp.zeros((), chain.dtype)
+
+    def jump(index: Array) -> Step:
+        x = (index // n % n).astype(chain.state_dtype)[None]
+        rest = chain.at_rest(x, None, t, t + int(chain.is_discrete))
+        return chain.ending_in_jump(rest, index // (n * n) * n + index % n)
+
+    return tilt.rate(w, lambda: w.mT, jump)
+
+
+def tilted_jumps(jumps: Increments, tilt: Tilt) -> Increments | None:
+    """Return the process with the tilted rates, or None if they would cost too much.
+
+    A function of a jump reads whole states, so a lattice that it tilts is no longer local.
+    """
+    observable, n = tilt.observable, len(jumps.partners)
+    if observable is not None and n * jumps.shape[0] > _MAX_ENTRIES:
+        if observable.weights is None:
+            return None
+        observable = replace(observable, given_increment=None)
+        tilt = replace(tilt, observable=observable)
+    if isinstance(jumps, LocalJumps) and (observable is None or observable.given_increment is None):
         return TiltedMoves.of(jumps, tilt)
-    fields: Any = (
-        _TiltedRates(jumps, tilt),
-        jumps.increments,
-        jumps.partners,
-        jumps.ambiguous_channels,
-    )
+    if observable is None and n > _MAX_CHANNELS:
+        return None
+    origin = jnp.zeros(jumps.shape, jumps.state_dtype)
+    increments = jax.vmap(lambda i: jumps.jump(origin, i)[0])(np.arange(n, dtype=np.int32))
+    fields: Any = _TiltedRates(jumps, tilt), increments, jumps.partners, jumps.ambiguous_channels
     return Increments(jumps.shape, jumps.dtype, jumps.time_dependent, *fields)
 
 
 class _TiltedRates(Node):
-    """The tilted rates, which read the true ones in every state that one jump can reach."""
+    """The tilted rates. For S_m they read the true ones in every state that one jump can reach."""
 
     original: Jumps
     tilt: Tilt
@@ -46,40 +72,51 @@ class _TiltedRates(Node):
             back = jumps.opposite(x, i)
             return jnp.where(back < 0, 0, jumps.rate(jumps.jump(x, i)[0], back, t))
 
-        return self.tilt.rate(w, jax.vmap(reverse)(jnp.arange(len(w), dtype=np.int32)))
+        reverses = lambda: jax.vmap(reverse)(jnp.arange(len(w), dtype=np.int32))
+        rest = jumps.at_rest(x, None, t, jnp.zeros_like(t))
+        return self.tilt.rate(w, reverses, functools.partial(jumps.ending_in_jump, rest))
 
 
 class TiltedMoves(Moves):
-    """Moves on a lattice with tilted rates. A window also holds what the reverse moves read."""
+    """Moves on a lattice with tilted rates. For S_m, a window holds what the reverses read too."""
 
     original: LocalJumps = eqx.field(kw_only=True)
     tilt: Tilt = eqx.field(kw_only=True)
 
     @classmethod
     def of(cls, jumps: LocalJumps, tilt: Tilt) -> Self:
-        stencil = jumps.stencil
-        offsets = [0, *(offset for back, offset in stencil.reverse if back >= 0)]
-        reads = dict.fromkeys(cell for offset in offsets for cell in stencil.reads_at(offset))
-        wider = dataclasses.replace(stencil, reads=tuple(reads))
+        stencil, reads = jumps.stencil, [*jumps.stencil.reads]
+        if tilt.observable is None:
+            reads += [c for back, at in stencil.reverse if back >= 0 for c in stencil.reads_at(at)]
+        wider = dataclasses.replace(stencil, reads=tuple(dict.fromkeys(reads)))
         fields: Any = (), None, jumps.partners, jumps.ambiguous_channels, wider, ()
         return cls(
             jumps.shape, jumps.dtype, jumps.time_dependent, *fields, original=jumps, tilt=tilt
         )
 
     def unchecked_rates(self, window: Array, site: Array, t: Array) -> list[Array]:
-        jumps, stencil = self.original, self.original.stencil
+        jumps, stencil = self.original, self.stencil
 
         def rates_at(offset: int, changes: dict[tuple[int, int], int]) -> list[Array]:
-            cells = stencil.reads_at(offset)
-            values = [window[self.stencil.reads.index(c)] + changes.get(c, 0) for c in cells]
+            cells = jumps.stencil.reads_at(offset)
+            values = [window[stencil.reads.index(c)] + changes.get(c, 0) for c in cells]
             there = stencil.shifted(site, np.uint32(offset))
             return jumps.unchecked_rates(jnp.stack(values) if values else window, there, t)
 
-        moves = zip(rates_at(0, {}), stencil.writes, stencil.reverse, strict=True)
-        return [
-            w if back < 0 else self.tilt.rate(w, rates_at(offset, dict(changes))[back])
-            for w, changes, (back, offset) in moves
-        ]
+        def jump(move: int, _: Array) -> Step:
+            """Return a step that has only its channel right. The weights read nothing else."""
+            return Step(
+                window, window, window, t, t, (move * stencil.sites + site).astype(np.int32)
+            )
+
+        def tilted(move: int, w: Array) -> Array:
+            back, offset = stencil.reverse[move]
+            if back < 0 and self.tilt.observable is None:
+                return w
+            reverse = lambda: rates_at(offset, dict(stencil.writes[move]))[back]
+            return self.tilt.rate(w, reverse, functools.partial(jump, move))
+
+        return [tilted(move, w) for move, w in enumerate(rates_at(0, {}))]
 
     @property
     def diagnostics(self) -> JumpDiagnostics:

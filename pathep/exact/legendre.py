@@ -5,6 +5,7 @@ F is convex, and F(0) = 0. Where a is at an end of the range of O/T, the minimum
 Beyond that end F falls without bound, and I is infinite.
 """
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -64,6 +65,7 @@ def optimal_tilt(
     """
     from scipy.optimize import brentq
 
+    value_and_slope = functools.cache(value_and_slope)
     sign, size, near, barrier = np.sign(last), min(abs(first), abs(last) / 27), 0.0, np.inf
     falls: list[float] = []
     for _ in range(_MAX_TRIALS):
@@ -75,7 +77,10 @@ def optimal_tilt(
             at = lambda size: -sign * value_and_slope(sign * size)[1]
             if near == 0 and not at(0) > 0:  # The slope at s = 0 is only rounding.
                 return 0.0
-            return sign * brentq(at, near, size, xtol=1e-13 * size)
+            try:
+                return sign * brentq(at, near, size, xtol=1e-12 * size)
+            except (ValueError, RuntimeError):  # F could not be found at some tilt in between.
+                break
         elif fall <= max(slope_error, -1e-12 * value / size):
             return sign * size
         else:

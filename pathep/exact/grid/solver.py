@@ -14,7 +14,7 @@ from jax import Array
 from pathep._checks import checked, nan_unless, warn
 from pathep._jax.programs import Program
 from pathep._jax.pytrees import replace
-from pathep._jax.tracers import concrete_or_none, eagerly, is_traced, namespace
+from pathep._jax.tracers import concrete_or_none, eagerly, is_traced, namespace, stop_gradient
 from pathep._types import AnyArray, ArrayLike
 from pathep.exact.grid import checks
 from pathep.exact.grid.extrapolation import (
@@ -157,7 +157,7 @@ class GridSolver(MasterSolver):
             if len(levels) < N_LEVELS + self.adaptive:
                 continue
             _, error, scale = extrapolate(levels[-N_LEVELS - 1 :])
-            if quantity.may_be_finite_on_finer_grid and np.isinf(finest.result.value).any():
+            if (quantity.may_be_finite_on_finer_grid & np.isinf(finest.result.value)).any():
                 continue
             work = _work(finest.space, quantity)
             costly = points[0] >= _CHEAP_POINTS[self.mesh.dim] or work > _CHEAP_WORK
@@ -251,6 +251,21 @@ class GridSolver(MasterSolver):
 
     def compute_for(self, observable: Increment | None, quantity: Quantity) -> Result:
         return self.compute(quantity) if observable is None else self._compute_unchecked(quantity)
+
+    def large_deviation(
+        self, points: AnyArray, legendre: bool, observable: Increment | None
+    ) -> Result:
+        if observable is None or not legendre:
+            return super().large_deviation(points, legendre, observable)
+        # The nodes of a coarse grid miss the extremes of an occupation.
+        finest = self._space((_MAX_POINTS[self.mesh.dim],) * self.mesh.dim, False)
+        g = stop_gradient(finest).growth_rates(stop_gradient(observable))
+        attainable = (g.min() < points) & (points < g.max())
+        value, accuracy = self._compute_unchecked(
+            LargeDeviation(points, True, observable, attainable)
+        )
+        error = lambda: "A rate is too near the end of its range for this grid. Raise points=."
+        return checked(value, ~(attainable & (value == np.inf)), error), accuracy
 
     def passage_time(self, stop: Stop) -> Result:
         if self.stencil.noiseless_axes:

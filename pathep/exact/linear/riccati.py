@@ -138,12 +138,16 @@ def _riccati(A: AnyArray, D: AnyArray, M: AnyArray) -> tuple[np.ndarray, np.ndar
     from scipy.linalg import schur
     from scipy.linalg.lapack import dgebal
 
-    H, n = np.block([[A, -2 * D], [2 * M, -A.mT]]), A.shape[-1]
-    if not np.isfinite(H).all():
-        return np.full(A.shape, np.nan), np.ones(len(A), bool)
-    values = np.linalg.eigvals(H)
-    rounding = 1e-8 * abs(values) + 8 * _EPS * abs(values).max(axis=1, keepdims=True)
-    exists, X = (abs(values.real) > rounding).all(axis=1), np.zeros(A.shape)
+    X, n = np.zeros(A.shape), A.shape[-1]
+    if not all(np.isfinite(a).all() for a in (A, D, M)):
+        return X + np.nan, np.ones(len(A), bool)
+    # At the last s with a finite Λ, only a change in the last digits takes H off that axis.
+    for factor in (1, 1 + 64 * _EPS):
+        H = np.block([[factor * A, -2 * D], [2 * M, -factor * A.mT]])
+        values = np.linalg.eigvals(H)
+        rounding = 1e-8 * abs(values) + 8 * _EPS * abs(values).max(axis=1, keepdims=True)
+        if (exists := (abs(values.real) > rounding).all(axis=1)).all():
+            break
     if exists.all():
         for i, matrix in enumerate(H):
             balanced, _, _, scale, _ = dgebal(matrix, scale=1)

@@ -23,6 +23,8 @@ class LargeDeviation(Quantity):
     legendre: bool = eqx.field(static=True)
     observable: Increment | None = None
     """None stands for S_m."""
+    attainable: AnyArray | bool = False
+    """Whether each rate is known to lie inside the range of O/T."""
 
     why_beyond_edge = "The model may have no steady state, or Λ may be infinite at this tilt."
     nan_reason = (
@@ -35,8 +37,8 @@ class LargeDeviation(Quantity):
         return self.observable is not None
 
     @property
-    def may_be_finite_on_finer_grid(self) -> bool:
-        return self.is_tilted
+    def may_be_finite_on_finer_grid(self) -> AnyArray | bool:
+        return self.attainable
 
     def __call__(self, space: StateSpace) -> Evaluation:
         equation = space.equation()
@@ -57,24 +59,41 @@ class LargeDeviation(Quantity):
             value, s, p = map(xp.stack, zip(*map(at, self.points), strict=True))
         else:
             value, s, p = jax.vmap(at)(self.points)
-        activity, slowest = equation.scales(process.p)[0], equation.slowest_rate(process.p)
         edge: AnyArray = matmul(p, space.edge_weights())
         if self.is_tilted:  # The mean rate, which decides the side of the tilt, must be right too.
             edge = xp.maximum(edge, matmul(process.p, space.edge_weights()) * (abs(s) == np.inf))
+        slowest = equation.slowest_rate(process.p)
         edge = self._with_paths_outside(space, *stop_gradient((s, value, edge)), slowest)
-
-        # The size of Λ if its terms did not cancel. For S_m, s = 1 is as natural a tilt as s = 0.
-        size = xp.where(abs(s) < np.inf, abs(s), 0) if self.is_tilted else 1
-        d, g = map(stop_gradient, increments if self.is_tilted else equation.medium_entropy())
-        squares = size**2 * matmul(xp.abs(equation.flux(process.p)), d**2)
-        squares = stop_gradient(squares + size * matmul(process.p, xp.abs(g)) * self.is_tilted)
-        eps, own_eps = (np.finfo(a.dtype).eps for a in (space.generator, value))
-        atol = 100 * own_eps * activity + eps**0.5 * squares * 1e-2
-        scale = size * xp.abs(equation.mean_rate(increments, process.p)) + slowest + abs(value)
-        error = size * error + tilted.eigenvalue_rounding(equation.size, activity, scale)
-        fragile = significant(space, own_eps * activity, scale.min()) > 0
-        rounding = significant(space, error, scale)
+        atol, rounding, fragile = self._tolerances(
+            space, *stop_gradient((process, s, value, error))
+        )
         return Evaluation(nan_unless(valid, value), atol + 0 * edge, edge, p, rounding, fragile)
+
+    def _tolerances(
+        self,
+        space: StateSpace,
+        process: tilted.Process,
+        s: AnyArray,
+        value: AnyArray,
+        mean_error: AnyArray,
+    ) -> tuple[AnyArray, AnyArray, AnyArray]:
+        """Return the fields `atol`, `rounding` and `fragile` of an `Evaluation`."""
+        equation, (d, g), p, _ = process
+        xp, (activity, squares) = namespace(process, value), equation.scales(p)
+        eps, own_eps = (float(np.finfo(a.dtype).eps) for a in (space.generator, value))
+        # For S_m, s = 1 is as natural a tilt as s = 0, so Λ is judged by its size between them.
+        tilt: Scalar = 1
+        if self.is_tilted:
+            largest = xp.where(equation.rate == 0, 0, xp.abs(d)).max()
+            tilt = xp.where((largest > 0) & xp.isfinite(s), xp.minimum(xp.abs(s), 1 / largest), 0)
+            squares = tilt**2 * matmul(xp.abs(equation.flux(p)), d**2)
+            squares = 0 * squares if self.legendre else squares + xp.abs(s) * matmul(p, xp.abs(g))
+        mean = matmul(equation.flux(p), d) if self.is_tilted else equation.entropy_production(p)
+        scale = tilt * xp.abs(mean) + equation.slowest_rate(p) + xp.abs(value)
+        error = tilt * mean_error + tilted.eigenvalue_rounding(equation.size, activity, scale)
+        fragile = significant(space, own_eps * activity, scale.min()) > 0
+        atol = 100 * own_eps * activity + eps**0.5 * squares * 1e-2
+        return atol, significant(space, error, scale), fragile
 
     def _increments(
         self, space: StateSpace, equation: MasterEquation, p: AnyArray

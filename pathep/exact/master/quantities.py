@@ -87,7 +87,7 @@ class Quantity(eqx.Module):
         return False
 
     @property
-    def may_be_finite_on_finer_grid(self) -> bool:
+    def may_be_finite_on_finer_grid(self) -> AnyArray | bool:
         """Whether inf may only mean that no node lies in a small region, such as a stop."""
         return self.is_passage_time
 

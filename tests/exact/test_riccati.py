@@ -23,6 +23,7 @@ def rotating(omega):
 def test_the_square_of_the_position_in_a_trap():
     k, D, s = 1.5, 0.7, np.array([-0.8, 1e-9, 2, 1e6])
     found = exact.scgf(trap(k, D=D), [*s, -0.81], observable=SQUARE)
+    close(exact.scgf(trap(), -0.25, observable=SQUARE), 0.5, rtol=1e-6)
     close(found, [*(-2 * D * s / (k + np.sqrt(k**2 + 4 * D * s))), np.inf], rtol=1e-10)
     a = np.array([1e-4, 0.2, 50])
     found = exact.rate_function(trap(k, D=D), [*a, 0, -1], observable=SQUARE)

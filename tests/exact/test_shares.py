@@ -32,6 +32,7 @@ def test_in_discrete_time_staying_has_a_share():
     np.testing.assert_allclose(found, wanted)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("verb", [exact.entropy_production, exact.entropy_flow])
 def test_the_shares_of_a_network_add_up(verb):
     options = {"x0": [3], "t": [0.5, np.inf]}

@@ -121,7 +121,7 @@ class GridSpace(StateSpace):
         xp, links, there = namespace(local), local.links, self.link_ends()[0]
         ends = np.stack([np.broadcast_to(np.arange(n)[:, None], there.shape), there])
         # Each link gives two jumps: one along its direction, and one against it.
-        d, sign = links.conductance[None], np.array([1, -1], np.int8)[:, None, None]
+        d, sign = links.conductance[None], np.array([1, -1], links.affinity.dtype)[:, None, None]
         forward = log_bernoulli(-sign * links.affinity[None])
         backward = forward[::-1]
         if not self.generator.is_even:

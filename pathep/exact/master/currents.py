@@ -69,7 +69,7 @@ class Cumulants(Quantity):
         )
         scale = xp.maximum(xp.abs(value), rate * xp.stack([step, step**2]))
         # In equilibrium no net flux remains to be lost.
-        rounding = significant(space, errors * (production > 0), scale)
+        rounding = significant(space, xp.where(production > 0, errors, 0), scale)
         fragile = significant(space, eps * equation.scales(p)[0] * step, scale[0]) > 0
 
         value = xp.append(value, xp.asarray(space.is_odd(self.observable), value.dtype))

@@ -11,6 +11,7 @@ from pathep._types import AnyArray, Scalar
 from pathep.exact.master import tilted
 from pathep.exact.master.equation import Increments, MasterEquation
 from pathep.exact.master.gauge import in_best_gauge
+from pathep.exact.master.perron import eigenvalue_rounding
 from pathep.exact.master.quantities import Evaluation, Quantity, significant
 from pathep.exact.master.space import StateSpace
 from pathep.observables import Increment
@@ -61,7 +62,8 @@ class LargeDeviation(Quantity):
             value, s, p = jax.vmap(at)(self.points)
         edge: AnyArray = matmul(p, space.edge_weights())
         if self.is_tilted:  # The mean rate, which decides the side of the tilt, must be right too.
-            edge = xp.maximum(edge, matmul(process.p, space.edge_weights()) * (abs(s) == np.inf))
+            plain = xp.where(xp.isinf(s), matmul(process.p, space.edge_weights()), 0)
+            edge = xp.maximum(edge, plain)
         slowest = equation.slowest_rate(process.p)
         edge = self._with_paths_outside(space, *stop_gradient((s, value, edge)), slowest)
         atol, rounding, fragile = self._tolerances(
@@ -90,7 +92,7 @@ class LargeDeviation(Quantity):
             squares = 0 * squares if self.legendre else squares + xp.abs(s) * matmul(p, xp.abs(g))
         mean = matmul(equation.flux(p), d) if self.is_tilted else equation.entropy_production(p)
         scale = tilt * xp.abs(mean) + equation.slowest_rate(p) + xp.abs(value)
-        error = tilt * mean_error + tilted.eigenvalue_rounding(equation.size, activity, scale)
+        error = tilt * mean_error + eigenvalue_rounding(equation.size, activity, scale)
         fragile = significant(space, own_eps * activity, scale.min()) > 0
         atol = 100 * own_eps * activity + eps**0.5 * squares * 1e-2
         return atol, significant(space, error, scale), fragile
@@ -105,7 +107,7 @@ class LargeDeviation(Quantity):
             d, g = space.increments(self.observable)
             d, size = in_best_gauge(equation, p, d) if not equation.discrete else (d, 0)
             # In equilibrium no net flux remains to be lost.
-            return Increments(d, g), 2 * eps * size * (production > 0)
+            return Increments(d, g), xp.where(production > 0, 2 * float(eps) * size, 0)
         increments = equation.medium_entropy(p)
         if self.legendre:  # In equilibrium S_m is bounded, so its rate can only be 0.
             activity, squares = equation.scales(p)

@@ -29,7 +29,9 @@ class SparseMatrix(NamedTuple):
     @classmethod
     def sum(cls, *terms: "SparseMatrix") -> "SparseMatrix":
         """Return the sum of several matrices."""
-        return cls(*(namespace(parts).concatenate(parts) for parts in zip(*terms, strict=True)))
+        join = lambda parts, **dtype: namespace(parts).concatenate(parts, **dtype)
+        row, column, value = zip(*terms, strict=True)
+        return cls(join(row, dtype=np.int32), join(column, dtype=np.int32), join(value))
 
     @classmethod
     def diagonal(cls, value: AnyArray) -> "SparseMatrix":

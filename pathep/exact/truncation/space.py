@@ -89,7 +89,7 @@ class JumpSpace(StateSpace):
         # If the search saw a channel as closed and it is open now, some states are missing.
         missed = (rates > 0) & ~kept & ~self.at_edge[:, None]
         rates = nan_unless(~(missed | xp.isnan(rates)).any(), xp.where(kept, rates, 0))
-        source = np.broadcast_to(np.arange(n)[:, None], (n, channels))
+        source = np.broadcast_to(np.arange(n, dtype=self.targets.dtype)[:, None], (n, channels))
         target = xp.where(kept, self.targets, source)
         reverse = xp.where(kept & (self.reverse[None] >= 0), rates[target, self.reverse[None]], 0)
         return MasterEquation.from_rates(

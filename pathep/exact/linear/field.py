@@ -279,7 +279,7 @@ def _forms(
     coefficients = _coefficients(field, jnp.zeros((), field.dtype))
     constants = (coefficients.D * modes.matrices_of(G)).sum(axis=(1, 2))
     constants = constants.at[0].add(g(mean) / modes.weights(field.grid, field.dtype)[0])
-    forms = jax.vmap(Quadratic.of_terms)(
-        coefficients, means, B, slopes, nan_unless(fits, constants)
-    )
+    sizes = abs(B[..., :-1]).max() * abs(coefficients.D).sum(axis=(1, 2))
+    terms = means, B, slopes, nan_unless(fits, constants), sizes
+    forms = jax.vmap(Quadratic.of_terms)(coefficients, *terms)
     return forms, fits

@@ -34,15 +34,22 @@ class Quadratic(NamedTuple):
 
     @classmethod
     def of_terms(
-        cls, coefficients: Coefficients, origin: Array, B: Array, slopes: Array, constant: Array
+        cls,
+        coefficients: Coefficients,
+        origin: Array,
+        B: Array,
+        slopes: Array,
+        constant: Array,
+        size: Array,
     ) -> "Quadratic":
-        """Return dO = Bz·dx + g dt, in Itô's sense. ∇g is `slopes` z, and g(origin) `constant`."""
+        """Return dO = Bz·dx + g dt, in Itô's sense. ∇g is `slopes` z, and g(origin) `constant`.
+
+        `size` is that of the terms whose rounding errors the constant has.
+        """
         A, b, D = coefficients
         V = matmul(B.T, jnp.column_stack([A, matmul(A, origin) + b]))
         G = jnp.pad(slopes.at[:, :-1].divide(2), ((0, 1), (0, 0))).at[-1, -1].set(constant)
-        noise = B[:, :-1] * D
-        size = abs(noise).sum() + abs(V[-1, -1])
-        is_odd = abs(constant - noise.sum()) <= tolerance(V.dtype) * size
+        is_odd = abs(constant - (B[:, :-1] * D).sum()) <= tolerance(V.dtype) * size
         return cls(origin, B, V + G, is_odd & (slopes == 0).all())
 
     def about(self, origin: Array) -> "Quadratic":
@@ -128,4 +135,4 @@ def quadratic_form(
     (here, there), sizes = jax.vmap(ito_term)(points)
     size = sizes.sum() + abs(B[:, :-1] * coefficients.D).sum() + abs(here)
     constant = nan_unless(abs(here - there) <= tolerance(m.dtype) * size, here) + g(m)
-    return Quadratic.of_terms(coefficients, m, B, slopes, constant)
+    return Quadratic.of_terms(coefficients, m, B, slopes, constant, size)

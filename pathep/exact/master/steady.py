@@ -131,9 +131,8 @@ def sparse_limit(W: SparseMatrix, start: AnyArray, max_wells: int) -> _Pair:
     shares, found = dense_limit(arrivals[:-1] / weight[:, None], arrivals[-1])
     p = matmul(basins, shares / weight)
     # If the pinned states form too many classes, the rates between the wells have underflowed.
-    return nan_unless(
-        (n_classes > 0) & (found.astype(np.int32) <= n_classes), p / p.sum()
-    ), n_classes
+    valid = (n_classes > 0) & (found.astype(np.int32) <= n_classes)
+    return nan_unless(valid, p / p.sum()), n_classes
 
 
 def _partition(

@@ -111,3 +111,24 @@ def test_so_is_a_derivative_that_would_make_it_differ():
     rate = lambda ripple: X.entropy_production(chase(1 + ripple * np.cos(np.arange(2100.0))[None]))
     with pytest.raises(ValueError, match="stay so under a derivative"):
         jax.grad(rate)(0.0)
+
+
+@pytest.mark.thorough
+def test_a_field_that_is_too_stiff_for_float32_says_so():
+    def rate(spacing):
+        line, mass = pp.Lattice(8, spacing), 1 + np.sin(np.pi * np.arange(8) / 4) / 2
+
+        def drift(phi, t):
+            return mass * (jnp.stack([phi[1], -phi[0]]) / 2 - phi) - line.laplacian(
+                line.laplacian(phi)
+            )
+
+        field = pp.Field(drift, 1.0, shape=(2, 8), spacing=spacing)
+        return pp.exact.entropy_production(field, full_output=True)
+
+    expected = [float(rate(spacing)[0]) for spacing in (0.5, 0.1)]
+    with jax.enable_x64(False):
+        np.testing.assert_allclose(rate(0.5)[0], expected[0], rtol=1e-4)
+        with pytest.warns(pp.AccuracyWarning, match="too stiff for float32"):
+            value, accuracy = rate(0.1)
+        assert 0.01 < abs(value - expected[1]) < accuracy.error

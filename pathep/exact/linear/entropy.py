@@ -13,11 +13,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from pathep._numerics.arrays import matmul
-from pathep._numerics.lapack import solve_factored
-from pathep._numerics.semidefinite import factors, negligible
+from pathep._numerics.lapack import solve_factored, solve_lower
+from pathep._numerics.semidefinite import entry_scales, factors, negligible
 from pathep.exact.linear.moments import Coefficients
 from pathep.laws.generators.fokker_planck import FokkerPlanck
 
@@ -29,6 +29,11 @@ class EntropyRates(NamedTuple):
     flow: Array
     scale: Array
     """The size that Ṡ_e would have if its two terms did not cancel."""
+    production_error: Array
+    flow_error: Array
+    """What the rounding of the moments does to each rate. It is large if the model is stiff."""
+    memory: Array
+    """tr D⁻¹C, a time that the slowest modes set. A rate near 0 is judged beside its inverse."""
 
 
 def irreversible_drift(
@@ -58,10 +63,48 @@ def entropy_rates(generator: FokkerPlanck, moments: Array, t: Array) -> EntropyR
     A_u, b_u = irreversible_drift(generator, A, b, t)
     u, C = matmul(A_u, moments[0]) + b_u, moments[1:]
     C_factors = factors(C)
-    production = mean_square(generator, t, A_u + solve_factored(C_factors.lower, D).T, u, C)
+    K = solve_factored(C_factors.lower, D).T
+    production = mean_square(generator, t, A_u + K, u, C)
     production += jnp.where(gains_variance(coefficients, C, C_factors.null), jnp.inf, 0)
     square, divergence = mean_square(generator, t, A_u, u, C), jnp.trace(2 * A_u - A)
-    return EntropyRates(production, -square - divergence, square + abs(divergence))
+    parts = lax.stop_gradient((generator, t, A_u, b_u, K, moments, C_factors.lower))
+    flow, scale = -square - divergence, square + abs(divergence)
+    return EntropyRates(production, flow, scale, *_errors(*parts))
+
+
+def _errors(
+    generator: FokkerPlanck, t: Array, A: Array, b: Array, K: Array, moments: Array, lower: Array
+) -> tuple[Array, Array, Array]:
+    """Return the last three fields of `EntropyRates`, for u = Ax + b and K = DC⁻¹.
+
+    Each Cᵢⱼ has a random error of ε √(Cᵢᵢ Cⱼⱼ), which can be much of a fast mode's variance. With
+    F = AᵀD⁻¹A and H = KᵀD⁻¹K, the derivative of Ṡ_e in C is −F, and that of Ṡ_i is F − H. Those two
+    cancel for a fast mode, so Ṡ_i needs its second order, tr(H δC C⁻¹ δC).
+    """
+    m, C, eps = moments[0], moments[1:], jnp.finfo(A.dtype).eps
+    u, du = matmul(A, m) + b, eps * (matmul(abs(A), abs(m)) + abs(b))
+    columns = jnp.hstack([A, K, C, u[:, None], jnp.diag(du)])
+    n, variances = len(m), abs(jnp.diag(C))
+    of_A, of_K, of_C, of_u, of_du = jnp.split(
+        inverse_D_times(generator, t, columns), [n, 2 * n, 3 * n, 3 * n + 1], axis=1
+    )
+    F, H = matmul(A.T, of_A), matmul(K.T, of_K)
+    size = lambda M: eps * jnp.linalg.norm(M * entry_scales(abs(C)))
+    condition = (solve_lower(lower, jnp.diag(variances**0.5)) ** 2).sum()
+    second_order = eps**2 * matmul(jnp.diag(H), variances) * condition
+    of_mean = 2 * jnp.linalg.norm(of_u[:, 0] * du) + matmul(jnp.diag(of_du), du)
+    return size(F - H) + second_order + of_mean, size(F) + of_mean, jnp.trace(of_C)
+
+
+@jax.jit
+def significant_error(rates: EntropyRates, from_flow: Array | bool) -> Array:
+    """Return the error of Ṡ_i or of Ṡ_e where it spoils the digits that users expect, else 0."""
+    rates, allowed = lax.stop_gradient(rates), 1e-6 if rates.flow.dtype == jnp.float64 else 1e-3
+    error = jnp.where(from_flow, rates.flow_error, rates.production_error)
+    # Ṡ_i is a sum of squares, so its error shrinks with it.
+    size = abs(jnp.where(from_flow, rates.flow, rates.production))
+    size += jnp.where(from_flow, 1, 1e-3) / abs(rates.memory)
+    return jnp.where(error > allowed * size, error, 0)
 
 
 entropy_rates_at_times = jax.jit(jax.vmap(entropy_rates, (None, 0, 0)))

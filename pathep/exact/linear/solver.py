@@ -11,14 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pathep._checks import X64_SWITCH, nan_unless
+from pathep._checks import X64_SWITCH, nan_unless, warn
+from pathep._jax.pytrees import replace
 from pathep._jax.tracers import concrete_or_none, is_traced
 from pathep._numerics.arrays import matmul
 from pathep._numerics.semidefinite import factors, log_normal
 from pathep._types import AnyArray, ArrayLike, PyTree, Scalar
 from pathep.exact.linear import riccati
 from pathep.exact.linear.currents import cumulants, housekeeping_at_times
-from pathep.exact.linear.entropy import EntropyRates, entropy_rates_at_times, gains_variance
+from pathep.exact.linear.entropy import (
+    EntropyRates,
+    entropy_rates_at_times,
+    gains_variance,
+    significant_error,
+)
 from pathep.exact.linear.moments import Coefficients, advance, history
 from pathep.exact.linear.quadratic import Quadratic, check_is_quadratic, quadratic_form
 from pathep.exact.linear.spectrum import marginal_spectrum, spectrum
@@ -149,6 +155,20 @@ class LinearSolver(Solver):
         zero = np.zeros(value.shape)
         return value, Accuracy("linear", math.prod(self.generator.shape), zero, zero)
 
+    def _rounded_result(self, value: Array, error: Array) -> Result:
+        """Warn if rounding has left a significant `error`. Under `jit` the value is then NaN."""
+        if (known := concrete_or_none(error)) is None:
+            value = nan_unless(error == 0, value)
+        elif known.any():
+            dtype = self.generator.dtype
+            warn(
+                f"The model is too stiff for {dtype}, or too far from the origin: the terms of the "
+                f"entropy cancel, so its error is near {known.max():.1g}. "
+                + ("Slow the fast modes." if dtype == np.float64 else f"Use {X64_SWITCH}.")
+            )
+        result, accuracy = self._result(value)
+        return result, replace(accuracy, error=error.reshape(value.shape))
+
     def entropy_rate(self, times: AnyArray | None, flow: bool) -> Result:
         if times is None:
             times = jnp.zeros(1, self.generator.dtype)
@@ -157,6 +177,7 @@ class LinearSolver(Solver):
             use_production = steady_moments & jnp.isfinite(rates.production)
             rate = jnp.where(use_production, rates.production, -rates.flow)
             value = nan_unless(steady_flow, -rate if flow else rate)[None]
+            error = significant_error(rates, ~use_production)
             irreversible = self.is_irreversible(moments[None], times)
             if (known := concrete_or_none(steady_flow)) is not None and not known:
                 raise ValueError(
@@ -169,8 +190,10 @@ class LinearSolver(Solver):
             rates = self._rates(moments, times)
             irreversible = self.is_irreversible(moments, times)
             value = rates.flow if flow else _checked_production(rates.production, moments, times)
+            error = significant_error(rates, flow)
         self._raise_if_nan(value, times)
-        return self._result(jnp.where(irreversible, -jnp.inf if flow else jnp.inf, value))
+        infinite = -jnp.inf if flow else jnp.inf
+        return self._rounded_result(jnp.where(irreversible, infinite, value), error)
 
     def housekeeping(self, times: AnyArray) -> Result:
         check_housekeeping_is_defined(self.generator)
@@ -179,7 +202,9 @@ class LinearSolver(Solver):
         self._raise_if_nan(moments, times)
         value = self._housekeeping(moments, times)
         _check_not_nan(value, "With its protocol held at t, the model has no steady state.")
-        return self._result(jnp.where(self.is_irreversible(moments, times), jnp.inf, value))
+        error = significant_error(self._rates(moments, times), False)
+        value = jnp.where(self.is_irreversible(moments, times), jnp.inf, value)
+        return self._rounded_result(value, error)
 
     def current(self, observable: Increment) -> Result:
         check_is_quadratic(self.generator, observable)

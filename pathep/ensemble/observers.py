@@ -14,6 +14,7 @@ from jax.flatten_util import ravel_pytree
 from pathep._checks import X64_SWITCH, warn
 from pathep._jax import devices
 from pathep._jax.programs import Program
+from pathep._jax.pytrees import replace
 from pathep._jax.tracers import stop_gradient
 from pathep._numerics.continuity import has_moving_step
 from pathep._types import PyTree, Shape, UserFunction
@@ -22,7 +23,7 @@ from pathep.diagnostics import rounding
 from pathep.diagnostics.base import GetStates
 from pathep.engine.observer import Observer, OneHot, Totals
 from pathep.engine.plan import WHOLE, Plan
-from pathep.laws.clock import Grid
+from pathep.laws.clock import Grid, warn_if_phases_blur
 from pathep.laws.generators.base import Generator
 from pathep.laws.stepper import Move, State, Stepper
 from pathep.observables import Increment, map_observables
@@ -132,7 +133,12 @@ class Accumulated(Measurement):
             if increment.time_dependent and isinstance(plan.clock, Grid):
                 plan.clock.warn_if_unresolved(plan.schedule.times(1))
                 return increment
-            return increment.over_times(plan.schedule.times(WHOLE))
+            increment = increment.over_times(plan.schedule.times(WHOLE))
+            if increment.longest_panel is not None:
+                warn_if_phases_blur(
+                    replace(increment, given_increment=None), plan.schedule.times(1)
+                )
+            return increment
 
         observer = cls(map_observables(traced, observables), for_estimate=for_estimate)
         if for_estimate and has_long_steps(plan.generator) and observer.has_step:
@@ -262,7 +268,9 @@ def has_long_steps(generator: Generator) -> bool:
 
 
 def _as_array(terms: PyTree) -> Array:
-    return terms if isinstance(terms, Array) else ravel_pytree(terms)[0]
+    """Join the parts of a pytree end to end. One number alone gets the shape ()."""
+    array = terms if isinstance(terms, Array) else ravel_pytree(terms)[0]
+    return array.reshape(()) if array.size == 1 else array
 
 
 def _coarseness(

@@ -184,9 +184,10 @@ def mean_rate(
     if not parts or any(part.dtype != generator.dtype for part in parts):
         raise TypeError(f"observable must return real numbers; got {like}.")
     found = estimate_rate(plan.with_observer(observer), bins, controls, rtol, bias_paths, cycle)
-    if jax.tree_util.treedef_is_leaf(structure):
-        return found
-    # The parts of a pytree were measured end to end, as one vector.
     starts = np.cumsum([0, *(part.size for part in parts)])
+    if isinstance(like, jax.ShapeDtypeStruct) and (starts[-1] > 1 or not like.shape):
+        return found
+    # The parts of a pytree were measured end to end, as one vector or as one number.
+    found = found[..., None] if starts[-1] == 1 else found
     entries = (i + np.arange(a.size).reshape(a.shape) for i, a in zip(starts, parts, strict=False))
     return jax.tree.unflatten(structure, [found[..., index] for index in entries])

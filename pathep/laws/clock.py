@@ -17,7 +17,8 @@ from pathep import _checks
 from pathep._checks import checked
 from pathep._jax.devices import targets_cpu
 from pathep._jax.pytrees import Node
-from pathep._jax.tracers import concrete_or_none, is_traced, namespace, stop_gradient
+from pathep._jax.tracers import concrete_or_none, eagerly, is_traced, namespace, stop_gradient
+from pathep._numerics.protocol import TimeDependent, scan_protocol
 from pathep._types import AnyArray, ArrayLike, Scalar
 
 _MAX_STEPS = 2**31 - 2**10
@@ -219,6 +220,15 @@ def warn_if_rounded(edges: AnyArray, dtype: np.dtype, what: str) -> None:
             f"of {what}, and so the result, by {error:.2%}. Take a shorter burn_in, times that are "
             f"whole numbers, or use {_checks.X64_SWITCH}."
         )
+
+
+def warn_if_phases_blur(protocol: TimeDependent, end: Scalar) -> None:
+    """Warn if float32 does not resolve a protocol so late. It is scanned early, where it does."""
+    if protocol.dtype == np.float32 and (known := concrete_or_none((protocol, end))) is not None:
+        with eagerly():
+            panel = scan_protocol(known[0], np.array([0, known[1] / 256], np.float32))[2]
+        if 16 * np.spacing(np.float32(known[1])) > float(panel):
+            warn_of_rounded_protocol(known[1], "one phase of its cycle from the next")
 
 
 def warn_of_rounded_protocol(t: Scalar, what: str) -> None:

@@ -50,6 +50,7 @@ def test_several_observables_share_their_paths_and_bins():
             0.9,
         ),
         (trap(), SQUARE, STEPS, 0.5),
+        (trap(), lambda x, x_next, t, dt: x_next - x, STEPS, [0.0]),
     ],
 )
 def test_perfect_controls_leave_no_noise(model, observable, options, truth):

@@ -219,6 +219,11 @@ class ControlledAverage(AverageOverPaths):
         changes = self.window.rate_changes(self._corrected(self._all())[..., None])
         return Moments().add(changes), self.fractions[1:-1]
 
+    @property
+    def rounding(self) -> float:
+        plain = np.abs(self.window.rates(self._all()["total"])).mean()
+        return max(super().rounding, self._rounding * plain)
+
     def warn_if_unreliable(self) -> None:
         steady = self._fitted().steady
         dropped = np.flatnonzero(~steady[: len(steady) - self._observer.with_boundary])

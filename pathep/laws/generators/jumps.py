@@ -12,11 +12,11 @@ from jax import Array
 
 from pathep._checks import default_int, finite_numbers, whole_numbers
 from pathep._jax.pytrees import replace
-from pathep._jax.tracers import concrete_or_none, eagerly, namespace
+from pathep._jax.tracers import namespace
 from pathep._numerics.protocol import scan_protocol
 from pathep._types import AnyArray
 from pathep.diagnostics.jumps import JumpDiagnostics
-from pathep.laws.clock import warn_of_rounded_protocol
+from pathep.laws.clock import warn_if_phases_blur
 from pathep.laws.generators.base import Generator, OfStep, States, over_jumps
 from pathep.observables import ChannelWeights
 from pathep.paths import NO_JUMP, JumpPath
@@ -121,14 +121,8 @@ class Jumps(Generator):
         return False
 
     def check_duration(self, end: float) -> None:
-        """Warn if float32 does not resolve the protocol. It is scanned early, where it does."""
-        if not self.time_dependent or self.dtype != np.float32 or self.is_discrete:
-            return
-        if (jumps := concrete_or_none(self)) is not None:
-            with eagerly():
-                panel = scan_protocol(jumps, np.array([0, end / 256], self.dtype))[2]
-            if 16 * np.spacing(np.float32(end)) > float(panel):
-                warn_of_rounded_protocol(end, "one phase of its cycle from the next")
+        if self.time_dependent and not self.is_discrete:
+            warn_if_phases_blur(self, end)
 
     @property
     def diagnostics(self) -> JumpDiagnostics:

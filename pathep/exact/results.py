@@ -93,9 +93,9 @@ class Current(eqx.Module):
         """The lower bound 2 mean²/variance on Ṡ_i. It is 0 for a current that stays bounded.
 
         This is the thermodynamic uncertainty relation of Barato and Seifert, Phys. Rev. Lett. 114,
-        158101 (2015). It holds in continuous time, for a model with no parity. It is NaN if J does
-        not change sign under time reversal, as an occupation or a count of one direction. It is
-        also NaN under a periodic drive, which can break the relation.
+        158101 (2015). It holds in continuous time, for a model with no parity and no reversed
+        drift. It is NaN if J does not change sign under time reversal, as an occupation or a count
+        of one direction. It is also NaN under a periodic drive, which can break the relation.
         """
         bound = 2 * self.mean * (self.mean / jnp.where(self.mean == 0, 1, self.variance))
         return bound if self._oddness is None else nan_unless(self._oddness > 0.5, bound)

@@ -96,8 +96,8 @@ def scgf(
 
     It is the principal eigenvalue of the generator in which each jump has the weight exp(−s d),
     where d is what the jump adds to O, and each unit of time likewise. So Λ′(0) = −⟨O⟩/T and
-    Λ″(0) = var(O)/T. For O = S_m, the default, Λ(s) = Λ(1 − s). It can be differentiated any number
-    of times.
+    Λ″(0) = var(O)/T. For O = S_m, the default, Λ(s) is the Λ(1 − s) of the reversed model. It can
+    be differentiated any number of times.
 
     Args:
         model: A chain, a jump process, a linear diffusion, or a diffusion in 1 or 2 dimensions.

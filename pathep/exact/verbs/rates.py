@@ -41,8 +41,8 @@ def entropy_production(
 
         Ṡ_i = Σ P(n) w(n → m) ln [P(n) w(n → m) / P(m) w(m → n)]    or    ∫ JᵀD⁻¹J / P dx.
 
-    With a parity, J is the irreversible current. The mean of `pp.log_ratio` per unit time converges
-    to this rate. It can be differentiated with respect to the parameters of the model.
+    With a parity or a reversed drift, J is the irreversible current. The mean of `pp.log_ratio` per
+    unit time converges to this rate. It can be differentiated in the parameters of the model.
 
     Args:
         model: A chain, a jump process, a reaction network, a linear diffusion, or any diffusion in
@@ -188,7 +188,8 @@ def housekeeping(
     Raises:
         TypeError: If the model has no master equation and no Fokker–Planck equation.
         ValueError: If an argument is invalid, if there is no steady state, if t is finite and the
-            model has a parity, or if the model is too large or its truncation too small.
+            model has a parity or a reversed drift, or if the model is too large or its truncation
+            too small.
 
     Warns:
         AccuracyWarning: If the error of a grid or of its box is above `rtol`, or a well lies

@@ -316,7 +316,7 @@ def panels_for(generator: Generator, cycle: AnyArray, observable: PyTree = None)
     whole = whole.split(xp.ceil(8 * whole.lengths / whole.cycle - 0.01).clip(min=1), graded=False)
     _, panels, resolved = refined(_protocol_error, (fixed, xp.zeros((), dtype)), whole)
     if is_traced(protocol, cycle):
-        found = moving(protocol, jnp.asarray(cycle, dtype), jnp.asarray(found, dtype))
+        found = moving(protocol, *(jnp.asarray(a, dtype) for a in (found, gaps.min())))
         switches = with_end(found, jnp.asarray(cycle))
     unresolved = lambda: (
         "The protocol could not be resolved: it changes too often in a cycle, or the observable "

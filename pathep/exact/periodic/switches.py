@@ -12,7 +12,13 @@ from pathep._jax.programs import Program, shaped
 from pathep._jax.switches import switching_functions
 from pathep._jax.tracers import is_traced
 from pathep._numerics.bisection import bisect
-from pathep._numerics.derivatives import with_derivative
+from pathep._numerics.derivatives import (
+    apply_jacobian,
+    as_function_of_leaves,
+    jacobian,
+    leaves_at,
+    perturbed_indices,
+)
 from pathep._types import PyTree, Scalar
 from pathep.laws.generators.cycle import programs_of_time
 
@@ -67,38 +73,49 @@ def find_switches(protocol: PyTree, cycle: Array, capacity: int) -> tuple[Array,
     return lax.while_loop(lambda s: changes(s[0]).any() & (s[2] <= capacity), find_next, first)[1:]
 
 
-@jax.jit
-def moving(protocol: PyTree, cycle: Array, switches: Array) -> Array:
-    """Return the switches, with the derivatives that keep their switching functions at zero."""
-
-    def one(protocol: PyTree, t: Array, gap: Array) -> Array:
-        functions = lambda t: _functions(protocol, t)[0]
-        (before, n_jumps), after = _functions(protocol, t - gap), functions(t + gap)
-        switches = (before > 0) != (after > 0)
-        # A function that comes later may itself have jumped, but the first is continuous.
-        first = switches.argmax()
-        root = lambda t: jnp.where(switches[first], functions(t)[first], 0 * t)
-        invert = lambda slope, y: y / jnp.where(switches[first], slope(jnp.ones_like(y)), 1)
-        found = lax.custom_root(root, t, lambda _, t: t, invert)
-        slopes = lax.stop_gradient(jax.jacfwd(functions)(t + gap))
-        crosses = switches & (abs(after - before) < 8 * gap * abs(slopes))
-        crosses &= np.arange(len(slopes)) < n_jumps
-        lags = functions(found + gap) / jnp.where(crosses, slopes, 1)
-        return _in_step(found, jnp.where(crosses, lags, 0), lax.stop_gradient(cycle))
-
-    gap = clearance(lax.stop_gradient(cycle), cycle.dtype)
-    every = lambda protocol: jax.vmap(one, (None, 0, None))(protocol[0], *protocol[1:])
-    return with_derivative(lambda args: args[1], every, forward=True)((protocol, switches, gap))
-
-
 @jax.custom_jvp
-def _in_step(t: Array, lags: Array, cycle: Array) -> Array:
-    """Return t. Its derivative is NaN if two jumps at t move apart, which makes a kink."""
-    return t
+def moving(protocol: PyTree, switches: Array, gap: Array) -> Array:
+    """Return the switches, with the derivatives that keep their switching functions at zero.
+
+    A derivative is NaN if it parts two jumps that coincide, since the result has a kink there.
+    """
+    return switches
 
 
-@_in_step.defjvp
-def _in_step_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-    speed, parting = tangents[0], abs(tangents[1]).max()
-    together = parting <= jnp.finfo(speed.dtype).eps ** 0.4 * (abs(speed) + 1e-3 * primals[2])
-    return primals[0], nan_unless(together, speed)
+@functools.partial(moving.defjvp, symbolic_zeros=True)
+def _moving_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+    switches, varied = moving(*primals), perturbed_indices(tangents[0])
+    if not varied:
+        return switches, jnp.zeros_like(switches)
+    along = [*map(jnp.asarray, leaves_at(tangents[0], varied))]
+    speeds = _speeds(primals[0], switches, primals[2], varied)
+    return switches, apply_jacobian(switches, speeds, along)
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _speeds(protocol: PyTree, switches: Array, gap: Array, varied: tuple[int, ...]) -> Array:
+    """Return the derivative of each switch in each entry of the `varied` leaves."""
+    leaves = leaves_at(protocol, varied)
+
+    def together(speeds: Array) -> Array:
+        """Add up the speeds in equal leaves, since each function holds its own copy of those."""
+        parts = jnp.split(speeds, np.cumsum([a.size for a in leaves])[:-1], axis=1)
+        pairs = [*zip(leaves, parts, strict=True)]
+        alike = lambda a: [jnp.where((a == b).all(), v, 0) for b, v in pairs if a.shape == b.shape]
+        return jnp.hstack([sum(alike(a)) for a in leaves])
+
+    def one(t: Array) -> Array:
+        before, n_jumps = _functions(protocol, t - gap)
+        after, rates = jax.jvp(lambda t: _functions(protocol, t)[0], (t + gap,), (1 + 0 * t,))
+        at_switch = as_function_of_leaves(lambda a: _functions(a, t + gap)[0], protocol, varied)
+        switches = (before > 0) != (after > 0)
+        speeds = -jacobian(at_switch, leaves)[1] / jnp.where(switches, rates, 1)[:, None]
+        # A function that comes later may itself have jumped, but the first is continuous.
+        first, shared = switches.argmax(), together(lax.stop_gradient(speeds))
+        crosses = switches & (abs(after - before) < 8 * gap * abs(rates))
+        crosses &= np.arange(len(rates)) < n_jumps
+        parting = jnp.where(crosses[:, None], abs(shared - shared[first][None]), 0).max(axis=0)
+        in_step = parting <= jnp.finfo(t.dtype).eps ** 0.4 * abs(shared[first])
+        return nan_unless(in_step, jnp.where(switches[first], speeds[first], 0))
+
+    return jax.vmap(one)(switches)

@@ -27,7 +27,7 @@ def retry_if_nan(panels: Panels, value: AnyArray, error: AnyArray) -> AnyArray:
     """Return the errors. If there is no value, the panels may be too few, so ask for more."""
     xp = namespace(panels, value, error)
     retry = xp.where((panels.lengths > 0).sum() < _MAX_BLIND_PANELS, 2, np.nan).astype(error.dtype)
-    return xp.where(xp.isnan(value).any(), xp.fmax(error * retry / 2, retry), error)
+    return xp.where(xp.isnan(value).any() & ~(error.max() > 1), retry, error)
 
 
 def best_tilt(

@@ -36,7 +36,7 @@ TRACED_PANELS = 192
 _TRACED_SWITCHES = 32
 _MAX_PASSES = 40
 
-_RADAU = np.append(legendre.legroots([0] * (STAGES - 1) + [-1, 1])[:-1], 1)
+_RADAU = np.append(legendre.legroots([0] * (STAGES - 1) + [-1, 1]).real[:-1], 1)
 _NODES = np.append(0, (1 + _RADAU) / 2)
 _TO_LEGENDRE = np.linalg.inv(legendre.legvander(2 * _NODES - 1, STAGES))
 _BASIS = np.linalg.inv(legendre.legvander(_RADAU, STAGES - 1))

@@ -22,9 +22,7 @@ from pathep._checks import default_int, float_for, one_number, real_result
 from pathep._jax.programs import Program, as_function, shaped, trace
 from pathep._jax.pytrees import Node, replace
 from pathep._jax.ties import call_on_step
-from pathep._jax.tracers import namespace
 from pathep._numerics.adaptive import integral
-from pathep._numerics.batches import over_rows
 from pathep._numerics.protocol import scan_protocol
 from pathep._types import AnyArray, ArrayLike, PyTree, Scalar, StateLike, UserFunction
 from pathep.steps import StateShapes, Step, time_rounding
@@ -175,6 +173,8 @@ class Increment(Node):
     time_dependent: bool = eqx.field(static=True)
     longest_panel: Array | None = None
     """The longest interval that resolves g in time, if the window has been scanned for it."""
+    skips_pauses: bool = eqx.field(static=True, default=False)
+    """Whether a hold that ends in no jump adds only what grows with its length."""
 
     nan_message: ClassVar[str] = "increment must return numbers; got NaN, or inf − inf."
 
@@ -219,7 +219,11 @@ class Increment(Node):
         """Return the increment of one step, in a window with these two edges."""
         parts = []
         if self.given_increment is not None:
-            parts.append(self._increment(self.given_increment, step, edges))
+            value = self._increment(self.given_increment, step, edges)
+            if self.skips_pauses and (channel := step.channel) is not None:
+                pause = self.given_increment(step.x, step.x, step.t, 0 * step.dt)
+                value = jax.tree.map(lambda a, b: a - jnp.where(channel < 0, b, 0), value, pause)
+            parts.append(value)
         if self.given_rate is not None:
             parts.append(self._integral(self.given_rate, step))
         if self.weights is not None:
@@ -262,22 +266,6 @@ class Increment(Node):
         if g is None or not g.uses(-1) or g.code.inputs[0].dtype.kind == "f" or self.discrete:
             return self
         return replace(self, longest_panel=scan_protocol(replace(self, given_increment=None), t)[2])
-
-    def of_moves(
-        self,
-        x: AnyArray,
-        dx: AnyArray,
-        mode: AnyArray | None = None,
-        mode_next: AnyArray | None = None,
-        channel: AnyArray | None = None,
-        t: Scalar = 0.0,
-    ) -> PyTree:
-        """Return the increment of an instant move from x to x + dx at the time t, for each row."""
-        zero = np.zeros(len(x), self.dtype)
-        t = zero + namespace(t).asarray(t, self.dtype)
-        # These may be NumPy arrays, which `over_rows` turns into the JAX arrays of a `Step`.
-        steps = cast(Any, Step)(x, x + dx.astype(x.dtype), dx, t, zero, channel, mode, mode_next)
-        return over_rows(Increment.__call__, self, steps)
 
     def protocol(self, t: Array) -> Array:
         """Return g in a few states, which paths need not reach, to show how it changes in time."""

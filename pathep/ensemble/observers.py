@@ -130,6 +130,7 @@ class Accumulated(Measurement):
 
         def traced(observable: UserFunction) -> Increment:
             increment = plan.generator.of_step(name, observable)
+            increment = plan.generator.additive(name, increment) if for_estimate else increment
             if increment.time_dependent and isinstance(plan.clock, Grid):
                 plan.clock.warn_if_unresolved(plan.schedule.times(1))
                 return increment

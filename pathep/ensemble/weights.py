@@ -14,12 +14,10 @@ from pathep._types import AnyArray, UserFunction
 from pathep.engine.loop import Simulation, Starts
 from pathep.engine.observer import Totals
 from pathep.ensemble.observers import Accumulated, Extended, Measurement
-from pathep.laws.clock import Continuum
 from pathep.laws.generators.base import Generator
 from pathep.laws.protocols import Tiltable
 from pathep.laws.stepper import Move, Stepper
 from pathep.laws.tilting import Reweighting, Tilt
-from pathep.steps import Step
 
 
 class Additive(Accumulated):
@@ -37,17 +35,7 @@ class Additive(Accumulated):
             raise ValueError(
                 "observable depends on time, so it has no steady state for Λ to describe."
             )
-        return cls(increment)
-
-    def flags(self, stepper: Stepper, step: Step) -> Array | None:
-        """Flag the step if a long hold before its jump would not be the sum of its two parts."""
-        if not isinstance(stepper.clock, Continuum) or self.increments.given_increment is None:
-            return None
-        given = replace(self.increments, given_rate=None, weights=None)
-        third = stepper.clock.edges[1] / 3
-        rest = given(stepper.law.generator.at_rest(step.x, None, step.t, third))
-        whole, last = (given(step._replace(dt=k * third)) for k in (3, 2))
-        return (abs(whole - rest - last) > 1e-3 * (abs(whole) + abs(last))).any()
+        return cls(generator.additive("observable", increment))
 
 
 class Weighted(Extended):
@@ -123,11 +111,6 @@ def refuse(simulation: Simulation, totals: Totals) -> NoReturn:
     measured, diagnostics = simulation.observer, simulation.stepper.law.generator.diagnostics
     flags = None if totals["unreversed"] is None else totals["unreversed"].any(axis=0)
     if isinstance(measured, Additive):
-        if flags:
-            raise ValueError(
-                "observable must be g(x) dt plus a weight of the jump, which is 0 if x_next is x. "
-                "Cloning cuts a hold into parts, and this one's sum would change with them."
-            )
         raise ValueError(measured.nan_message)
     if flags is not None:
         diagnostics.raise_if_irreversible(flags)

@@ -7,10 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pathep._checks import tolerance
-from pathep._jax.affine import nonlinearity
-from pathep._jax.programs import Program, as_function, programs_in, shaped, trace
-from pathep._jax.tracers import concrete_or_none, eagerly, namespace
+from pathep._jax.programs import programs_in
+from pathep._jax.tracers import namespace
 from pathep._numerics.continuity import warn_if_step_moves
 from pathep._types import AnyArray, Scalar, UserFunction
 from pathep.laws.generators.base import Generator
@@ -26,7 +24,7 @@ def read_observable(
 
     It may depend on t only if the steady state is `periodic`.
     """
-    increment = generator.of_step(name, observable)
+    increment = generator.additive(name, generator.of_step(name, observable))
     if increment.shape is None or np.prod(increment.shape) != 1:
         raise ValueError(f"{name} must give one real number for a step; got several.")
     if increment.time_dependent and not periodic:
@@ -34,41 +32,9 @@ def read_observable(
             f"{name} depends on t, so it has no steady rate. If it is periodic, give its period as "
             "cycle=. Otherwise use pp.accumulate."
         )
-    program, waits = increment.given_increment, isinstance(generator, Jumps)
-    if program and waits and not generator.is_discrete and not _is_additive(generator, program):
-        raise ValueError(
-            f"{name} must be additive in time: what a jump adds, plus an integral over the wait "
-            "before it. For ∫ g(x, t) dt, use pp.thermo.occupation(g)."
-        )
     for _, program in programs_in(increment):
         warn_if_step_moves(name, program, in_times=not periodic)
     return increment
-
-
-def _is_additive(generator: Generator, program: Program) -> bool:
-    """Return whether a wait and the jump that ends it add the same, however the wait is cut up."""
-    if not program.uses(-1):
-        return True
-    x, time = generator.state_like()[0], shaped((), generator.dtype)
-    if not program.uses(-2):
-        of_wait = lambda dt, x, x_next: program(x, x_next, 0 * dt, dt)
-        slope = as_function("slope", lambda *args: jax.jacfwd(of_wait)(*args), "dt", "x", "x_next")
-        is_linear = nonlinearity(of_wait, time, x, x) is None
-        return is_linear and not trace("slope", slope, (time, x, x)).uses(-1)
-    if (known := concrete_or_none(program)) is None:
-        return True
-
-    def terms(x: Array, x_next: Array, dt: Array) -> Array:
-        t, wait = 0.3 * dt, lambda t, dt: known(x, x, t, dt) - known(x, x, t, 0 * dt)
-        parts = wait(t, dt / 3), wait(t + dt / 3, dt - dt / 3), known(x, x_next, t + dt, 0 * dt)
-        return jnp.stack([-known(x, x_next, t, dt), *parts]).ravel()
-
-    with eagerly():
-        states, spans = generator.probes(), jnp.array([0.0137, 0.731, 41.3], generator.dtype)
-        each = jax.vmap(jax.vmap(terms, (0, 0, None)), (None, None, 0))
-        found = np.asarray(each(states[:-1], states[1:], spans))
-    scale = np.nansum(abs(found), axis=-1).max()
-    return not (abs(found.sum(axis=-1)) > tolerance(generator.dtype) * scale).any()
 
 
 def moves_from(

@@ -311,5 +311,5 @@ def test_an_observable_without_a_generating_function_is_refused():
         found(occupation(lambda x, t: t * x))
     with pytest.raises(ValueError, match="one real number"):
         found(lambda x, x_next, t, dt: [1, 2])
-    with pytest.raises(ValueError, match="cuts a hold"):
+    with pytest.raises(ValueError, match="additive in time"):
         found(lambda x, x_next, t, dt: x_next * dt)

@@ -88,6 +88,16 @@ def test_a_current_of_a_stiff_field_counts_the_modes_that_relax_within_a_step():
     assert_near(found[1], (40 / rates[1:]).sum(), 0.05)
 
 
+def test_the_pauses_of_a_run_are_not_jumps():
+    run = {"key": KEY, "duration": 1000, "n_paths": 1}
+    assert (
+        abs(pp.mean_rate(LEADS, 0, lambda n, m, t, dt: jnp.where(m > n, 1, -1), **run)[0].value)
+        < 2e-3
+    )
+    with pytest.raises(ValueError, match="additive in time"):
+        pp.mean_rate(LEADS, 0, lambda n, m, t, dt: {"square": dt**2}, **run)
+
+
 def test_a_transient_and_a_rare_event_give_warnings():
     with pytest.warns(pp.AccuracyWarning, match="not reached a steady state.*Raise burn_in"):
         pp.mean_rate(trap(), 3.0, SQUARE, bias_paths=0, **STEPS | {"burn_in": 0})

@@ -177,6 +177,10 @@ class Generator(Node):
         like = self.state_like(), self.dtype, self.is_discrete
         return Increment.of(name, observable, *like, self.wrap, self.channel_weights)
 
+    def additive(self, name: str, increment: Increment) -> Increment:
+        """Return an increment whose sum is the same wherever a run is paused, or raise an error."""
+        return increment
+
     def channel_weights(self, weights: ChannelWeights) -> AnyArray:
         """Check the weights of a current, and return them with the shape of the shares."""
         raise TypeError(

@@ -17,8 +17,9 @@ from pathep._numerics.protocol import scan_protocol
 from pathep._types import AnyArray
 from pathep.diagnostics.jumps import JumpDiagnostics
 from pathep.laws.clock import warn_if_phases_blur
+from pathep.laws.generators.additivity import is_additive
 from pathep.laws.generators.base import Generator, OfStep, States, over_jumps
-from pathep.observables import ChannelWeights
+from pathep.observables import ChannelWeights, Increment
 from pathep.paths import NO_JUMP, JumpPath
 from pathep.steps import Step
 
@@ -82,6 +83,17 @@ class Jumps(Generator):
     @abc.abstractmethod
     def share_of(self, step: Step) -> Array:
         """Return the flat index of the share of the log-ratio to which a step adds."""
+
+    def additive(self, name: str, increment: Increment) -> Increment:
+        if increment.given_increment is None or self.is_discrete:
+            return increment
+        if not is_additive(self, increment.given_increment):
+            raise ValueError(
+                f"{name} must be additive in time: what a jump adds, plus an integral over the "
+                "wait before it. For ∫ g(x, t) dt, use pp.thermo.occupation(g). pp.accumulate "
+                "takes any increment."
+            )
+        return replace(increment, skips_pauses=True)
 
     def channel_weights(self, weights: ChannelWeights) -> AnyArray:
         shape = self.share_shape

@@ -19,6 +19,7 @@ nav:
       - Ensembles: ensembles.md
       - Exact solvers: exact.md
       - Observables: thermodynamics.md
+      - Cycles: cycles.md
       - First passage and rare events: rare-events.md
       - Perturbation theory: loops.md
       - Spectra: spectra.md

@@ -128,12 +128,12 @@ class Distribution(eqx.Module):
     @property
     def mean(self) -> Array:
         """The mean ⟨n⟩, `(dim,)`."""
-        return (self.p[:, None] * self.states).sum(axis=0)
+        return (self.p[:, None] * self.states.astype(self.p.dtype)).sum(axis=0)
 
     @property
     def covariance(self) -> Array:
         """The covariance ⟨δn δnᵀ⟩, `(dim, dim)`."""
-        return _covariance(self.states - self.mean[None], self.p)
+        return _covariance(self.states.astype(self.p.dtype) - self.mean[None], self.p)
 
     @property
     def log_density(self) -> Callable[..., Array]:

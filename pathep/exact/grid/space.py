@@ -186,9 +186,10 @@ class GridSpace(StateSpace):
 
     def increments(self, observable: Increment | None, t: Scalar = 0) -> Increments:
         d, g = increments = super().increments(observable, t)
-        if observable is None:
+        if observable is None or observable.time_dependent:
             return increments
-        # A path makes infinitely many steps, so one that does not move must add nothing.
+        # A path makes infinitely many steps, so one that does not move must add nothing. Under a
+        # protocol, a work adds its rounding error, and that may be all that any step adds.
         x, mode = self.model_states()
         rest = moves_from(self.generator, x, 0 * x, t, None, mode, mode)
         idle = over_rows(of_move, observable, rest)

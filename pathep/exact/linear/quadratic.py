@@ -103,11 +103,16 @@ def check_is_quadratic(generator: FokkerPlanck, observable: Increment) -> None:
 
 @jax.jit
 def quadratic_form(
-    generator: FokkerPlanck, observable: Increment | None, moments: Array, t: Scalar = 0
+    generator: FokkerPlanck,
+    observable: Increment | None,
+    moments: Array,
+    t: Scalar = 0,
+    rounding: Scalar = 0,
 ) -> Quadratic:
     """Expand an observable about the mean. None is S_m.
 
-    It is NaN if what the noise adds to its mean is not the same at every x.
+    It is NaN if what the noise adds to its mean is not the same at every x. `rounding` is the error
+    of what a step adds, as in a difference of two energies.
     """
     t, m = jnp.asarray(t, generator.dtype), moments[0]
     A, b, _ = coefficients = Coefficients.of(generator, t)
@@ -128,11 +133,12 @@ def quadratic_form(
         rest = generator.at_rest(x.reshape(generator.shape), None, t, jnp.ones_like(t))
         moved = lambda step: current_along(generator, observable, step.x, step.dx, t)[None]
         total, drift = generator.expected(moved, rest)[0], F(x) * (matmul(A, x) + b)
-        return nan_unless(moved(rest)[0] == 0, total - drift.sum()), abs(drift).sum()
+        return nan_unless(abs(moved(rest)[0]) <= rounding, total - drift.sum()), abs(drift).sum()
 
     B, slopes = (jnp.column_stack([jax.jacfwd(f)(m), f(m)]) for f in (F, jax.grad(g)))
     points = jnp.stack([m, m + jnp.sqrt(abs(jnp.diag(moments[1:])))])
     (here, there), sizes = jax.vmap(ito_term)(points)
     size = sizes.sum() + abs(B[:, :-1] * coefficients.D).sum() + abs(here)
-    constant = nan_unless(abs(here - there) <= tolerance(m.dtype) * size, here) + g(m)
+    allowed = tolerance(m.dtype) * size + rounding * abs(A).sum()
+    constant = nan_unless(abs(here - there) <= allowed, here) + g(m)
     return Quadratic.of_terms(coefficients, m, B, slopes, constant, size)

@@ -84,7 +84,7 @@ def _cumulants(process: _Process, state: PeriodicState, tolerance: float) -> tup
         here = replace(equation, rate=rate)
         flux, stay = here.flux(p), here.stay() if panels.discrete else 1
         v = here.sum_by_source(rate * d) + stay * g
-        squares = matmul(flux, d**2) + panels.discrete * matmul(p * stay, g**2)
+        squares = matmul(flux, d**2) + (matmul(p * stay, g**2) if panels.discrete else 0)
         source = segment_sum(here.target, flux * d, here.size) + p * stay * g
         return v, squares, source, matmul(xp.abs(flux), xp.abs(d)) + matmul(p, xp.abs(g))
 
@@ -97,7 +97,7 @@ def _cumulants(process: _Process, state: PeriodicState, tolerance: float) -> tup
     else:
         impulse = (p[:, 0] * deviations)[:, None]
         q = state.solve(panels.integrals(source - mean[..., None] * p) + impulse)
-    spread = 2 * dot(q, v) + squares - panels.discrete * mean**2
+    spread = 2 * dot(q, v) + squares - (mean**2 if panels.discrete else 0)
     sudden = dot(xp.roll(q[:, -1], 1, axis=0) + q[:, 0], deviations)
     total = lambda rates, jumps: panels.mean(rates) + jumps.sum() / panels.cycle
     values = xp.stack([total(mean, jump), total(spread, sudden)])

@@ -130,10 +130,11 @@ class _Problem(NamedTuple):
 
 
 def _matrices(
-    shared: tuple[FokkerPlanck, Increment | None, Array], row: tuple[Array]
+    shared: tuple[FokkerPlanck, Increment | None, Array, Array], row: tuple[Array]
 ) -> tuple[Array, ...]:
-    (generator, _, moments), (t,) = shared, row
-    (A, b, D), form = Coefficients.of(generator, t), quadratic_form(*shared, t)
+    (generator, observable, moments, rounding), (t,) = shared, row
+    A, b, D = Coefficients.of(generator, t)
+    form = quadratic_form(generator, observable, moments, t, rounding)
     A, below = jnp.column_stack([A, matmul(A, moments[0]) + b]), ((0, 1), (0, 0))
     return jnp.pad(A, below), jnp.pad(D, (0, 1)), jnp.pad(form.B, below), (form.V + form.V.T) / 2
 
@@ -150,19 +151,30 @@ def _quench_matrix(generator: FokkerPlanck, observable: Increment, m: Array, *wh
     return jnp.block([[jax.hessian(gain)(m) / 2, slope], [slope.T, gain(m).reshape(1, 1)]])
 
 
+@jax.jit
+def _rounding(
+    generator: FokkerPlanck, observable: Increment, moments: Array, cycle: Array
+) -> Array:
+    """Bound the rounding error of an increment, by its size over a part of the cycle."""
+    x, times = moments[0] + _widths(moments[1:]), cycle * jnp.arange(32, dtype=cycle.dtype) / 32
+    gains = jax.vmap(lambda t: quench_at(generator, observable, (t, cycle / 7), x))(times)
+    return jnp.finfo(cycle.dtype).eps ** 0.5 * abs(gains).max()
+
+
 def _problem(
     generator: FokkerPlanck, observable: Increment | None, moments: AnyArray, panels: Panels
 ) -> _Problem:
     """Expand about the first row of `moments`, which are those of a typical time."""
     moments = moments.astype(generator.dtype)
-    A, D, B, V = at_nodes(_matrices, (generator, observable, moments), panels.times)
-    quenches = 0 * V[:, 0]
+    widths = namespace(moments).append(_widths(moments[1:]), np.ones(1, moments.dtype))
+    weights, rounding = (widths[:, None] * widths[None]).ravel(), np.zeros((), moments.dtype)
+    quenches: AnyArray = np.zeros((len(panels.low), len(widths), len(widths)), moments.dtype)
     if observable is not None and observable.time_dependent:
         narrow = lambda t: namespace(t).asarray(t, generator.dtype)
         change = lambda *when: _quench_matrix(generator, observable, moments[0], *map(narrow, when))
         quenches = panels.across_switches(change, is_traced(generator, observable, moments))
-    widths = namespace(moments).append(_widths(moments[1:]), np.ones(1, moments.dtype))
-    weights = (widths[:, None] * widths[None]).ravel()
+        rounding = _rounding(*stop_gradient((generator, observable, moments, narrow(panels.cycle))))
+    A, D, B, V = at_nodes(_matrices, (generator, observable, moments, rounding), panels.times)
     return _Problem(
         panels,
         A,

@@ -144,7 +144,8 @@ class Panels(eqx.Module):
         """Return the values at the nodes of a periodic function, interpolated at the times t."""
         xp, first, lengths = namespace(self, values, t), self.switches[0], self.lengths
         t, ends = self.phase(t - first), xp.cumsum(lengths)
-        panel = xp.minimum(xp.searchsorted(ends, t, side="right"), (lengths > 0).sum() - 1)
+        panel = xp.searchsorted(ends, t, side="right")
+        panel = xp.minimum(panel, (lengths > 0).sum().astype(panel.dtype) - 1)
         if self.discrete:
             return nan_unless(_along(t == xp.round(t), values[:, 0]), take(values, panel)[:, 0])
         x = 1 + 2 * (t - take(ends, panel)) / take(lengths, panel)

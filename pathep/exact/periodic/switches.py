@@ -18,6 +18,7 @@ from pathep._numerics.derivatives import (
     jacobian,
     leaves_at,
     perturbed_indices,
+    ravel_leaves,
 )
 from pathep._types import PyTree, Scalar
 from pathep.laws.generators.cycle import programs_of_time
@@ -55,7 +56,9 @@ def find_switches(protocol: PyTree, cycle: Array, capacity: int) -> tuple[Array,
     """Return the switches in one cycle, in order and padded with zeros, and their number."""
     signs = lambda t: _functions(protocol, t)[0] > 0
     weights = np.random.default_rng(0).integers(2**32, size=jax.eval_shape(signs, cycle).shape)
-    label = lambda t: jnp.where(signs(t), weights.astype(np.uint32), np.uint32(0)).sum()
+    label = lambda t: jnp.where(signs(t), weights.astype(np.uint32), np.uint32(0)).sum(
+        dtype=np.uint32
+    )
     scanned = cycle * (_ORIGIN + np.linspace(0, 1, _N_SCANNED)).astype(cycle.dtype)
     labels, gap = lax.map(label, scanned, batch_size=1024), clearance(cycle, cycle.dtype)
 
@@ -96,6 +99,8 @@ def _moving_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
 def _speeds(protocol: PyTree, switches: Array, gap: Array, varied: tuple[int, ...]) -> Array:
     """Return the derivative of each switch in each entry of the `varied` leaves."""
     leaves = leaves_at(protocol, varied)
+    sizes = abs(lax.stop_gradient(ravel_leaves(leaves))).astype(gap.dtype)
+    sizes = jnp.where(sizes == 0, 1, sizes)
 
     def together(speeds: Array) -> Array:
         """Add up the speeds in equal leaves, since each function holds its own copy of those."""
@@ -115,7 +120,7 @@ def _speeds(protocol: PyTree, switches: Array, gap: Array, varied: tuple[int, ..
         crosses = switches & (abs(after - before) < 8 * gap * abs(rates))
         crosses &= np.arange(len(rates)) < n_jumps
         parting = jnp.where(crosses[:, None], abs(shared - shared[first][None]), 0).max(axis=0)
-        in_step = parting <= jnp.finfo(t.dtype).eps ** 0.4 * abs(shared[first])
+        in_step = parting <= jnp.finfo(t.dtype).eps ** 0.4 * abs(shared[first]) + 64 * gap / sizes
         return nan_unless(in_step, jnp.where(switches[first], speeds[first], 0))
 
     return jax.vmap(one)(switches)

@@ -215,11 +215,15 @@ class Increment(Node):
             return None
         return np.broadcast_shapes(*(a.shape for a in parts))
 
-    def __call__(self, step: Step, edges: Array | None = None) -> PyTree:
-        """Return the increment of one step, in a window with these two edges."""
+    def __call__(self, step: Step, edges: Array | None = None, slack: Scalar = 0.0) -> PyTree:
+        """Return the increment of one step, in a window with these two edges.
+
+        A jump of a protocol that rounding has moved off an edge is put back on it: see `_jax.ties`.
+        So is one that is within rounding and `slack` of the end of any step, where a bin may end.
+        """
         parts = []
         if self.given_increment is not None:
-            value = self._increment(self.given_increment, step, edges)
+            value = self._increment(self.given_increment, step, edges, slack)
             if self.skips_pauses and (channel := step.channel) is not None:
                 pause = self.given_increment(step.x, step.x, step.t, 0 * step.dt)
                 value = jax.tree.map(lambda a, b: a - jnp.where(channel < 0, b, 0), value, pause)
@@ -230,10 +234,12 @@ class Increment(Node):
             parts.append(_weight(jnp.asarray(self.weights), step))
         return _sum(parts)
 
-    def _increment(self, program: Program, step: Step, edges: Array | None) -> PyTree:
+    def _increment(
+        self, program: Program, step: Step, edges: Array | None, slack: Scalar
+    ) -> PyTree:
         """Call the function so that its t + dt is exactly the t of the next step.
 
-        Then no jump of a protocol falls between two steps. For one at an edge, see `_jax.ties`.
+        Then no jump of a protocol falls between two steps.
         """
         states = (step.x, step.mode), (step.x_next, step.mode_next)
         # Discrete times are whole numbers, which need no such care.
@@ -243,7 +249,11 @@ class Increment(Node):
         # Even at t = 0 a phase is rounded, as in sin(ωt + π), on the scale of the whole window.
         at_least = jnp.minimum(time_rounding(edges[1]), lax.stop_gradient(step.dt) / 256)
         at_edge = lambda t: (t <= edges[0]) | (t >= edges[1])
-        error = lambda t: jnp.where(at_edge(t), jnp.maximum(time_rounding(t), at_least), 0)
+        error = lambda t: jnp.where(
+            at_edge(t),
+            jnp.maximum(time_rounding(t), at_least),
+            jnp.minimum(time_rounding(t), slack),
+        )
         return call_on_step(program, states, t, step.dt, end, (error(t), error(end)))
 
     def _integral(self, g: Program, step: Step) -> Array:

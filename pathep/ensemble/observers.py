@@ -17,7 +17,7 @@ from pathep._jax.programs import Program
 from pathep._jax.pytrees import replace
 from pathep._jax.tracers import stop_gradient
 from pathep._numerics.continuity import has_moving_step
-from pathep._types import PyTree, Shape, UserFunction
+from pathep._types import PyTree, Scalar, Shape, UserFunction
 from pathep.actions import step_log_ratio, step_shares, with_held
 from pathep.diagnostics import rounding
 from pathep.diagnostics.base import GetStates
@@ -150,21 +150,25 @@ class Accumulated(Measurement):
         return observer
 
     def term(self, stepper: Stepper, move: Move) -> PyTree:
-        step = move.step
+        step, clock = move.step, stepper.clock
         if not self.for_estimate:
-            return self.terms(step, stepper.clock.edges)
+            return self.terms(step, clock.edges)
+        window = (
+            clock.edges,
+            stop_gradient(clock.longest) / 4 if isinstance(clock, Grid) else np.inf,
+        )
         if not has_long_steps(generator := stepper.law.generator) or step.sample is None:
-            return _as_array(self.terms(step, stepper.clock.edges))
+            return _as_array(self.terms(step, *window))
         # A mode that relaxes within a step leaves no trace in its two ends. So all that depends on
         # the motion is replaced by its local mean.
         at = lambda x: step._replace(x=x, x_next=x, dx=0 * x)
-        held = _as_array(self.terms(at(step.sample.x), stepper.clock.edges))
+        held = _as_array(self.terms(at(step.sample.x), *window))
         moving = lambda a: self.local_term(stepper, a._replace(dt=0 * a.dt))
         return held + generator.expected(moving, step).reshape(held.shape)
 
-    def terms(self, step: Step, edges: Array | None = None) -> PyTree:
+    def terms(self, step: Step, edges: Array | None = None, slack: Scalar = 0.0) -> PyTree:
         """Return what a step adds, with the structure that the user gave."""
-        return map_observables(lambda part: part(step, edges), self.increments)
+        return map_observables(lambda part: part(step, edges, slack), self.increments)
 
     def local_term(self, stepper: Stepper, step: Step) -> Array:
         return ravel_pytree(self.terms(step))[0]

@@ -138,6 +138,15 @@ class TestCycles:
         with pytest.warns(pp.AccuracyWarning, match="Raise burn_in"):
             self.engine(pp.mean_rate, self.work, cycle=0.7, burn_in=0)
 
+    @pytest.mark.parametrize("options", [{"dt": 0.007}, {}], ids=["steps", "jumps"])
+    def test_each_bin_of_one_cycle_counts_the_quench_at_its_edge_once(self, options):
+        raised = work(lambda x, t: self.stiffness(t))
+        run = {"key": KEY, "duration": 70, "burn_in": 7, "n_paths": 8, "bias_paths": 0}
+        rate = pp.mean_rate(
+            trap() if options else LEADS, 0, raised + FILLED / 1e9, bins=100, **run, **options
+        )
+        np.testing.assert_allclose(rate.value, 0, atol=1e-8)
+
     def test_a_false_cycle_is_refused(self):
         with pytest.raises(ValueError, match="cycle must be a period"):
             self.engine(pp.mean_rate, self.work, cycle=0.71)

@@ -35,7 +35,7 @@ def schedule_of(
         # An even number lets a step end where a square wave switches.
         steps = int(steps_in(cycle, longest))
         n_steps = int(cycles) * (steps + (0 if divides(longest, cycle) else steps % 2))
-    return Schedule(burn_in, duration, n_steps, longest)
+    return Schedule.of(burn_in, duration, None, n_steps)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -61,7 +61,8 @@ def cumulants_and_scales(
         adjoint = Coefficients(jnp.pad(drift, ((0, 1), (0, 0))).T, 0 * Z[0], (V + V.T) / 4)
         G = B + 2 * propagate(adjoint, jnp.pad(0 * Z, ((1, 0), (0, 0))), span)[1:-1]
         variance = lambda G: 2 * (matmul(D, G) * matmul(G, Z)).sum()
-        scales = abs(V * Z).sum() + abs(B[:, :-1] * D).sum(), variance(B) + variance(G)
+        flow = matmul(abs(B[:, -1]), matmul(abs(A), abs(m)) + abs(b))
+        scales = abs(V * Z).sum() + abs(B[:, :-1] * D).sum() + flow, variance(B) + variance(G)
         mean = zero_if_below((V * Z).sum(), 64 * jnp.finfo(V.dtype).eps * scales[0])
         return jnp.stack([mean, variance(G)]), jnp.stack(scales)
 

@@ -150,7 +150,8 @@ CASES = {
     "walls": Case(walls(), 0.1, _step_between_walls, dt=0.02),
     "switching": Case(switching(), (0, 1), _step_until_the_first_switch, dt=0.05),
     "field": Case(field(), _PHI, gaussian_step(_PHI, _AT_FIXED_MASS), dt=0.05),
-    "particles": Case(particles(), _SPREAD_OUT, gaussian_step(_SPREAD_OUT), dt=0.05),
+    # A block holds one path of particles, so a hundred of them fill many blocks.
+    "particles": Case(particles(), _SPREAD_OUT, gaussian_step(_SPREAD_OUT), dt=0.05, n_paths=100),
     "chain": Case(pp.MarkovChain(RATES), 0, first_jump),
     "driven chain": Case(driven_chain(), 0, first_jump, n_paths=100),
     "discrete": Case(discrete(), 0, _every_path_of_three_steps, duration=6, burn_in=2),

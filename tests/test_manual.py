@@ -45,9 +45,12 @@ def with_real_output(page):
         jax.config.update("jax_enable_x64", before)
 
 
+MARKS = {"README": [], "rare-events": [pytest.mark.thorough, pytest.mark.long_run]}
+
+
 @pytest.mark.parametrize(
     "page",
-    [pytest.param(page, marks=() if page == README else pytest.mark.thorough) for page in PAGES],
+    [pytest.param(page, marks=MARKS.get(page.stem, pytest.mark.thorough)) for page in PAGES],
     ids=lambda page: page.stem,
 )
 def test_a_page_shows_its_real_output(page, tmp_path, monkeypatch):

@@ -19,3 +19,9 @@ def case(request):
     """A model for each stepper, its start, and the options for a short run."""
     case = CASES[request.param]
     return case.model, case.x0, case.options
+
+
+@pytest.fixture
+def n_paths(request):
+    """Enough paths of the `case` to fill more than one block."""
+    return CASES[request.node.callspec.params["case"]].n_paths

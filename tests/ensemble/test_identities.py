@@ -13,16 +13,16 @@ same = lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-11, atol=1e-11)
 
 
 @pytest.mark.thorough
-def test_a_path_is_the_same_in_any_batch_and_on_any_number_of_threads(case, monkeypatch):
+def test_a_path_is_the_same_in_any_batch_and_on_any_number_of_threads(case, n_paths, monkeypatch):
     model, x0, options = case
     run = lambda n, **changes: pp.medium_entropy(model, x0, n_paths=n, **options | changes)
-    entropy = run(1100)
+    entropy, part = run(n_paths), 6 * n_paths // 11
     same(run(1), entropy[:1])
-    same(run(600, key=jax.random.PRNGKey(5)), entropy[:600])
-    assert not np.allclose(run(600, key=jax.random.key(6)), entropy[:600])
+    same(run(part, key=jax.random.PRNGKey(5)), entropy[:part])
+    assert not np.allclose(run(part, key=jax.random.key(6)), entropy[:part])
     monkeypatch.setattr(devices, "n_threads", lambda: 1)
     monkeypatch.setattr(kernels, "SECONDS_PER_CALL", 0.0)
-    same(run(1100), entropy)
+    same(run(n_paths), entropy)
 
 
 @pytest.mark.parametrize("name", ["diffusion", "switching", "process"])
@@ -51,7 +51,7 @@ def test_a_sampled_jump_path_is_the_full_one_read_on_the_grid(cases):
 
 
 @pytest.mark.thorough
-def test_accumulate_sees_every_step_and_the_last_hold(case):
+def test_accumulate_sees_every_step_and_the_last_hold(case, n_paths):
     model, x0, options = case
     position = (lambda x: x[0]) if isinstance(x0, tuple) else (lambda x: x)
 
@@ -61,8 +61,8 @@ def test_accumulate_sees_every_step_and_the_last_hold(case):
             "clock": jnp.array([dt, (t + dt / 2) * dt]),
         }
 
-    total = pp.accumulate(model, x0, increment, n_paths=1100, **options)
-    path = pp.simulate(model, x0, n_paths=1100, **options)
+    total = pp.accumulate(model, x0, increment, n_paths=n_paths, **options)
+    path = pp.simulate(model, x0, n_paths=n_paths, **options)
     same(total["moved"], path.x[:, -1] - path.x[:, 0])
     same(total["clock"] - np.array([2.0, (2.3**2 - 0.3**2) / 2]), 0)
 

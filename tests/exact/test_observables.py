@@ -95,6 +95,31 @@ def test_a_discrete_chain_is_bounded_by_its_best_cycle():
     close(found, [np.inf, -np.log(0.3) / 2, -np.log(0.4), np.inf], rtol=1e-10)
 
 
+def test_the_end_of_a_range_when_the_steps_have_both_signs():
+    released = heat(lambda n, t: 5.3 * n[0] ** 2)
+    found = exact.rate_function(CHAIN, [0, 2, 2 + 1e-9], observable=released + COUNT)
+    close(found, [*W.sum(axis=1)[::2], np.inf], rtol=1e-9)
+    levels = occupation(lambda n, t: jnp.array([0, 1e-3, 1])[n[0]])
+    found = exact.rate_function(
+        pp.DiscreteChain(STEPS), [-1e-9, 0, 1], observable=released + levels
+    )
+    close(found, [np.inf, *-np.log(STEPS.diagonal()[::2])], rtol=1e-9)
+
+
+@pytest.mark.thorough
+def test_a_rate_that_only_states_beyond_the_first_truncation_have():
+    many, n = occupation(lambda n, t: n[0] > 40), np.arange(41, 120)
+    # With a rate of 1, paths never fall back to 40.
+    above = np.diag(np.sqrt(3 * n[1:]), -1) - np.diag(n + 3)
+    found = exact.rate_function(BIRTHS, [1, 1.1], observable=many)
+    close(found, [-np.linalg.eigvalsh(above)[-1], np.inf], rtol=1e-7)
+
+
+def test_a_current_on_a_ring_must_be_periodic():
+    with pytest.raises(ValueError, match="must be periodic"):
+        exact.current(ring(), lambda x: x)
+
+
 def test_the_heat_of_a_potential_is_bounded():
     released = heat(lambda n, t: n[0] ** 2 / 3)
     close(exact.scgf(CHAIN, [-1e4, 2], observable=released), 0, atol=1e-12)

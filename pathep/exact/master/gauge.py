@@ -1,8 +1,9 @@
-"""The form of a current in which the fewest terms cancel.
+"""The forms of a current in which the fewest terms cancel.
 
 The difference of any function of the state can be added to what each jump adds, with no effect at
-long times. One is chosen that makes the current zero on a spanning tree of the busiest links.
-Otherwise the net flux of a fast link would be the small difference of two large ones.
+long times. One choice makes the current zero on a spanning tree of the busiest links. Otherwise the
+net flux of a fast link would be the small difference of two large ones. Another gives all the jumps
+one sign, so that a strong tilt cannot overflow.
 """
 
 import numpy as np
@@ -19,6 +20,41 @@ def in_best_gauge(equation: MasterEquation, p: AnyArray, d: AnyArray) -> tuple[A
     xp, on_chords = namespace(equation, p, d), _on_chords(equation, p, d)
     given_size, size = (matmul(xp.abs(equation.flux(p)), xp.abs(a)) for a in (d, on_chords))
     return xp.where(size < given_size / 4, on_chords, d), xp.minimum(size, given_size)
+
+
+def without_negative_steps(
+    source: np.ndarray, target: np.ndarray, d: np.ndarray, eps: float, size: float
+) -> np.ndarray:
+    """Return a form of d that is nowhere negative, or d itself if a cycle has a negative sum.
+
+    u is the least sum along any path from each state (Bellman and Ford). The rounding error of d is
+    `eps` times |d| + `size`.
+    """
+    n = max(source.max(initial=0), target.max(initial=0)) + 1
+    u, best = np.zeros(n), np.full(n, -1)
+    for count in range(1, n + 2):
+        here, there = u[source], u[target]
+        step = zero_if_below(d + (there - here), 4 * eps * (abs(d) + size - here - there))
+        if not (better := np.flatnonzero(step < 0)).size:
+            return step
+        sums = d[better] + there[better]
+        np.minimum.at(u, source[better], sums)
+        better = better[sums == u[source[better]]]
+        best[source[better]] = better
+        if count.bit_count() == 1 and has_cycle(source[best[best >= 0]], target[best[best >= 0]]):
+            break
+    return d
+
+
+def has_cycle(source: np.ndarray, target: np.ndarray) -> bool:
+    """Return whether a path that makes only these steps can go on for ever."""
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import connected_components
+
+    n = max(source.max(initial=0), target.max(initial=0)) + 1
+    graph = csr_array((np.ones(len(source)), (source, target)), shape=(n, n))
+    label = connected_components(graph, connection="strong")[1]
+    return bool((label[source] == label[target]).any())
 
 
 def _on_chords(equation: MasterEquation, p: AnyArray, d: AnyArray) -> AnyArray:

@@ -80,7 +80,7 @@ class LargeDeviation(Quantity):
         mean_error: AnyArray,
     ) -> tuple[AnyArray, AnyArray, AnyArray]:
         """Return the fields `atol`, `rounding` and `fragile` of an `Evaluation`."""
-        equation, (d, g), p, _ = process
+        equation, (d, g), p, *_ = process
         xp, (activity, squares) = namespace(process, value), equation.scales(p)
         eps, own_eps = (float(np.finfo(a.dtype).eps) for a in (space.generator, value))
         # For S_m, s = 1 is as natural a tilt as s = 0, so Λ is judged by its size between them.
@@ -157,17 +157,21 @@ class LargeDeviation(Quantity):
     ) -> AnyArray:
         """Return the edge probability, or 1 where paths outside the space outweigh those inside.
 
-        The tilted distribution cannot show them if they lie beyond a barrier.
+        The tilted distribution cannot show them if they lie beyond a barrier. If no path inside has
+        the rate of an occupation, a huge tilt shows whether a state outside does.
         """
         xp, finite = namespace(s, value, edge), namespace(s).isfinite(s)
-        s = xp.where(finite, s, 0)
+        is_occupation = self.observable is not None and self.observable.given_increment is None
+        huge = float(np.finfo(space.generator.dtype).max) ** 0.75 * is_occupation
+        s = xp.where(finite, s, xp.where(xp.isinf(s), xp.sign(s) * huge, 0))
         growth = space.growth_outside(self.observable, s.astype(space.generator.dtype))
         if growth is None:
             return edge
-        value = xp.where(finite, -value - s * self.points, np.inf) if self.legendre else value
-        infinite = (growth[:, 1] > 10 * abs(value) + slowest) & (
-            (edge < 1e-6) | (not self.legendre)
-        )
+        if self.legendre:
+            margin = huge**0.5 + 1e-6 * abs(s * self.points)
+            value = -xp.where(finite, value, margin) - s * self.points
+        infinite = finite & (growth[:, 1] > 10 * abs(value) + slowest)
+        infinite &= (edge < 1e-6) | (not self.legendre)
         if not is_traced(infinite) and infinite.any():
             raise ValueError(
                 f"Λ(s) seems to be infinite at s = {s[infinite][0]:.6g}: paths that stay far from "

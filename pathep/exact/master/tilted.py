@@ -16,10 +16,12 @@ from pathep._numerics.arrays import on_host, zero_if_below
 from pathep._types import AnyArray, Scalar
 from pathep.exact.legendre import legendre_transform, optimal_tilt
 from pathep.exact.master.equation import Increments, MasterEquation
+from pathep.exact.master.gauge import has_cycle, without_negative_steps
 from pathep.exact.master.perron import perron
 from pathep.exact.master.sparse import SparseMatrix, reachable
 
 _MAX_EXPONENT = 300.0
+_MAX_SHIFT = 40.0
 
 
 def recurrent_states(equation: MasterEquation, p: AnyArray) -> AnyArray:
@@ -37,22 +39,36 @@ class Process(NamedTuple):
     """The steady state."""
     recurrent: AnyArray
     """A mask of its closed class."""
+    max_shift: Scalar = np.inf
+    """The most that `centred` may take out of Λ."""
 
     def minus(self, rate: Scalar) -> "Process":
-        """Return the process with the observable O − rate × t."""
-        d, g = self.increments
-        rounding = 2 * self.equation.rate_eps * namespace(rate).abs(stop_gradient(rate))
-        d = zero_if_below(d - rate, rounding) if self.equation.discrete else d
-        return self._replace(increments=Increments(d, zero_if_below(g - rate, rounding)))
+        """Return the process with the observable O − rate × t, in the form that suits any tilt.
 
-    def centred(self) -> tuple["Process", Scalar]:
-        """Take out the mean rate in discrete time, and return it.
+        If some path has this rate, Λ is bounded below, and so needs no large shift.
+        """
+        d, g = self.increments
+        size = abs(rate) + (abs(d).max() if self.equation.discrete else 0)
+        rounding = 2 * self.equation.rate_eps * stop_gradient(size)
+        d = zero_if_below(d - rate, rounding) if self.equation.discrete else d
+        g = zero_if_below(g - rate, rounding)
+        process = self._replace(increments=Increments(d, g), max_shift=_MAX_SHIFT)
+        fixed = on_host(_of_one_sign, shaped(d.shape, d.dtype), process, rate)
+        return process._replace(increments=Increments(fixed + (d - stop_gradient(d)), g))
+
+    def happens(self) -> AnyArray:
+        """Return a mask of the jumps that paths make in the closed class."""
+        return (self.equation.rate > 0) & self.recurrent[self.equation.source]
+
+    def centred(self, s: Scalar) -> tuple["Process", Scalar]:
+        """Take out the mean rate in discrete time, or a part of it, and return that.
 
         The eigenvalue exp Λ is then at least 1, so that the identity does not round it away.
         """
         if not self.equation.discrete:
             return self, 0.0
-        mean = stop_gradient(self.equation.mean_rate(self.increments, self.p))
+        mean = self.equation.mean_rate(self.increments, self.p)
+        mean = stop_gradient(mean / namespace(mean, s).maximum(abs(s * mean) / self.max_shift, 1))
         return self._replace(increments=Increments(*(a - mean for a in self.increments))), mean
 
     def matrix(self, s: Scalar) -> SparseMatrix:
@@ -62,7 +78,7 @@ class Process(NamedTuple):
 
 def scgf(process: Process, s: Scalar) -> tuple[AnyArray, AnyArray]:
     """Return Λ(s), and the steady distribution of the tilted process."""
-    process, mean = process.centred()
+    process, mean = process.centred(s)
     value, right, left, _ = perron(process.matrix(s), process.recurrent)
     value = namespace(value).log1p(value) - s * mean if process.equation.discrete else value
     return value, left * right / (left * right).sum()
@@ -84,19 +100,34 @@ def rate_function(process: Process, rate: AnyArray) -> tuple[AnyArray, Scalar, A
     return value, s, xp.where(abs(s) == np.inf, nearest / nearest.sum(), p)
 
 
+def _of_one_sign(process: Process, rate: float) -> np.ndarray:
+    """Return what each jump adds, in a form that has the sign of the mean if there is one."""
+    equation, happens, d = process.equation, process.happens(), np.array(process.increments[0])
+    sign = np.sign(equation.mean_rate(process.increments, process.p)) or 1
+    ends, eps = (equation.source[happens], equation.target[happens]), np.finfo(float).eps
+    rounding = max(equation.rate_eps, float(eps)), abs(rate) * equation.discrete
+    d[happens] = sign * without_negative_steps(*ends, sign * d[happens], *rounding)
+    return d
+
+
 def _optimal_tilt(process: Process) -> float:
     """Return the s at which Λ is least, as `optimal_tilt` does."""
-    equation, (d, g), p, recurrent = process
+    equation, (d, g), p, recurrent, _ = process
     mean = float(equation.mean_rate(process.increments, p))
     if mean == 0 or not np.isfinite(mean):
         return 0 * mean
     # What the steps that happen add, with the sign that makes the mean positive.
-    sign, happens = np.sign(mean), (equation.rate > 0) & recurrent[equation.source]
+    sign, happens = np.sign(mean), process.happens()
     steps, waits = sign * d[happens], sign * g[recurrent]
+    ends = np.stack([equation.source, equation.target])[:, happens]
     if equation.discrete:
-        steps, waits = np.append(steps, waits[equation.stay()[recurrent] > 0]), np.zeros(1)
+        stays = np.flatnonzero(recurrent & (equation.stay() > 0))
+        steps, waits = np.append(steps, sign * g[stays]), np.zeros(1)
+        ends = np.hstack([ends, [stays, stays]])
+    # A negative step now lies on a negative cycle. Without one, a path must be able to add nothing.
     lowest = steps.min(initial=np.inf)
-    if lowest > 0 if equation.discrete else lowest >= 0 and waits.min() > 0:
+    can_idle = has_cycle(*ends[:, steps == 0]) if equation.discrete else waits.min() <= 0
+    if lowest >= 0 and not can_idle:
         return sign * np.inf
     # The first tilt is that of a Gaussian with the variance of independent jumps, or a smaller one.
     largest, spread = abs(steps).max(initial=0), np.ptp(waits) + abs(mean)
@@ -105,16 +136,15 @@ def _optimal_tilt(process: Process) -> float:
     first = min(first, 1 / largest if largest else np.inf)
     if np.ptp(waits):
         first = min(first, float(equation.slowest_rate(p)) / (equation.size * spread))
-    lowest = min(lowest - abs(mean) * equation.discrete, 0)
-    last = _MAX_EXPONENT / -lowest if lowest else 1e40 * first
+    last = _MAX_EXPONENT / -lowest if lowest < 0 else 1e40 * first
     error = 4 * equation.rate_eps * largest * equation.discrete
     at = functools.partial(_value_and_slope, process)
-    return optimal_tilt(at, float(first), sign * last, error, is_bounded=waits.min() < 0)
+    return optimal_tilt(at, float(first), sign * last, error, is_bounded=True)
 
 
 def _value_and_slope(process: Process, s: float) -> tuple[float, float]:
     """Return Λ(s) and Λ′(s), which is minus the mean rate in the tilted process."""
-    (centred, mean), equation, (d, g) = process.centred(), process.equation, process.increments
+    (centred, mean), equation, (d, g) = process.centred(s), process.equation, process.increments
     value, _, weights, u = perron(centred.matrix(s), process.recurrent)
     tilted = lambda w, exponent: np.where(w > 0, w * np.exp(exponent), 0)
     exponent = u[equation.target] - u[equation.source] - s * centred.increments.per_jump

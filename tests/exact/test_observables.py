@@ -227,6 +227,13 @@ def test_the_time_spent_in_a_region_between_walls():
 
 
 @pytest.mark.thorough
+def test_a_grid_is_refined_until_it_shows_a_thin_region():
+    box, thin = trap(0.0, walls=(0, 1)), occupation(lambda x, t: abs(x[0] - 0.1592) < 1.5e-4)
+    found = exact.current(box, thin, rtol=1e-2)
+    close([found.mean, found.bound], [3e-4, np.nan], rtol=1e-4)
+
+
+@pytest.mark.thorough
 def test_the_modes_of_a_swimmer_are_a_chain():
     swimmer = pp.SwitchingDiffusion(
         lambda x, m, t: 1.0 - 1.5 * m, 0.7, [[0, 1], [2, 0]], period=1.0, mode_parity=[1, 0]

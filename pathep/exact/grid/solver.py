@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pathep._checks import checked, nan_unless, warn
+from pathep._checks import checked, nan_unless, tolerance, warn
 from pathep._jax.programs import Program
 from pathep._jax.pytrees import replace
 from pathep._jax.tracers import concrete_or_none, eagerly, is_traced, namespace, stop_gradient
@@ -39,6 +39,7 @@ from pathep.exact.master.quantities import (
     Quantity,
     evaluate_or_raise,
 )
+from pathep.exact.master.space import StateSpace
 from pathep.exact.master.spectrum import JumpSpectrum
 from pathep.exact.results import Accuracy, Density, Spectrum
 from pathep.exact.reversal import check_housekeeping_is_defined, is_irreversible
@@ -146,6 +147,20 @@ class GridSolver(MasterSolver):
 
     # Convergence
 
+    def _misses_occupation(self, quantity: Quantity, space: GridSpace) -> AnyArray | bool:
+        """Return whether the finest grid shows a peak of g that this one does not.
+
+        Grids that all miss a thin region agree with each other, so their spread cannot show it.
+        """
+        observable = getattr(quantity, "observable", None)
+        if observable is None or observable.given_rate is None:
+            return False
+        finest = self._space((_MAX_POINTS[self.mesh.dim],) * self.mesh.dim, False)
+        space, finest, g = stop_gradient((space, finest, replace(observable, given_increment=None)))
+        seen, peaks = space.growth_rates(g), StateSpace.growth_rates(finest, g)
+        rounding = tolerance(self.generator.dtype) * abs(peaks).max()
+        return 10 * (seen.max() - seen.min()) + rounding < peaks.max() - peaks.min()
+
     def _refine(
         self, quantity: Quantity, extrapolate: _Extrapolate
     ) -> tuple[list[Level], AnyArray]:
@@ -164,6 +179,8 @@ class GridSolver(MasterSolver):
             # A box that cuts off probability limits the accuracy, whatever the grid.
             box_limit = min(float(finest.result.edge.max()), 1e-5)
             rtol = max(self.rtol / 10 if costly else cheap_rtol, box_limit)
+            if (error <= rtol * scale).all() and self._misses_occupation(quantity, finest.space):
+                error = error + np.inf
             if (error <= rtol * scale).all() or work > _MAX_WORK:
                 break
         return levels[-N_LEVELS:], error
@@ -205,6 +222,7 @@ class GridSolver(MasterSolver):
             value, error, scale = extrapolate(levels)
             edge = namespace(value).abs(levels[-1].result.edge)
             accurate = (error <= self.rtol * scale) & (edge <= self.rtol)
+            accurate &= ~jnp.asarray(self._misses_occupation(quantity, levels[-1].space))
             return _Converged(nan_unless(accurate, value), error, edge, levels[-1].space)
         with eagerly():
             converged, levels, scale = concrete[0]._solve_concrete(concrete[1], extrapolate)

@@ -228,7 +228,8 @@ class GridSpace(StateSpace):
         return GridSpace(self.generator, mesh, self.stencil)
 
     def is_odd(self, observable: Increment) -> AnyArray:
-        return StateSpace.is_odd(self.probe(), observable)
+        # The nodes of the probe could miss the occupation of a thin region.
+        return StateSpace.is_odd(self.probe(), observable) & (observable.given_rate is None)
 
     def growth_outside(self, observable: Increment | None, s: AnyArray) -> AnyArray | None:
         return growth_outside_box(self.generator, self.mesh, observable, s)

@@ -158,7 +158,7 @@ class GridSolver(MasterSolver):
         finest = self._space((_MAX_POINTS[self.mesh.dim],) * self.mesh.dim, False)
         space, finest, g = stop_gradient((space, finest, replace(observable, given_increment=None)))
         seen, peaks = space.growth_rates(g), StateSpace.growth_rates(finest, g)
-        rounding = tolerance(self.generator.dtype) * abs(peaks).max()
+        rounding = tolerance(self.generator.dtype) * namespace(peaks).abs(peaks).max()
         return 10 * (seen.max() - seen.min()) + rounding < peaks.max() - peaks.min()
 
     def _refine(

@@ -218,7 +218,8 @@ class GridSpace(StateSpace):
 
         turns = np.array(self.mesh.periodic) * np.arange(1, self.mesh.dim + 1)
         pairs = zip(terms(0 * turns), terms(turns), strict=True)
-        moves, waits = (abs(a - b).sum() > 1e-3 * abs(a).sum() for a, b in pairs)
+        xp = namespace(space, observable, t)
+        moves, waits = (xp.abs(a - b).sum() > 1e-3 * xp.abs(a).sum() for a, b in pairs)
         return ~(moves | waits)
 
     def probe(self) -> "GridSpace":

@@ -36,7 +36,7 @@ def without_negative_steps(
         here, there = u[source], u[target]
         step = zero_if_below(d + (there - here), 4 * eps * (abs(d) + size - here - there))
         if not (better := np.flatnonzero(step < 0)).size:
-            return step
+            return np.asarray(step)
         sums = d[better] + there[better]
         np.minimum.at(u, source[better], sums)
         better = better[sums == u[source[better]]]

@@ -168,9 +168,9 @@ class LargeDeviation(Quantity):
         if growth is None:
             return edge
         if self.legendre:
-            margin = huge**0.5 + 1e-6 * abs(s * self.points)
+            margin = huge**0.5 + 1e-6 * xp.abs(s * self.points)
             value = -xp.where(finite, value, margin) - s * self.points
-        infinite = finite & (growth[:, 1] > 10 * abs(value) + slowest)
+        infinite = finite & (growth[:, 1] > 10 * xp.abs(value) + slowest)
         infinite &= (edge < 1e-6) | (not self.legendre)
         if not is_traced(infinite) and infinite.any():
             raise ValueError(

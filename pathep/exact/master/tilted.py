@@ -48,7 +48,8 @@ class Process(NamedTuple):
         If some path has this rate, Λ is bounded below, and so needs no large shift.
         """
         d, g = self.increments
-        size = abs(rate) + (abs(d).max() if self.equation.discrete else 0)
+        xp = namespace(d, rate)
+        size = xp.abs(rate) + (xp.abs(d).max() if self.equation.discrete else 0)
         rounding = 2 * self.equation.rate_eps * stop_gradient(size)
         d = zero_if_below(d - rate, rounding) if self.equation.discrete else d
         g = zero_if_below(g - rate, rounding)
@@ -67,8 +68,8 @@ class Process(NamedTuple):
         """
         if not self.equation.discrete:
             return self, 0.0
-        mean = self.equation.mean_rate(self.increments, self.p)
-        mean = stop_gradient(mean / namespace(mean, s).maximum(abs(s * mean) / self.max_shift, 1))
+        xp, mean = namespace(self, s), self.equation.mean_rate(self.increments, self.p)
+        mean = stop_gradient(mean / xp.maximum(xp.abs(s * mean) / self.max_shift, 1))
         return self._replace(increments=Increments(*(a - mean for a in self.increments))), mean
 
     def matrix(self, s: Scalar) -> SparseMatrix:
@@ -104,9 +105,9 @@ def _of_one_sign(process: Process, rate: float) -> np.ndarray:
     """Return what each jump adds, in a form that has the sign of the mean if there is one."""
     equation, happens, d = process.equation, process.happens(), np.array(process.increments[0])
     sign = np.sign(equation.mean_rate(process.increments, process.p)) or 1
-    ends, eps = (equation.source[happens], equation.target[happens]), np.finfo(float).eps
-    rounding = max(equation.rate_eps, float(eps)), abs(rate) * equation.discrete
-    d[happens] = sign * without_negative_steps(*ends, sign * d[happens], *rounding)
+    source, target = np.stack([equation.source, equation.target])[:, happens]
+    eps, size = max(equation.rate_eps, float(np.finfo(float).eps)), abs(rate) * equation.discrete
+    d[happens] = sign * without_negative_steps(source, target, sign * d[happens], eps, size)
     return d
 
 

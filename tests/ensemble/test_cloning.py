@@ -313,3 +313,12 @@ def test_an_observable_without_a_generating_function_is_refused():
         found(lambda x, x_next, t, dt: [1, 2])
     with pytest.raises(ValueError, match="additive in time"):
         found(lambda x, x_next, t, dt: x_next * dt)
+
+
+def test_moves_that_read_no_site_are_tilted():
+    jumps = law_of(
+        pp.LatticeProcess({"fall": ({0: 1}, 2.0, None)}, shape=7), (7,), np.dtype(float)
+    ).generator
+    tilt = Tilt(0.3, 1.0, jumps.of_step("observable", current({"fall": 1})))
+    rates = tilted_jumps(jumps, tilt).rates(np.zeros(7, int), jnp.zeros(()))
+    np.testing.assert_allclose(rates, 2 * np.exp(-0.3))

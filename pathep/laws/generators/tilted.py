@@ -104,10 +104,9 @@ class TiltedMoves(Moves):
             return jumps.unchecked_rates(jnp.stack(values) if values else window, there, t)
 
         def jump(move: int, _: Array) -> Step:
-            """Return a step that has only its channel right. The weights read nothing else."""
-            return Step(
-                window, window, window, t, t, (move * stencil.sites + site).astype(np.int32)
-            )
+            """Return a step that has only its channel right. The weights need nothing else."""
+            channel = (move * stencil.sites + site).astype(np.int32)
+            return Step(channel[None], channel[None], channel[None], t, t, channel)
 
         def tilted(move: int, w: Array) -> Array:
             back, offset = stencil.reverse[move]

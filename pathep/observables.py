@@ -231,7 +231,7 @@ class Increment(Node):
         if self.given_rate is not None:
             parts.append(self._integral(self.given_rate, step))
         if self.weights is not None:
-            parts.append(_weight(jnp.asarray(self.weights), step))
+            parts.append(_weight(jnp.asarray(self.weights), step, self.discrete))
         return _sum(parts)
 
     def _increment(
@@ -310,11 +310,11 @@ def _scaled_entry(g: Program, x: Array, i: Array, size: Array, t: Array) -> Arra
     return g(x, None, t).ravel()[i] / size
 
 
-def _weight(weights: Array, step: Step) -> Array:
-    """Return the weight of the jump that ends a step, or 0 if there is none."""
+def _weight(weights: Array, step: Step, discrete: bool) -> Array:
+    """Return the weight of the jump that ends a step. In discrete time, staying is a jump too."""
     n, m = step.x[0], step.x_next[0]
     if weights.ndim == 2:
-        return jnp.where(n != m, weights[n, m], 0)
+        return jnp.where((n != m) | discrete, weights[n, m], 0)
     assert step.channel is not None
     return jnp.where(
         step.channel >= 0, weights[(jnp.maximum(step.channel, 0), n, m)[: weights.ndim]], 0

@@ -36,6 +36,11 @@ class Observer(Node):
         """Whether the totals only go into an `Estimate`, so that the user never sees them."""
         return False
 
+    @property
+    def order(self) -> float:
+        """The power of dt in an error of the totals' own, beside that of the paths."""
+        return np.inf
+
     def increment(self, stepper: Stepper, move: Move) -> Totals:
         """Return what one step adds."""
         return None

@@ -85,9 +85,9 @@ class Plan:
 
     @property
     def order(self) -> float | None:
-        """The power of dt in the leading error of the mean log-ratio. None if paths are exact."""
-        stepper = self.simulation.stepper
-        return stepper.order if isinstance(stepper, Discretised) else None
+        """The power of dt in the leading error of a mean total. None if paths are exact."""
+        stepper, observer = self.simulation.stepper, self.simulation.observer
+        return min(stepper.order, observer.order) if isinstance(stepper, Discretised) else None
 
     @property
     def has_effects(self) -> bool:

@@ -121,6 +121,8 @@ class Accumulated(Measurement):
     """The sum of the user's observable, or of each in a pytree of them."""
 
     increments: PyTree
+    is_rough: bool = eqx.field(static=True, default=False)
+    """Whether steps that meet a wall, or a step of the increment, may leave an error of √dt."""
 
     nan_message: ClassVar[str] = Increment.nan_message
 
@@ -142,12 +144,19 @@ class Accumulated(Measurement):
             return increment
 
         observer = cls(map_observables(traced, observables), for_estimate=for_estimate)
-        if for_estimate and has_long_steps(plan.generator) and observer.has_step:
+        if not for_estimate or plan.order is None:
+            return observer
+        if (has_step := observer.has_step) and has_long_steps(plan.generator):
             raise ValueError(
                 f'With method="exponential", {name} must be smooth in x and x_next, since a step '
                 "is too long to follow the motion. Write a function of the state as an occupation."
             )
-        return observer
+        moves = any(part.given_increment for part in observer.parts)
+        return replace(observer, is_rough=has_step or (moves and plan.generator.has_walls))
+
+    @property
+    def order(self) -> float:
+        return 0.5 if self.is_rough else np.inf
 
     def term(self, stepper: Stepper, move: Move) -> PyTree:
         step, clock = move.step, stepper.clock
@@ -254,6 +263,10 @@ class Extended(Observer):
     @property
     def feeds_estimate(self) -> bool:
         return self.measured.feeds_estimate
+
+    @property
+    def order(self) -> float:
+        return self.measured.order
 
     def check_ends(self, stepper: Stepper, ends: GetStates, t: float) -> None:
         self.measured.check_ends(stepper, ends, t)

@@ -88,6 +88,15 @@ def test_a_current_of_a_stiff_field_counts_the_modes_that_relax_within_a_step():
     assert_near(found[1], (40 / rates[1:]).sum(), 0.05)
 
 
+@pytest.mark.thorough
+def test_the_bias_of_an_increment_between_walls_is_of_order_root_dt():
+    box = pp.Diffusion(lambda x, t: 0 * x, 1.0, walls=(0, 1))
+    run = {"key": KEY, "duration": 2, "burn_in": 0.5, "dt": 0.004, "n_paths": 2000}
+    with pytest.warns(pp.AccuracyWarning, match="time-step bias"):
+        rate = pp.mean_rate(box, 0.5, lambda x, y, t, dt: (y - x) ** 2, bias_paths=2000, **run)
+    assert abs(rate.value - rate.bias - 2) < 4 * rate.bias_stderr < abs(rate.bias) / 5
+
+
 def test_the_pauses_of_a_run_are_not_jumps():
     run = {"key": KEY, "duration": 1000, "n_paths": 1}
     assert (

@@ -59,6 +59,14 @@ def test_an_occupation_of_a_position_uses_the_trapezium_rule_on_the_ring():
         assert total(square, path, **wrapped) == pytest.approx(0.25 + 2 * 2.25 + 0.0625)
 
 
+def test_a_step_that_stays_has_a_weight_only_in_discrete_time():
+    weights = current([[1, 20], [0, 300]])
+    assert total(weights, pp.Path([0, 0, 1, 1], 1.0)) == 321
+    assert total(weights, pp.JumpPath([0, 1], [0.0, 1.0, 2.0])) == 20
+    chain = pp.DiscreteChain([[0.5, 0.5], [0.2, 0.8]])
+    assert pp.exact.current(chain, weights).mean == pytest.approx((21 + 5 * 240) / 7)
+
+
 def test_names_pick_out_channels_that_make_the_same_step():
     paths = pp.simulate(NETWORK, 2, **RUN)
     counts = {name: (paths.channel == c).sum(axis=1) for c, name in enumerate(NETWORK.channels)}

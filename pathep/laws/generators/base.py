@@ -109,6 +109,11 @@ class Generator(Node):
         """Whether a state is a pair `(x, mode)`."""
         return False
 
+    @property
+    def has_walls(self) -> bool:
+        """Whether paths are reflected anywhere."""
+        return False
+
     def mirror(self, x: Array) -> Array:
         """Return εx, the state that x becomes under time reversal, for one state or for many."""
         return x

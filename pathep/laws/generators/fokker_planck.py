@@ -241,6 +241,10 @@ class FokkerPlanck(Positions):
         """Return how far inside a step its ends are read, in case the protocol jumps at one."""
         return jnp.minimum(time_rounding(t + dt), dt / 2) if self.time_dependent else 0
 
+    @property
+    def has_walls(self) -> bool:
+        return self.walls is not None
+
     def expected(self, phi: OfStep, step: Step) -> Array:
         """Return Lφ dt, plus a term for any walls.
 

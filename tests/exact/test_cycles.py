@@ -118,6 +118,7 @@ def test_discrete_time():
         exact.entropy_production(chain, cycle=1.5)
 
 
+@pytest.mark.thorough
 def test_the_engine():
     trap, energy = engine()
     assert exact.entropy_production(trap, cycle=0.7) == pytest.approx(0.1543570732, abs=1e-10)
@@ -164,6 +165,15 @@ def test_a_driven_oscillator_settles_to_its_periodic_state():
     assert_allclose(at_time, exact.entropy_production(model, x0=0.0, t=50.7), 1e-7)
     work = exact.current(model, pp.thermo.work(energy), cycle=2)
     assert_allclose(work.mean / 0.5, mean, 1e-9)
+
+
+@pytest.mark.thorough
+def test_a_ring_that_is_rocked():
+    """Its density stays uniform, so Ṡ_i is the mean of f²/D."""
+    ring = pp.Diffusion(lambda x, t: 1 + 2 * jnp.sin(t) + 0 * x, 0.5, period=1.0)
+    assert_allclose(exact.entropy_production(ring, cycle=2 * np.pi, points=32), 6, 1e-7)
+    with pytest.raises(ValueError, match="must be periodic in x"):
+        exact.current(ring, pp.thermo.work(lambda x, t: x * jnp.sin(t)), cycle=2 * np.pi)
 
 
 @pytest.mark.thorough

@@ -40,10 +40,19 @@ def weight_outside_box(space: GridSpace, quantity: Quantity, rtol: float) -> flo
             weight, negligible = abs(1 - wide_time / time) if 0 < time < np.inf else 0.0, rtol
         else:
             inside = jax.vmap(mesh.contains)(wide.flat_states()[0])
-            weight, negligible = evaluate(Probabilities(), wide).p[0][~inside].sum(), 0.01
+            weight, negligible = _settled(wide, quantity.times)[~inside].sum(), 0.01
     except ValueError:  # The model need not be valid outside its box.
         return 0.0
     return float(weight) if weight > negligible else 0.0
+
+
+def _settled(space: GridSpace, times: AnyArray | None) -> AnyArray:
+    """Return the steady state. For the `times` of a cycle, it is that of their mean rates."""
+    if times is None:
+        return evaluate(Probabilities(), space).p[0]
+    mean = np.mean([space.equation(t).rate for t in times], axis=0)
+    with np.errstate(all="ignore"):
+        return space.steady_state(replace(space.equation(), rate=mean))[0]
 
 
 def warn_if_discontinuity_moves(space: GridSpace, traced_generator: FokkerPlanck) -> None:

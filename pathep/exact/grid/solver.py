@@ -198,7 +198,8 @@ class GridSolver(MasterSolver):
                 f"{quantity.why_beyond_edge}"
             )
         may_hide_a_well = finest.mesh.cut.any() and not self.stencil.has_negative_rates
-        if may_hide_a_well and quantity.times is None and edge.max() <= self.rtol:
+        is_steady = quantity.times is None or quantity.is_periodic
+        if may_hide_a_well and is_steady and edge.max() <= self.rtol:
             points = np.minimum(levels[0].space.mesh.points, _TRACED_POINTS[self.mesh.dim] // 3)
             coarse = self._space(tuple(points.tolist()), quantity.is_passage_time)
             edge = np.maximum(edge, checks.weight_outside_box(coarse, quantity, self.rtol))

@@ -28,7 +28,7 @@ from pathep.exact.periodic.averages import UNSOLVED, OverCycle, largest_edge
 from pathep.exact.periodic.collocation import System, leading
 from pathep.exact.periodic.panels import Panels, at_each
 from pathep.exact.periodic.state import Driven, PeriodicState, periodic_state, system_of
-from pathep.exact.periodic.tilt import best_tilt, quench, retry_if_nan
+from pathep.exact.periodic.tilt import ROUGH, best_tilt, quench, retry_if_nan
 from pathep.observables import Increment
 
 _MAX_DENSE_STATES = 50
@@ -150,6 +150,9 @@ class PeriodicLargeDeviation(OverCycle, LargeDeviation):
         )
         cumulants, sizes, net, error = _cumulants(stop_gradient(process), state, tolerance)
         cumulants = stop_gradient(cumulants)
+        if xp is np and error.max() > ROUGH:
+            unknown = np.nan * np.asarray(self.points)
+            return Evaluation(unknown, unknown, unknown, np.outer(unknown, p)), error
 
         def at(point: AnyArray) -> tuple[AnyArray, ...]:
             if not self.legendre:

@@ -343,8 +343,9 @@ def _misfit(program: Program, position: int, panels: Panels) -> Array:
     levels = lambda t: jnp.nan_to_num(jnp.hstack(with_slope(t, zero)[:-position]))
     t = panels.switches[0] + panels.cycle * scan_points(program).astype(dtype)
     clear = abs(t[:, None] - panels.switches[None]) > 2 * panels.gaps[None]
-    scanned, times = lax.map(levels, t, batch_size=min(len(t), 1024)), panels.times
-    at_nodes = jax.vmap(jax.vmap(levels))(times)
+    times = panels.times
+    scanned, at_nodes = jnp.split(jax.vmap(levels)(jnp.append(t, times)), [len(t)])
+    at_nodes = at_nodes.reshape(*times.shape, -1)
     scale = jnp.ptp(scanned, axis=0) + eps**0.3 * abs(scanned).max(axis=0) + jnp.finfo(dtype).tiny
     misfit = (abs(panels.interpolate(at_nodes, t) - scanned) / scale[None]).max(axis=1)
     panel = jnp.searchsorted(jnp.cumsum(panels.lengths), t - panels.switches[0], side="right")

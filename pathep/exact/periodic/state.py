@@ -97,6 +97,7 @@ def periodic_state(driven: Driven, panels: Panels, tolerance: float) -> Periodic
     system = system_of(panels, W, recurrent | is_only_class)
     solve = solver(system._replace(border=(border := system.pace * guess)))
     p = solve(at_start(border, system.shape))
+    p = p - xp.where(recurrent[None, None], 0, stop_gradient(p))  # Elsewhere it is only rounding.
     p = p / p.sum(axis=-1, keepdims=True)
 
     # The escape rate of each state has a rounding error, which acts as a source.

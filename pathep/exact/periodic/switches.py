@@ -60,7 +60,7 @@ def find_switches(protocol: PyTree, cycle: Array, capacity: int) -> tuple[Array,
         dtype=np.uint32
     )
     scanned = cycle * (_ORIGIN + np.linspace(0, 1, _N_SCANNED)).astype(cycle.dtype)
-    labels, gap = lax.map(label, scanned, batch_size=1024), clearance(cycle, cycle.dtype)
+    labels, gap = jax.vmap(label)(scanned), clearance(cycle, cycle.dtype)
 
     def changes(t: Array) -> Array:
         return (scanned > t) & (labels != label(t))

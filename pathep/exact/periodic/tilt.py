@@ -12,6 +12,9 @@ from pathep.exact.legendre import optimal_tilt
 from pathep.exact.periodic.panels import Panels
 from pathep.observables import Increment
 
+ROUGH = 100
+"""Panels are not worth a tilt while the errors of the cumulants in them are above this."""
+
 _MAX_BLIND_PANELS = 128
 _STEP = 1e-5
 

@@ -62,6 +62,11 @@ def test_nothing_is_pumped_by_the_energies_alone_or_the_barriers_alone():
     assert exact.housekeeping(pump(), cycle=1) == pytest.approx(0, abs=1e-13)
 
 
+def test_in_equilibrium_the_medium_gains_no_entropy():
+    rate = exact.rate_function(pump(energy=0.0), [0, 0.1], cycle=1)
+    assert_allclose(rate, [0, np.inf], atol=1e-14)
+
+
 def test_the_slow_and_the_fast_limit():
     phase = 2 * np.pi * np.arange(64)[:, None, None] / 64
     E, dE = (a * np.eye(3)[:, :1] for a in (np.cos(phase), -2 * np.pi * np.sin(phase)))

@@ -28,7 +28,7 @@ from pathep.exact.periodic.averages import UNSOLVED, OverCycle, largest_edge
 from pathep.exact.periodic.collocation import System, leading
 from pathep.exact.periodic.panels import Panels, at_each
 from pathep.exact.periodic.state import Driven, PeriodicState, periodic_state, system_of
-from pathep.exact.periodic.tilt import ROUGH, best_tilt, quench, retry_if_nan
+from pathep.exact.periodic.tilt import ROUGH, best_tilt, cumulant_errors, quench, retry_if_nan
 from pathep.observables import Increment
 
 _MAX_DENSE_STATES = 50
@@ -149,18 +149,19 @@ class PeriodicLargeDeviation(OverCycle, LargeDeviation):
             space, worst, p, xp.asarray(True), state.recurrent
         )
         cumulants, sizes, net, error = _cumulants(stop_gradient(process), state, tolerance)
-        cumulants = stop_gradient(cumulants)
+        cumulants, noise = stop_gradient(cumulants), cumulant_errors(sizes, space.generator.dtype)
+        noise = noise + 1e-3 * tolerance * net * np.array([1, 0], net.dtype)
         if xp is np and error.max() > ROUGH:
             unknown = np.nan * np.asarray(self.points)
             return Evaluation(unknown, unknown, unknown, np.outer(unknown, p)), error
 
         def at(point: AnyArray) -> tuple[AnyArray, ...]:
             if not self.legendre:
-                value, (p, error) = _scgf(tolerance, (process, 0.0, cumulants, net), point)
+                value, (p, error) = _scgf(tolerance, (process, 0.0, cumulants, noise), point)
                 return value, point, p, error
             generating, problem = (
                 functools.partial(_scgf, tolerance),
-                (process, point, cumulants, net),
+                (process, point, cumulants, noise),
             )
             search = lambda problem: best_tilt(generating, problem, tolerance)
             value, s, (p, error) = legendre_transform(generating, search, problem, process.d.dtype)

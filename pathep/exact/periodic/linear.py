@@ -31,7 +31,7 @@ from pathep.exact.linear.quadratic import quadratic_form
 from pathep.exact.master.sparse import SparseMatrix
 from pathep.exact.periodic.collocation import System, largest_multiplier, solver
 from pathep.exact.periodic.panels import Panels, tolerance_for
-from pathep.exact.periodic.tilt import ROUGH, best_tilt, quench, retry_if_nan
+from pathep.exact.periodic.tilt import ROUGH, best_tilt, cumulant_errors, quench, retry_if_nan
 from pathep.laws.generators.fokker_planck import FokkerPlanck
 from pathep.observables import Increment
 
@@ -319,15 +319,16 @@ def _large_deviation(legendre: bool, args: PyTree, panels: Panels) -> tuple[AnyA
     values, sizes, error = _cumulants(stop_gradient(problem), tolerance)
     generating, xp = functools.partial(_scgf, tolerance), namespace(problem, points)
 
+    noise = cumulant_errors(sizes, generator.dtype)
     if xp is np and error.max() > ROUGH:
         return np.nan * points, error
 
     def at(point: AnyArray) -> tuple[AnyArray, AnyArray]:
         if not legendre:
-            value, (_, error) = generating((problem, 0.0, values, sizes), point)
+            value, (_, error) = generating((problem, 0.0, values, noise), point)
             return value, error
         search = lambda given: best_tilt(generating, given, tolerance)
-        given = problem, point, values, sizes
+        given = problem, point, values, noise
         value, _, (_, error) = legendre_transform(generating, search, given, values.dtype)
         return value, error
 

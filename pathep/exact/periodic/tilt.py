@@ -33,6 +33,15 @@ def retry_if_nan(panels: Panels, value: AnyArray, error: AnyArray) -> AnyArray:
     return xp.where(xp.isnan(value).any() & ~(error.max() > 1), retry, error)
 
 
+def cumulant_errors(sizes: AnyArray, given: np.dtype) -> AnyArray:
+    """Return the rounding errors of the mean and the variance, from the sizes of their terms.
+
+    The variance of a bounded observable is of second order in the errors of what is `given`.
+    """
+    eps, given_eps = (float(np.finfo(dtype).eps) for dtype in (sizes.dtype, given))
+    return sizes * np.array([16 * given_eps, 256 * (eps + given_eps**2)], sizes.dtype)
+
+
 def best_tilt(
     generating: Callable[[PyTree, Scalar], tuple[AnyArray, tuple[PyTree, AnyArray]]],
     problem: PyTree,
@@ -40,14 +49,13 @@ def best_tilt(
 ) -> float:
     """Return the s at which `generating(problem, s)`, which is Λ(s) + s × rate, is least.
 
-    The problem ends with the rate, the mean and the variance, and the sizes that those two would
-    have if nothing cancelled over a cycle.
+    The problem ends with the rate, the mean and the variance, and the errors of those two.
     """
-    *_, rate, cumulants, sizes = problem
+    *_, rate, cumulants, errors = problem
     excess, variance = float(cumulants[0] - rate), float(cumulants[1])
-    if not abs(excess) > 1e-2 * tolerance * sizes[0]:
+    if not abs(excess) > errors[0]:
         return 0 * excess
-    if variance <= 1e-2 * tolerance * sizes[1]:  # The observable stays bounded.
+    if variance <= errors[1]:  # The observable stays bounded.
         return np.sign(excess) * np.inf
     first = abs(excess) / variance
 

@@ -1,5 +1,6 @@
 """Observables as the exact solvers read them: by what a jump adds, and what a unit of time adds."""
 
+import functools
 from typing import Any, cast
 
 import jax
@@ -7,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pathep._jax.programs import programs_in
-from pathep._jax.tracers import namespace
+from pathep._checks import checked, tolerance
+from pathep._jax.programs import Program, programs_in
+from pathep._jax.tracers import concrete_or_none, eagerly, namespace, stop_gradient
 from pathep._numerics.continuity import warn_if_step_moves
 from pathep._types import AnyArray, Scalar, UserFunction
 from pathep.laws.generators.base import Generator
@@ -35,6 +37,43 @@ def read_observable(
     for _, program in programs_in(increment):
         warn_if_step_moves(name, program, in_times=not periodic)
     return increment
+
+
+def if_periodic_in_x(
+    value: AnyArray, generator: Generator, observable: Increment, span: Scalar
+) -> AnyArray:
+    """Return `value` if a step adds the same one turn further round a ring, until `span`."""
+    if generator.inverse_period is None or observable.given_increment is None:
+        return value
+    args = generator, observable.given_increment, namespace(span).asarray(span, generator.dtype)
+    with eagerly():
+        repeats = _repeats_round_ring(*concrete_or_none(args) or stop_gradient(args))
+    error = lambda: (
+        "On a ring the observable must be periodic in x, since paths give it x unwrapped. For a "
+        "sawtooth, read x modulo the period. For the work of a force f(t), use the increment "
+        "lambda x, x_next, t, dt: f(t + dt / 2) * (x_next - x)."
+    )
+    return checked(value, repeats if concrete_or_none(repeats) is None else bool(repeats), error)
+
+
+@jax.jit
+def _repeats_round_ring(generator: Generator, increment: Program, span: Array) -> Array:
+    """Compare a move that ends in a switch, and a wait, at 64 points and one turn further on."""
+    inverse = jnp.broadcast_to(cast(Array, generator.inverse_period), generator.shape)
+    period = jnp.where(inverse > 0, 1 / inverse, 0)
+    axes = np.arange(1, inverse.size + 1, dtype=span.dtype).reshape(generator.shape)
+
+    def added(turns: int, u: Array, mode: Array) -> Array:
+        x = jnp.where(period > 0, period * (u * 61.8 * axes**0.5 % 1 + turns * axes), u)
+        old, new = (mode, (mode + 1) % generator.n_modes) if generator.has_modes else (None, None)
+        move = increment((x, old), (x + jnp.where(period > 0, period, 1) / 37, new), u * span, 0)
+        return jnp.stack([move, increment((x, old), (x, old), u * span, span / 7)]).ravel()
+
+    points = jnp.linspace(0.013, 0.987, 64, dtype=span.dtype), jnp.arange(64) % generator.n_modes
+    here, there = (jax.vmap(functools.partial(added, turns))(*points) for turns in (0, 1))
+    change, size = (jnp.nansum(abs(a), axis=0) for a in (there - here, here))
+    rounding = tolerance(span.dtype) * size.sum()
+    return ~(change > 1e-3 * size + rounding).any()
 
 
 def moves_from(

@@ -156,6 +156,12 @@ class TestCycles:
         )
         np.testing.assert_allclose(rate.value, 0, atol=1e-8)
 
+    def test_a_smooth_work_has_its_cycle_in_float32(self):
+        raised = work(lambda n, t: jnp.sin(2 * np.pi * t / 0.7))
+        with jax.enable_x64(False):
+            rate = pp.mean_rate(LEADS, 0, raised + FILLED, cycle=0.7, **JUMPS)
+        assert_near(rate, 0.45, 0.01)
+
     def test_a_false_cycle_is_refused(self):
         with pytest.raises(ValueError, match="cycle must be a period"):
             self.engine(pp.mean_rate, self.work, cycle=0.71)

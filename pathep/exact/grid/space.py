@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pathep._checks import checked, default_int, nan_unless
+from pathep._checks import default_int, nan_unless
 from pathep._jax.programs import Program, programs_in
 from pathep._jax.pytrees import replace
-from pathep._jax.tracers import concrete_or_none, is_traced, namespace, stop_gradient
+from pathep._jax.tracers import concrete_or_none, is_traced, namespace
 from pathep._numerics.arrays import segment_sum
 from pathep._numerics.batches import over_rows
 from pathep._numerics.continuity import may_jump
@@ -33,7 +33,7 @@ from pathep.exact.grid.outside import growth_outside_box
 from pathep.exact.master.equation import Increments, MasterEquation, affinities
 from pathep.exact.master.space import StateSpace
 from pathep.exact.master.sparse import SparseMatrix
-from pathep.exact.observables import at_rest, moves_from, of_move
+from pathep.exact.observables import at_rest, if_periodic_in_x, moves_from, of_move
 from pathep.laws.generators.fokker_planck import FokkerPlanck
 from pathep.observables import Increment
 
@@ -194,33 +194,7 @@ class GridSpace(StateSpace):
         rest = moves_from(self.generator, x, 0 * x, t, None, mode, mode)
         idle = over_rows(of_move, observable, rest)
         d = nan_unless(abs(idle).max() <= namespace(d).abs(d).max() / 100, d)
-        error = lambda: (
-            "On a ring the observable must be periodic in x, since paths give it x unwrapped. For "
-            "a sawtooth, read x modulo the period."
-        )
-        return Increments(checked(d, self._is_periodic(observable, t), error), g)
-
-    def _is_periodic(self, observable: Increment, t: Scalar) -> AnyArray | bool:
-        """Return whether steps, switches and waits add the same after one more turn of a ring."""
-        if observable.given_increment is None or not any(self.mesh.periodic):
-            return True
-        space, observable, t = stop_gradient((self, replace(observable, given_rate=None), t))
-        (x, mode), shape, dtype = space.model_states(), self.generator.shape, self.generator.dtype
-        as_step = lambda a: a.astype(dtype).reshape(1, *shape)
-        x, width = x + as_step(0.2371 * space.mesh.spacing), space.mesh.width
-        other = None if mode is None else (mode + 1) % self.n_modes
-
-        def terms(turns: np.ndarray) -> list[AnyArray]:
-            y, dx = x + as_step(turns.astype(width.dtype) * width), 0 * x + as_step(width / 37)
-            moves = moves_from(space.generator, y, dx, t, None, mode, other)
-            shared = space.generator, observable, space.as_time(t)
-            return [over_rows(of_move, observable, moves), over_rows(at_rest, shared, (y, mode))]
-
-        turns = np.array(self.mesh.periodic) * np.arange(1, self.mesh.dim + 1)
-        pairs = zip(terms(0 * turns), terms(turns), strict=True)
-        xp = namespace(space, observable, t)
-        moves, waits = (xp.abs(a - b).sum() > 1e-3 * xp.abs(a).sum() for a, b in pairs)
-        return ~(moves | waits)
+        return Increments(if_periodic_in_x(d, self.generator, observable, 1.0), g)
 
     def probe(self) -> "GridSpace":
         """Return a grid for tests of the model. Its nodes avoid special points such as x = 0."""

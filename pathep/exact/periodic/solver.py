@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pathep._checks import checked, nan_unless, tolerance
+from pathep._checks import checked, nan_unless
 from pathep._jax.affine import nonlinearity
 from pathep._jax.programs import as_function, shaped, trace
 from pathep._jax.tracers import concrete_or_none, eagerly, namespace, stop_gradient
@@ -24,6 +24,7 @@ from pathep.exact.linear.currents import housekeeping_at_times
 from pathep.exact.linear.entropy import entropy_rates
 from pathep.exact.linear.quadratic import check_is_quadratic
 from pathep.exact.linear.solver import LinearSolver
+from pathep.exact.observables import if_periodic_in_x
 from pathep.exact.periodic import linear
 from pathep.exact.periodic.averages import (
     PeriodicEntropy,
@@ -40,7 +41,6 @@ from pathep.laws.generators.chain import Chain
 from pathep.laws.generators.cycle import check_cycle
 from pathep.laws.generators.fokker_planck import FokkerPlanck
 from pathep.observables import Increment
-from pathep.steps import Step
 
 MAX_COORDINATES = 32
 """The largest linear diffusion. Its covariance is solved for as a whole."""
@@ -90,8 +90,7 @@ class PeriodicSolver(Solver):
         cycle = self.cycle
         if observable is not None and observable.time_dependent:
             cycle = check_cycle(self.generator, cycle, observable)
-        if observable is not None and self.generator.inverse_period is not None:
-            cycle = _if_periodic_in_x(self.generator, observable, cycle)
+            cycle = if_periodic_in_x(cycle, self.generator, observable, cycle)
         return panels_for(self.generator, cycle, observable)
 
     def current(self, observable: Increment) -> Result:
@@ -339,35 +338,3 @@ def _check_quench_is_quadratic(generator: FokkerPlanck, observable: Increment) -
             "The observable is not quadratic in x, so it needs a grid: bounds=, in one or two "
             "dimensions. Otherwise use pp.mean_rate or pp.scgf."
         )
-
-
-def _if_periodic_in_x(generator: Generator, observable: Increment, cycle: AnyArray) -> AnyArray:
-    """Return the cycle, if a step adds the same one turn further round the ring."""
-    args = generator, observable, cycle.astype(generator.dtype)
-    with eagerly():
-        repeats = _repeats_round_ring(*concrete_or_none(args) or stop_gradient(args))
-    error = lambda: (
-        "On a ring the observable must be periodic in x. For the work of a force f(t), use the "
-        "increment lambda x, x_next, t, dt: f(t + dt / 2) * (x_next - x)."
-    )
-    return checked(cycle, repeats if concrete_or_none(repeats) is None else bool(repeats), error)
-
-
-@jax.jit
-def _repeats_round_ring(generator: Generator, observable: Increment, cycle: Array) -> Array:
-    inverse = cast(Array, generator.inverse_period)
-    period = jnp.where(inverse > 0, 1 / inverse, 0).reshape(generator.shape)
-
-    def added(turns: int, u: Array, mode: Array) -> Array:
-        x = jnp.where(period > 0, period * (u * 61.8 % 1 + turns), u)
-        mode = mode if generator.has_modes else cast(Array, None)
-        return observable(
-            Step(x, x + period / 97, period / 97, u * cycle, cycle / 7, None, mode, mode)
-        )
-
-    fractions, modes = (
-        jnp.linspace(0.013, 0.987, 64, dtype=cycle.dtype),
-        jnp.arange(64) % generator.n_modes,
-    )
-    here, there = (jax.vmap(functools.partial(added, turns))(fractions, modes) for turns in (0, 1))
-    return ~(abs(here - there) > 10 * tolerance(cycle.dtype) * jnp.nanmax(abs(here))).any()

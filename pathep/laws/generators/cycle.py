@@ -112,7 +112,9 @@ def _repeats(program: Program, cycle: Array, position: int, discrete: bool) -> t
     (before, here, after), later = found[:3], found[3]
     noise = abs(before - 2 * here + after).mean(axis=0)
     rounding = 16 * noise + max(256 * eps, 1e-9) * abs(here).max(axis=0)
-    allowed = 2 * jnp.ptp(found[:3], axis=0) + rounding[None]
+    # Where the slopes of two terms cancel, their rounding errors do not. So the mean change counts.
+    change = jnp.ptp(found[:3], axis=0)
+    allowed = 2 * (change + change.mean(axis=0)[None]) + rounding[None]
     differs = (abs(later - here) > allowed).any(axis=1)
     first = jnp.argmin(jnp.where(differs, times[3], jnp.inf))
     return ~differs.any(), t[first], times[3, first]

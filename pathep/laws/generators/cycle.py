@@ -84,7 +84,8 @@ def at_irregular_states(program: Program, position: int) -> Callable[[Array, Arr
 def scan_points(program: Program) -> np.ndarray:
     """Return as many uneven fractions of a cycle as the program can be read at cheaply."""
     size = sum(a.size for a in (*program.code.inputs, *program.code.outputs))
-    n = int(np.clip(2**20 // size, 2**7, 2**14))
+    size *= _N_STATES if len(program.code.inputs) > 1 else 1
+    n = int(np.clip(2**23 // size, 2**7, 2**14))
     return (np.arange(n) + _golden(n)) / n
 
 

@@ -1,4 +1,4 @@
-"""How often two error bars from blocks in time hold the true rate, in 400 runs of a few paths.
+"""How often the true rate lies within two error bars from blocks, in 400 runs of a few paths.
 
 It fails if over 10% of the runs of a case miss the rate and give no warning.
 """

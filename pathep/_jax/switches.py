@@ -34,7 +34,10 @@ class _Value(NamedTuple):
 
 
 def switching_functions(program: Program, position: int, t: Array) -> Switching:
-    """Evaluate them at t, which is the argument at a negative `position`. Later ones are zero."""
+    """Evaluate the switching functions of a program at t.
+
+    The time is the argument at a negative `position`, and any later arguments are zero.
+    """
     jumps: list[Array] = []
     kinks: list[Array] = []
     hidden: list[str] = []

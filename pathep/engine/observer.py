@@ -38,7 +38,7 @@ class Observer(Node):
 
     @property
     def order(self) -> float:
-        """The power of dt in an error of the totals' own, beside that of the paths."""
+        """The power of dt in the error that the totals have even on exact paths."""
         return np.inf
 
     def increment(self, stepper: Stepper, move: Move) -> Totals:

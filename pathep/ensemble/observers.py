@@ -40,7 +40,7 @@ class Measurement(Observer):
     """Whether the totals go into an `Estimate`. Its error bar needs the number of jumps too."""
 
     is_log_ratio: ClassVar[bool] = False
-    """If so, the entries of the total are shares of one sum, and a total of zero is no accident."""
+    """Whether it is the log-ratio, whose entries are shares of one sum, and may truly be zero."""
 
     @property
     def feeds_estimate(self) -> bool:
@@ -206,8 +206,8 @@ class Entropy(Measurement):
         if self.density is None:
             return f"The entropy production is infinite: {generator.diagnostics.why_infinite()}."
         return (
-            "The entropy production is infinite in a bin at whose edge log_density is: from a "
-            "point start, begin after t = 0, with burn_in or bins. Or a jump has no reverse."
+            "The entropy production is infinite: log_density is infinite at the edge of a bin, or "
+            "a jump has no reverse. From a point start, begin after t = 0, with burn_in or bins."
         )
 
     def flags(self, stepper: Stepper, step: Step) -> Array | None:

@@ -123,7 +123,7 @@ def mean_rate(
     """Estimate the mean of an observable per unit time, from paths that are never stored.
 
     That is ⟨O⟩/duration: a mean current, a power, or for an occupation the mean of its function.
-    The options are those of `entropy_production`. Ctrl-C returns the estimate so far.
+    The options mean the same as in `entropy_production`. Ctrl-C returns the estimate so far.
 
     Args:
         model: Any model that can be simulated, which is any but a `Lagrangian`.

@@ -86,7 +86,7 @@ class Current(eqx.Module):
     mean: Array
     variance: Array
     _oddness: Array | None = None
-    """1 if J is odd under time reversal and 0 if not, or None if it is known to be."""
+    """1 if J is odd under time reversal and 0 if not, or None if it is known to be odd."""
 
     @property
     def bound(self) -> Array:
@@ -94,8 +94,8 @@ class Current(eqx.Module):
 
         This is the thermodynamic uncertainty relation of Barato and Seifert, Phys. Rev. Lett. 114,
         158101 (2015). It holds in continuous time, for a model with no parity and no reversed
-        drift. It is NaN if J does not change sign under time reversal, as an occupation or a count
-        of one direction. It is also NaN under a periodic drive, which can break the relation.
+        drift. It is NaN if J does not change sign under time reversal, as for an occupation or a
+        count of one direction. It is also NaN under a periodic drive, which can break the relation.
         """
         bound = 2 * self.mean * (self.mean / jnp.where(self.mean == 0, 1, self.variance))
         return bound if self._oddness is None else nan_unless(self._oddness > 0.5, bound)

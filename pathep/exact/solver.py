@@ -47,7 +47,7 @@ class Solver(eqx.Module):
         """Return Ṡ_i at each time, or Ṡ_e if `flow`."""
 
     def entropy_shares(self, times: AnyArray | None, flow: bool) -> Result:
-        """Return the same by channel, on further axes. The model must be one that jumps."""
+        """Return `entropy_rate` by channel, on further axes. The model must be one that jumps."""
         raise NotImplementedError
 
     @abc.abstractmethod
@@ -81,7 +81,7 @@ class Solver(eqx.Module):
         """Return the spectra of the state, with one row per frequency."""
 
     def spectrum_of(self, function: Program, omega: AnyArray) -> Spectrum:
-        """Return those of a function of the state, which gives a vector."""
+        """Return the spectra of a function of the state, which gives a vector."""
         raise ValueError("of needs a grid for a diffusion: bounds=, in one or two dimensions.")
 
     def passage_time(self, stop: Stop) -> Result:
@@ -97,7 +97,7 @@ class MasterSolver(Solver):
         """Choose the states, and evaluate a quantity on them."""
 
     def compute_for(self, observable: Increment | None, quantity: Quantity) -> Result:
-        """Do the same for a long-time statistic of this observable. None is S_m."""
+        """Evaluate a long-time statistic of this observable, as `compute` does. None is S_m."""
         return self.compute(quantity)
 
     @abc.abstractmethod

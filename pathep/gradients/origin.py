@@ -22,7 +22,7 @@ class Origin(Node):
 
     @classmethod
     def of(cls, run: PyTree, part: PyTree, min_size: int = 1) -> Self | None:
-        """Read it for a part of the run, or return None if that has under `min_size` such numbers.
+        """Find the origin of the traced numbers in `part`, or None if there are under `min_size`.
 
         The user's trace must be open. It is closed in a derivative rule.
         """

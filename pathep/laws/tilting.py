@@ -35,7 +35,7 @@ class Tilt(Node):
     def rate(self, w: Array, reverse: Callable[[], Array], jump: Callable[[Array], Step]) -> Array:
         """Return tilted rates, given those of the reverse jumps and the jump at each flat index.
 
-        For S_m, a jump with no reverse gets common, to show that S_m is infinite.
+        For S_m, a jump with no reverse is made common, to show that S_m is infinite.
         """
         if (observable := self.observable) is None:
             back, one_way = reverse(), jnp.maximum(w, self.fraction * jnp.max(w))

@@ -177,7 +177,7 @@ class Diffusion(Langevin):
 
     Attributes:
         drift: The function f.
-        reversed_drift: The function, or None.
+        reversed_drift: The drift with its odd parameters flipped, or None.
         diffusion: D, as an array or a function.
         convention: As given.
         parity: The signs as an array, or None.

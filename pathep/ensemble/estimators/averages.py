@@ -51,7 +51,7 @@ class Average(abc.ABC):
 
     @abc.abstractmethod
     def rate_change(self) -> tuple[Moments, np.ndarray]:
-        """Return the rate before some fractions of the window minus that after, and those."""
+        """Return the rate before some times minus that after, and their fractions of the window."""
 
     @abc.abstractmethod
     def bias(self, bias_paths: int | None) -> Moments | None:

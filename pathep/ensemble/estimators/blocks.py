@@ -40,7 +40,7 @@ class BlockMean(NamedTuple):
 
     moments: Moments
     correlation_times: AnyArray
-    """How many of them one path lasts. It is inf if the blocks show no correlation."""
+    """The length of one path in correlation times, or inf if the blocks show no correlation."""
 
 
 def block_mean(rates: AnyArray, widths: np.ndarray) -> BlockMean:
@@ -97,7 +97,7 @@ class BlockAverage(Average):
 
     @classmethod
     def suits(cls, plan: Plan, window: Window) -> bool:
-        """Return whether to use blocks. Several paths that follow a transient give their spread."""
+        """Return whether to use blocks. In a transient, the spread of several paths is used."""
         is_steady = not window.binned and not window.lacks_cycle
         has_blocks = window.resolution <= 1 / _MIN_BLOCKS
         return plan.n_paths == 1 or (plan.n_paths < MIN_PATHS and is_steady and has_blocks)

@@ -65,7 +65,7 @@ def estimate_rate(
     if not plan.traced:
         _warn_if_unreliable(plan, average, bias, rtol)
     elif checked is not None:
-        # A product, unlike a choice, spoils the derivative too.
+        # A product with NaN, unlike a `where`, makes the derivative NaN too.
         factor = nan_unless(checked == checked, np.ones((), plan.generator.dtype))
         estimate = dataclasses.replace(estimate, value=estimate.value * factor)
     return estimate

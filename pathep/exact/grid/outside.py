@@ -22,7 +22,7 @@ from pathep.laws.generators.fokker_planck import FokkerPlanck
 from pathep.observables import Increment
 
 _DISTANCES = np.concatenate([np.linspace(1.05, 4, 28), [8, 30, 1e3, 1e5]])
-"""In units of half the width of the box."""
+"""The sizes of the ellipses, in units of half the width of the box."""
 _N_FAR = 3
 _N_ANGLES = 64
 
@@ -30,7 +30,7 @@ _N_ANGLES = 64
 def growth_outside_box(
     generator: FokkerPlanck, mesh: Mesh, observable: Increment | None, s: AnyArray
 ) -> AnyArray | None:
-    """Do what `StateSpace.growth_outside` does. For S_m it looks only at the loops."""
+    """Return how fast ⟨exp(−sO)⟩ grows outside the box. For S_m, only the loops count."""
     generator, mesh, observable = stop_gradient((generator, mesh, observable))
     cut = concrete_or_none(mesh.cut)
     if all(mesh.periodic) or (cut is not None and not cut.any()):

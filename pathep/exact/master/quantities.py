@@ -184,7 +184,7 @@ class EntropyRate(Probabilities):
 
 
 class EntropyShares(EntropyRate):
-    """The same, with the share of each channel. Its sum decides which space is large enough."""
+    """An `EntropyRate` with the share of each channel. Their sum decides the size of the space."""
 
     def __call__(self, space: StateSpace) -> Evaluation:
         def at(_: None, item: _Pair) -> tuple[None, AnyArray]:

@@ -4,7 +4,7 @@ Let a be a vector of functions of the state, and δa = a − ⟨a⟩. Its power 
 
     S = X + X†,    Xᵢⱼ = ⟨(G δaᵢ) δaⱼ⟩.
 
-A field h that is conjugate to a multiplies each rate by exp(h·Δa/2). It changes ⟨a⟩ by χh, and it
+A force h that is conjugate to a multiplies each rate by exp(h·Δa/2). It changes ⟨a⟩ by χh, and it
 adds Dh to the mean drift of a:
 
     χᵢⱼ = ½ Σ P w Δ(G δaᵢ) Δaⱼ,    Dᵢⱼ = ½ Σ P w Δaᵢ Δaⱼ.

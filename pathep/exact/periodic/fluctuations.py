@@ -35,7 +35,7 @@ _MAX_DENSE_STATES = 50
 
 
 class _Process(NamedTuple):
-    """A master equation with an observable. The last four have their values at every node."""
+    """A master equation with an observable. `rate`, `d` and `g` have a value at every node."""
 
     panels: Panels
     equation: MasterEquation
@@ -110,7 +110,7 @@ def _cumulants(process: _Process, state: PeriodicState, tolerance: float) -> tup
 
 
 class PeriodicCumulants(OverCycle):
-    """The mean and the variance per unit time, and then 0: the uncertainty relation may fail."""
+    """The mean and the variance per unit time, and a 0 that makes `Current.bound` NaN."""
 
     observable: Increment
 

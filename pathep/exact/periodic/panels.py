@@ -288,7 +288,7 @@ def panels_for(generator: Generator, cycle: AnyArray, observable: PyTree = None)
     if generator.is_discrete:
         if is_traced(cycle):
             raise TypeError(
-                "cycle is the number of steps of a discrete chain, so cannot be traced."
+                "cycle is the number of steps of a discrete chain, so it cannot be traced."
             )
         steps = np.arange(int(cycle) + 1, dtype=dtype)
         zero = 0 * steps[1:]

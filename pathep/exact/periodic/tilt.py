@@ -13,7 +13,7 @@ from pathep.exact.periodic.panels import Panels
 from pathep.observables import Increment
 
 ROUGH = 100
-"""Panels are not worth a tilt while the errors of the cumulants in them are above this."""
+"""While the cumulants have an error above this in a panel, the tilted problem is not solved."""
 
 _MAX_BLIND_PANELS = 128
 _STEP = 1e-5

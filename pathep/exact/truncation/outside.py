@@ -35,9 +35,10 @@ def growth_beyond_edge(
     observable: Increment,
     s: AnyArray,
 ) -> AnyArray:
-    """Do what `StateSpace.growth_outside` does. `leaves` says which jumps may leave the states.
+    """Return how fast ⟨exp(−sO)⟩ grows outside the states, as `StateSpace.growth_outside` does.
 
     It looks along rays from the edge, on which two channels take turns for as long as both can.
+    `leaves` says which jumps may leave the states.
     """
     x, channels, is_ray = _rays(steps, states, leaves)
     rows = x.reshape(-1, x.shape[-1]).astype(default_int())

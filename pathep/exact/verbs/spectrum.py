@@ -32,10 +32,10 @@ def spectrum(
     means, and −⟨∇·r⟩. It is zero in equilibrium. A wall does no work and is left out of u. So with
     walls, σ has the integral above, but not the form above.
 
-    A model that jumps is pushed by a field h, which multiplies each rate by exp(h·Δx/2). That adds
-    Dh to the mean drift, where D = ½ ⟨Σ w Δx Δxᵀ⟩, and R is the response per unit of Dh. No density
-    in S and R adds up to the Ṡ_i of jumps, so σ is None. With `of`, that function takes the place
-    of x, and σ is None too.
+    A model that jumps is pushed by a force h, which multiplies each rate by exp(h·Δx/2). That adds
+    Dh to the mean drift, where D = ½ ⟨Σ w Δx Δxᵀ⟩, and R is the response per unit of Dh. S and R do
+    not determine the Ṡ_i of jumps, so σ is None. With `of`, that function takes the place of x, and
+    σ is None too.
 
     Args:
         model: A model that jumps, a linear diffusion or field, or any diffusion in one or two

@@ -23,7 +23,7 @@ from pathep.steps import Step, TransitionWeights
 _MAX_CHANNELS = 128
 """The cost of the rates that S_m tilts grows as the square of their number, except on a lattice."""
 _MAX_ENTRIES = 1024
-"""A function of a jump tilts the rates only if the states after all the jumps have no more."""
+"""A function of a jump tilts the rates only if channels × entries of a state is at most this."""
 
 
 def tilted_matrix(chain: Chain, w: Array, tilt: Tilt) -> Array:

@@ -14,15 +14,15 @@ from pathep.thermo import current, occupation
 
 def cases():
     ring = pp.Diffusion(lambda x, t: 2 + jnp.sin(x), 1.0, period=2 * np.pi)
-    run = {"duration": 20, "dt": 0.01, "n_paths": 8192}
+    run = {"duration": 100, "dt": 0.01, "n_paths": 8192}
     yield "ring, current", ring, 0.0, current(lambda x: 1.0), run
     yield "ring, occupation", ring, 0.0, occupation(lambda x, t: x < 1), run
     leads = pp.MarkovChain(np.array([[[0, 0.8], [0.2, 0]], [[0, 0.1], [0.9, 0]]]))
-    run = {"duration": 2000, "n_paths": 8192}
+    run = {"duration": 10_000, "n_paths": 8192}
     yield "two leads, current", leads, 0, current([[[0, 1], [-1, 0]], [[0, 0], [0, 0]]]), run
     yield "two leads, occupation", leads, 0, occupation(lambda n, t: n), run
     network = pp.ReactionNetwork({"0 <-> X": (30, 1), "X <-> 2 X": (0.5, 0.02)})
-    yield "network, current", network, 30, current({"0 <-> X": 1}), {**run, "duration": 20}
+    yield "network, current", network, 30, current({"0 <-> X": 1}), {**run, "duration": 100}
     right, left = (lambda n, s, t: 1.0 * n(0) * (1 - n(1))), lambda n, s, t: 0.5 * n(1) * (1 - n(0))
     exclusion = pp.LatticeProcess({"hop": ({0: -1, 1: +1}, right, left)}, shape=2000)
     run = {"duration": 200, "n_paths": 32}

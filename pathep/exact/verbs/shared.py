@@ -6,10 +6,8 @@ from jax import Array
 
 from pathep._jax.tracers import namespace
 from pathep._types import AnyArray
-from pathep.exact.results import (
-    Accuracy,
-)
-from pathep.exact.solver import USE_PATHS, Result, Solver
+from pathep.exact.results import Accuracy
+from pathep.exact.solver import Result, Solver
 
 
 def time_independent(solver: Solver) -> Solver:
@@ -18,7 +16,7 @@ def time_independent(solver: Solver) -> Solver:
         raise ValueError(
             "The model depends on time, so it has no steady state. If its protocol is periodic, "
             "give the period as cycle=. Otherwise give a start, x0 or p0, and a finite t. For an "
-            f"average over time, {USE_PATHS}"
+            "average over time, use pp.entropy_production or pp.mean_rate."
         )
     return solver
 

@@ -160,9 +160,10 @@ class _Growth(NamedTuple):
 
 
 def _best_tilts(plan: Plan, count: int, s: AnyArray) -> Tilt:
-    """Choose for each s the fraction whose populations agree best in a short pilot run.
+    """Choose for each s the fraction with the least mean square error in a short pilot run.
 
     A strong tilt suits a uniform drive, and a weak one a system that is close to equilibrium.
+    Populations that all miss the rare paths agree well, but they grow less than the others.
     """
     if not is_tilted(plan.simulation):
         return Tilt(s, 0 * s)
@@ -171,9 +172,11 @@ def _best_tilts(plan: Plan, count: int, s: AnyArray) -> Tilt:
     stages, quiet = _stages(plan, 0), dataclasses.replace(plan, progress=False)
     stages = stages * (np.arange(len(stages)) <= _PILOT_BLOCKS).astype(stages.dtype)
     trials = Tilt(namespace(s).tile(s, n), fractions.repeat(len(s)))
-    variance = _run(quiet, count, stages, trials).growth[:, 2:].sum(1).var(0).reshape(n, -1)
-    xp = namespace(variance)
-    return Tilt(s, xp.asarray(fractions)[xp.nan_to_num(variance, nan=np.inf).argmin(axis=0)])
+    growth = _run(quiet, count, stages, trials).growth[:, 2:].sum(1).reshape(count, n, -1)
+    xp, mean, variance = namespace(growth), growth.mean(0), growth.var(0)
+    at_least = xp.nan_to_num(mean - 3 * (variance / (count - 1)) ** 0.5, nan=-np.inf).max(axis=0)
+    error = variance + xp.maximum(at_least[None] - mean, 0) ** 2
+    return Tilt(s, xp.asarray(fractions)[xp.nan_to_num(error, nan=np.inf).argmin(axis=0)])
 
 
 def _run(plan: Plan, count: int, stages: AnyArray, tilts: Tilt) -> Outcome:

@@ -244,6 +244,14 @@ def test_a_current_has_the_symmetry_of_gallavotti_and_cohen():
 
 @thorough
 @pytest.mark.long_run
+def test_a_tilt_whose_populations_all_miss_the_rare_paths_is_not_chosen():
+    with pytest.warns(pp.AccuracyWarning):
+        found = pp.scgf(pp.MarkovChain(LEADS), 0, [8.0, 0], observable=current(FIRST_LEAD), **RUN)
+    assert found.value[0] == pytest.approx(largest_eigenvalue(LEADS, FIRST_LEAD, 8), rel=0.2)
+
+
+@thorough
+@pytest.mark.long_run
 def test_a_rare_jump_that_adds_much_to_a_current_is_made():
     rates, weights = LEADS * np.array([1e-6, 1])[:, None, None], 14 * FIRST_LEAD
     found = pp.scgf(pp.MarkovChain(rates), 0, -1, observable=current(weights), **RUN)

@@ -9,6 +9,8 @@ from scipy.linalg import expm
 
 import pathep as pp
 from pathep import exact
+from pathep.exact.periodic.panels import panels_for
+from pathep.models.base import law_of
 
 LINK = np.array([[0, 1.0, 0], [-1, 0, 0], [0, 0, 0]])
 CURRENT = pp.thermo.current(LINK)
@@ -137,6 +139,9 @@ def test_the_engine():
     assert beyond == np.inf
     with pytest.raises(ValueError, match="its mean over a cycle is not"):
         exact.stationary(trap, cycle=0.7)
+    trap, energy = engine(1e-13)
+    with pytest.raises(ValueError, match="the cycle is too fast"):
+        exact.current(trap, pp.thermo.work(energy), cycle=1e-13)
 
 
 @pytest.mark.thorough
@@ -147,6 +152,15 @@ def test_a_slow_engine_relaxes_after_each_quench():
     assert_allclose(1e4 * found, [*-np.log((1 - s[:2]) * (1 + s[:2] / 2)) / 2, np.inf], 1e-9)
     rate = exact.rate_function(trap, 0.0, observable=pp.thermo.work(energy), cycle=1e4)
     assert 1e4 * rate == pytest.approx(np.log(9 / 8) / 2, rel=1e-9)
+
+
+@pytest.mark.thorough
+def test_a_work_that_is_only_rounding_in_some_states_does_not_refine_the_panels():
+    """Each reading of the energy holds its own copy of the cycle, and rounds in its own way."""
+    gap = lambda t: jnp.sin(2 * np.pi * t / np.array(0.913))
+    generator = law_of(pump(cycle=0.913), (1,), np.dtype(float)).generator
+    work = generator.of_step("work", pp.thermo.work(lambda n, t: gap(t) * n[0]))
+    assert len(panels_for(generator, np.array(0.913), work).low) < 32
 
 
 @pytest.mark.thorough

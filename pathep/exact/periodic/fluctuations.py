@@ -28,7 +28,15 @@ from pathep.exact.periodic.averages import UNSOLVED, OverCycle, largest_edge
 from pathep.exact.periodic.collocation import System, leading
 from pathep.exact.periodic.panels import Panels, at_each
 from pathep.exact.periodic.state import Driven, PeriodicState, periodic_state, system_of
-from pathep.exact.periodic.tilt import ROUGH, best_tilt, cumulant_errors, quench, retry_if_nan
+from pathep.exact.periodic.tilt import (
+    BAD_OBSERVABLE,
+    ROUGH,
+    best_tilt,
+    cumulant_errors,
+    quench,
+    retry_if_nan,
+    survives_rounding,
+)
 from pathep.observables import Increment
 
 _MAX_DENSE_STATES = 50
@@ -69,6 +77,10 @@ class _Process(NamedTuple):
             )
             quenches = panels.across_switches(change, is_traced(observable, space))
         return cls(panels, driven.equation(times[0, 0]), state.recurrent, rate, d, g, quenches)
+
+    def activity(self, p: AnyArray) -> AnyArray:
+        """Return the number of jumps per unit time in the distribution p, at the mean rates."""
+        return replace(self.equation, rate=self.panels.mean(self.rate)).scales(p)[0]
 
 
 def _cumulants(process: _Process, state: PeriodicState, tolerance: float) -> tuple[AnyArray, ...]:
@@ -114,13 +126,17 @@ class PeriodicCumulants(OverCycle):
 
     observable: Increment
 
+    nan_reason = f"{UNSOLVED}. Or {BAD_OBSERVABLE}"
+
     def on_panels(self, driven: Driven, panels: Panels) -> tuple[Evaluation, AnyArray]:
         space, state = driven.space, periodic_state(driven, panels, self.tolerance)
         process = _Process.of(driven, panels, state, self.observable)
         values, sizes, net, error = _cumulants(process, state, self.tolerance)
         xp, eps = namespace(values), np.finfo(space.generator.dtype).eps
         rounding = 2 * eps * sizes + state.rounding * net
-        values = zero_if_below(values, 4 * np.finfo(values.dtype).eps * sizes)
+        pace = process.activity(panels.mean(state.p)) * panels.cycle
+        valid = survives_rounding(self.observable, values[0], sizes[0], pace, space.generator.dtype)
+        values = zero_if_below(nan_unless(valid, values), 4 * np.finfo(values.dtype).eps * sizes)
         atol = eps**0.75 * sizes + 1e-3 * self.tolerance * net
         rounding = significant(space, rounding, xp.maximum(net, eps**0.5 * sizes))
         values, atol, rounding = (xp.append(a, 0 * a[:1]) for a in (values, atol, rounding))
@@ -133,7 +149,7 @@ class PeriodicLargeDeviation(OverCycle, LargeDeviation):
 
     why_beyond_edge = "The model may have no periodic state, or Λ may be infinite at this tilt."
 
-    nan_reason = f"the tilt is too strong, or {UNSOLVED}"
+    nan_reason = f"the tilt is too strong, or {UNSOLVED}. Or {BAD_OBSERVABLE}"
 
     def on_panels(self, driven: Driven, panels: Panels) -> tuple[Evaluation, AnyArray]:
         space, state = driven.space, periodic_state(driven, panels, self.tolerance)
@@ -173,7 +189,9 @@ class PeriodicLargeDeviation(OverCycle, LargeDeviation):
             value, s, tilted, errors = jax.vmap(at)(jnp.asarray(self.points, process.d.dtype))
         errors = retry_if_nan(panels, value, errors.max(axis=0))
         edge = abs(matmul(tilted, space.edge_weights())).max(axis=1)
-        activity, eps = worst.scales(p)[0], np.finfo(space.generator.dtype).eps
+        activity, eps = process.activity(p), np.finfo(dtype := space.generator.dtype).eps
+        pace = activity * panels.cycle
+        valid &= survives_rounding(self.observable, cumulants[0], sizes[0], pace, dtype)
         scale = stop_gradient(abs(s) * net[0] + s**2 * cumulants[1] + abs(value))
         rounding = np.finfo(float).eps * activity + (state.rounding + eps) * scale
         rounding = significant(space, rounding, scale + worst.slowest_rate(p))

@@ -31,7 +31,15 @@ from pathep.exact.linear.quadratic import quadratic_form
 from pathep.exact.master.sparse import SparseMatrix
 from pathep.exact.periodic.collocation import System, largest_multiplier, solver
 from pathep.exact.periodic.panels import Panels, tolerance_for
-from pathep.exact.periodic.tilt import ROUGH, best_tilt, cumulant_errors, quench, retry_if_nan
+from pathep.exact.periodic.tilt import (
+    ROUGH,
+    best_tilt,
+    cumulant_errors,
+    gain,
+    quench,
+    retry_if_nan,
+    survives_rounding,
+)
 from pathep.laws.generators.fokker_planck import FokkerPlanck
 from pathep.observables import Increment
 
@@ -139,16 +147,16 @@ def _matrices(
     return jnp.pad(A, below), jnp.pad(D, (0, 1)), jnp.pad(form.B, below), (form.V + form.V.T) / 2
 
 
-def quench_at(generator: FokkerPlanck, observable: Increment, when: PyTree, x: Array) -> Array:
-    """Return what an observable gains across a switch, for a flattened x."""
-    return quench((observable, when[0], when[1]), (x.reshape(generator.shape), None))
+def gain_at(generator: FokkerPlanck, observable: Increment, when: PyTree, x: Array) -> Array:
+    """Return what an observable gains in a wait, for a flattened x."""
+    return gain((observable, when[0], when[1]), (x.reshape(generator.shape), None))
 
 
 @jax.jit
 def _quench_matrix(generator: FokkerPlanck, observable: Increment, m: Array, *when: Array) -> Array:
-    gain = functools.partial(quench_at, generator, observable, when)
-    slope = jax.grad(gain)(m)[:, None] / 2
-    return jnp.block([[jax.hessian(gain)(m) / 2, slope], [slope.T, gain(m).reshape(1, 1)]])
+    jump = lambda x: quench((observable, when[0], when[1]), (x.reshape(generator.shape), None))
+    slope = jax.grad(jump)(m)[:, None] / 2
+    return jnp.block([[jax.hessian(jump)(m) / 2, slope], [slope.T, jump(m).reshape(1, 1)]])
 
 
 @jax.jit
@@ -157,7 +165,7 @@ def _rounding(
 ) -> Array:
     """Bound the rounding error of an increment, by its size over a part of the cycle."""
     x, times = moments[0] + _widths(moments[1:]), cycle * jnp.arange(32, dtype=cycle.dtype) / 32
-    gains = jax.vmap(lambda t: quench_at(generator, observable, (t, cycle / 7), x))(times)
+    gains = jax.vmap(lambda t: gain_at(generator, observable, (t, cycle / 7), x))(times)
     return jnp.finfo(cycle.dtype).eps ** 0.5 * abs(gains).max()
 
 
@@ -238,12 +246,23 @@ def _cumulants(problem: _Problem, tolerance: float) -> tuple[AnyArray, AnyArray,
     )
 
 
+def _keeps_digits(
+    problem: _Problem, observable: Increment | None, mean: Scalar, dtype: np.dtype
+) -> AnyArray | bool:
+    panels, A, _, _, V, quenches, weights = stop_gradient(problem)
+    xp = namespace(problem)
+    gross = (panels.mean(xp.abs(V)) + xp.abs(quenches).sum(axis=0) / panels.cycle).ravel()
+    pace = panels.mean(xp.abs(xp.trace(A, axis1=2, axis2=3))) * panels.cycle
+    return survives_rounding(observable, mean, (gross * weights).sum() + gross[-1], pace, dtype)
+
+
 def cumulants(args: PyTree, panels: Panels) -> tuple[AnyArray, AnyArray]:
     """Return the mean and the variance per unit time, and the error in each panel."""
     generator, observable, moments = args
     problem = _problem(generator, observable, moments, panels)
     values, _, error = _cumulants(problem, tolerance_for(generator.dtype))
-    return values, error
+    valid = _keeps_digits(problem, observable, values[0], generator.dtype)
+    return nan_unless(valid, values), error
 
 
 def _linearised(problem: _Problem, s: Scalar, G: AnyArray) -> tuple[AnyArray, AnyArray]:
@@ -336,7 +355,9 @@ def _large_deviation(legendre: bool, args: PyTree, panels: Panels) -> tuple[AnyA
         found, errors = map(xp.stack, zip(*map(at, points), strict=True))
     else:
         found, errors = jax.vmap(at)(jnp.asarray(points, values.dtype))
-    return found, xp.maximum(error, retry_if_nan(panels, found, errors.max(axis=0)))
+    error = xp.maximum(error, retry_if_nan(panels, found, errors.max(axis=0)))
+    valid = _keeps_digits(problem, observable, values[0], generator.dtype)
+    return nan_unless(valid, found), error
 
 
 scgf = functools.partial(_large_deviation, False)

@@ -346,16 +346,21 @@ def _misfit(program: Program, position: int, panels: Panels) -> Array:
     times = panels.times
     scanned, at_nodes = jnp.split(jax.vmap(levels)(jnp.append(t, times)), [len(t)])
     at_nodes = at_nodes.reshape(*times.shape, -1)
-    scale = jnp.ptp(scanned, axis=0) + eps**0.3 * abs(scanned).max(axis=0) + jnp.finfo(dtype).tiny
+    size, allowed = abs(scanned).max(axis=0), max(1e-8, 64 * eps)
+    scale = jnp.ptp(scanned, axis=0) + eps**0.3 * size + jnp.finfo(dtype).tiny
+    if position == -2:  # A work that is zero in some step still has the rounding of its energies.
+        units = jnp.repeat(jnp.stack([zero + 1, panels.cycle]), len(size) // 2)
+        scale += 32 * eps / allowed * (size * units).max() / units
     misfit = (abs(panels.interpolate(at_nodes, t) - scanned) / scale[None]).max(axis=1)
     panel = jnp.searchsorted(jnp.cumsum(panels.lengths), t - panels.switches[0], side="right")
     misfit = jnp.where(clear.all(axis=1), misfit, 0)
-    error = jax.ops.segment_sum(misfit, panel, len(times)) / len(t) / max(1e-8, 64 * eps)
+    error = jax.ops.segment_sum(misfit, panel, len(times)) / len(t) / allowed
     if position == -1:
         return error
     # What an increment adds in a panel must be the integral of its slope, or a jump is hidden.
     over_panel = lambda t: jax.vmap(with_slope, (None, 0))(t[0], t - t[0])
     added, slopes = jax.vmap(over_panel)(times)
     hidden = abs(added[:, -1] - added[:, 0] - panels.integrals(slopes)[:, -1])
-    scale = abs(added).max(axis=1).sum(axis=0) + jnp.finfo(dtype).tiny
+    scale = abs(added).max(axis=1).sum(axis=0)
+    scale += eps**0.3 * scale.max() + jnp.finfo(dtype).tiny
     return jnp.maximum(error, (hidden / scale[None]).max(axis=1) / eps**0.35)

@@ -33,6 +33,7 @@ from pathep.exact.periodic.averages import (
 )
 from pathep.exact.periodic.fluctuations import PeriodicCumulants, PeriodicLargeDeviation
 from pathep.exact.periodic.panels import Panels, panels_for, refined, tolerance_for
+from pathep.exact.periodic.tilt import BAD_OBSERVABLE
 from pathep.exact.results import Accuracy, Density, Distribution, Gaussian, GaussianField, Spectrum
 from pathep.exact.reversal import check_housekeeping_is_defined
 from pathep.exact.solver import USE_PATHS, MasterSolver, Result, Solver
@@ -244,7 +245,7 @@ class PeriodicLinearSolver(PeriodicSolver):
 
     def _current(self, observable: Increment) -> Result:
         value = self._fluctuations(linear.cumulants, observable)
-        message = "The observable must be finite and quadratic, or else it needs a grid: bounds=."
+        message = f"Unless it is quadratic, the observable needs bounds=. Or {BAD_OBSERVABLE}."
         return self._result(namespace(value).append(value, 0 * value[:1]), message)
 
     def _large_deviation(
@@ -254,7 +255,7 @@ class PeriodicLinearSolver(PeriodicSolver):
             linear.rate_function if legendre else linear.scgf, observable, points
         )
         return self._result(
-            value, "The tilt is too strong, or the observable needs a grid: bounds=."
+            value, f"The tilt is too strong, or the observable needs bounds=. Or {BAD_OBSERVABLE}."
         )
 
     def at(
@@ -329,7 +330,7 @@ def _log_density(density: _LogDensity, x: Array, t: Array) -> Array:
 
 def _check_quench_is_quadratic(generator: FokkerPlanck, observable: Increment) -> None:
     x, time = shaped((math.prod(generator.shape),), generator.dtype), shaped((), generator.dtype)
-    gain = lambda x, t, dt: linear.quench_at(generator, observable, (t, dt), x)
+    gain = lambda x, t, dt: linear.gain_at(generator, observable, (t, dt), x)
     program = lambda: trace("gain", as_function("gain", gain, "x", "t", "dt"), (x, time, time))
     if observable.time_dependent and (
         nonlinearity(jax.grad(gain), x, time, time) or may_jump(program())

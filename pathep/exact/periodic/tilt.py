@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,15 +16,42 @@ from pathep.observables import Increment
 ROUGH = 100
 """While the cumulants have an error above this in a panel, the tilted problem is not solved."""
 
+BAD_OBSERVABLE = (
+    "the observable is not finite, or not zero for a diffusion that has not moved, or rounding "
+    "spoils it because the cycle is too fast"
+)
+
 _MAX_BLIND_PANELS = 128
 _STEP = 1e-5
 
 
-def quench(shared: tuple[Increment, Array, Array], state: tuple[Array, Array | None]) -> Array:
-    """Return what an observable gains in a state from t to t + dt, which hold a switch."""
+def gain(shared: tuple[Increment, Array, Array], state: tuple[Array, Array | None]) -> Array:
+    """Return what an observable gains in a state from t to t + dt."""
     observable, t, dt = shared
     program = observable.given_increment
     return 0 * t if program is None else jnp.reshape(program(state, state, t, dt), ())
+
+
+def quench(shared: tuple[Increment, Array, Array], state: tuple[Array, Array | None]) -> Array:
+    """Return the `gain` at a switch within that time. The panels count its smooth part."""
+    observable, t, dt = shared
+    slope = lambda t: jax.jacfwd(lambda dt: gain((observable, t, dt), state))(jnp.zeros_like(dt))
+    return gain(shared, state) - dt * jnp.nan_to_num(slope(t) + slope(t + dt)) / 2
+
+
+def survives_rounding(
+    observable: Increment | None, mean: Scalar, size: AnyArray, pace: AnyArray, given: np.dtype
+) -> AnyArray | bool:
+    """Return whether a mean keeps its digits, if `pace` is how much the model relaxes in a cycle.
+
+    In a fast cycle the work that is done is nearly all given back, so terms of this `size` cancel.
+    """
+    if observable is None or not observable.time_dependent:
+        return True
+    # In float64 the times at which the protocol is read limit the accuracy.
+    error, allowed = (1e-11, 1e-5) if given == np.float64 else (float(np.finfo(given).eps), 1e-3)
+    xp = namespace(mean, size, pace)
+    return ~xp.greater(error * size, allowed * (xp.abs(mean) + size * pace / 10))
 
 
 def retry_if_nan(panels: Panels, value: AnyArray, error: AnyArray) -> AnyArray:

@@ -156,11 +156,12 @@ def test_a_slow_engine_relaxes_after_each_quench():
 
 @pytest.mark.thorough
 def test_a_work_that_is_only_rounding_in_some_states_does_not_refine_the_panels():
-    """Each reading of the energy holds its own copy of the cycle, and rounds in its own way."""
-    gap = lambda t: jnp.sin(2 * np.pi * t / np.array(0.913))
-    generator = law_of(pump(cycle=0.913), (1,), np.dtype(float)).generator
-    work = generator.of_step("work", pp.thermo.work(lambda n, t: gap(t) * n[0]))
-    assert len(panels_for(generator, np.array(0.913), work).low) < 32
+    """In a sweep, each reading of the energy gets its own copy of the cycle, and rounds its way."""
+    generator = law_of(pp.MarkovChain([[0, 1.0], [1, 0]]), (1,), np.dtype(float)).generator
+    for cycle in 1.1, 0.913:
+        gap = lambda t, c=cycle: 2 * jnp.sin(2 * np.pi * t / c) + (jnp.cos(2 * np.pi * t / c) > 0.2)
+        work = generator.of_step("work", pp.thermo.work(lambda n, t, gap=gap: gap(t) * n[0]))
+        assert len(panels_for(generator, np.array(cycle), work).low) < 32
 
 
 @pytest.mark.thorough

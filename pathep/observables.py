@@ -118,6 +118,11 @@ def as_current(weight: Observable | UserFunction | ArrayLike | ChannelWeights) -
     except TypeError:
         as_function("weight", weight, "x", "x_next")
         increment = _of_jump
+        if getattr(getattr(weight, "__code__", None), "co_varnames", ())[:2] == ("x", "t"):
+            _checks.warn(
+                "The second argument of weight is x_next, and not the time. For a weight that "
+                "depends on t, write an increment (x, x_next, t, dt)."
+            )
     # Unlike a closure, a partial can be pickled.
     return Observable(((1, functools.partial(increment, weight)),))
 

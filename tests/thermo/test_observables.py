@@ -93,6 +93,11 @@ def test_a_lattice_names_a_move_at_every_site_or_at_one():
     assert total([current({name: 1}) for name in names], path, model=network) == [2, -1, 1, 1]
 
 
+def test_a_weight_that_expects_the_time_gives_a_warning():
+    with pytest.warns(pp.AccuracyWarning, match="not the time"):
+        current(lambda x, t: x * t)
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [

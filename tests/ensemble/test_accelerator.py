@@ -15,7 +15,6 @@ from pathep.engine.backend import Limits
 from pathep.engine.eager.kernels import Kernels
 from pathep.engine.eager.recording import step_and_record
 from pathep.engine.plan import WHOLE, starts_of
-from pathep.ensemble import production
 from pathep.ensemble.arguments import make_plan
 from pathep.ensemble.observers import Entropy
 from pathep.ensemble.run import totals
@@ -187,7 +186,7 @@ def test_paths_that_run_in_groups_keep_their_gradient(monkeypatch):
     monkeypatch.setenv("PATHEP_TARGET", "cpu")
     f = lambda force: binned(force, n_paths=96, bins=2)
     expected = (f(2 + 1e-6) - f(2 - 1e-6)) / 2e-6
-    monkeypatch.setattr(production, "paths_to_keep", lambda *_: 32)
+    monkeypatch.setattr("pathep.ensemble.estimators.rate.paths_to_keep", lambda *_: 32)
     np.testing.assert_allclose(jax.jit(jax.jacrev(f))(2.0), expected, rtol=1e-6)
 
 

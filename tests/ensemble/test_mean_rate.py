@@ -26,7 +26,7 @@ def trap(k=2.0):
 
 
 def assert_near(estimate, truth, within):
-    assert np.all(abs(estimate.value - np.asarray(truth)) < 4 * estimate.stderr)
+    assert np.all(abs(np.asarray(estimate.value) - truth) < 4 * np.asarray(estimate.stderr))
     assert np.all(4 * estimate.stderr < within)
 
 
@@ -110,7 +110,7 @@ def test_the_pauses_of_a_run_are_not_jumps():
 def test_a_transient_and_a_rare_event_give_warnings():
     with pytest.warns(pp.AccuracyWarning, match="not reached a steady state.*Raise burn_in"):
         pp.mean_rate(trap(), 3.0, SQUARE, bias_paths=0, **STEPS | {"burn_in": 0})
-    with pytest.warns(pp.AccuracyWarning, match="zero in all but 0 of 3000"):
+    with pytest.warns(pp.AccuracyWarning, match="nonzero in only 0 of 3000"):
         pp.mean_rate(trap(), 0.0, occupation(lambda x, t: x > 6), bias_paths=0, **STEPS)
 
 

@@ -77,11 +77,11 @@ class Average(abc.ABC):
         if self._jumps is not None and self._jumps < _MIN_EVENTS:
             cause = f"Only {self._jumps:.0f} jumps were made in all"
         elif not self.measurement.is_log_ratio and self._nonzero < min(_MIN_EVENTS, intervals / 2):
-            cause = f"The observable is zero in all but {self._nonzero} of {intervals} intervals"
+            cause = f"The observable is nonzero in only {self._nonzero} of {intervals} intervals"
         else:
             return self._warn_if_not_steady()
         return _checks.warn(
-            f"{cause}, so the run is too short for an error bar. Raise duration or n_paths."
+            f"{cause}, too few for an error bar. The run is too short. Raise duration or n_paths."
         )
 
     def _warn_if_not_steady(self) -> None:

@@ -229,8 +229,8 @@ class ControlledAverage(AverageOverPaths):
         dropped = np.flatnonzero(~steady[: len(steady) - self._observer.with_boundary])
         if not self._fitted().trusted:
             cause = (
-                "the drift, D or the observable jumps, or a feature has a kink, and autodiff does "
-                "not see the δ-function in its derivative"
+                "the drift or D jumps, or the observable jumps, or a feature has a kink, and "
+                "autodiff does not see the δ-function in its derivative"
                 if self._discontinuous
                 else "their means are not zero, as they must be. A state may be too rare to have "
                 "been visited, a feature may have a kink, or dt may be too long"

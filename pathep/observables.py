@@ -38,24 +38,24 @@ _Terms: TypeAlias = tuple[tuple[Scalar, Any], ...]
 class Observable:
     """An increment from `pp.thermo`. Observables can be added, and multiplied by a number."""
 
-    increments: _Terms = ()
+    _increments: _Terms = ()
     """Functions `increment(x, x_next, t, dt)`."""
-    rates: _Terms = ()
+    _rates: _Terms = ()
     """Functions g of the state and the time, which are integrated over time."""
-    weights: _Terms = ()
+    _weights: _Terms = ()
     """`ChannelWeights`."""
 
     __array_ufunc__: ClassVar[None] = None
     """This makes a NumPy number leave its product with an observable to `__rmul__`."""
 
     def __call__(self, x: StateLike, x_next: StateLike, t: Scalar, dt: Scalar) -> Array:
-        if self.weights:
+        if self._weights:
             raise TypeError(
                 "a current with weights by channel cannot be called, since two states do not show "
                 "the channel. Pass it to the verb itself, alone or in a dict of observables."
             )
-        if not self.rates:
-            return _combination(self.increments, float_for(jnp.asarray(t)), x, x_next, t, dt)
+        if not self._rates:
+            return _combination(self._increments, float_for(jnp.asarray(t)), x, x_next, t, dt)
         pair = lambda s: jax.tree.map(jnp.asarray, s if isinstance(s, tuple) else (s, None))
         (old, mode), (new, mode_next) = pair(x), pair(x_next)
         like = jax.tree.map(lambda a: shaped(a.shape, a.dtype), (old, mode))
@@ -70,7 +70,7 @@ class Observable:
             return self
         if not callable(other):
             return NotImplemented
-        other = other if isinstance(other, Observable) else Observable(((1, other),))
+        other = other if isinstance(other, Observable) else sum_of(other)
         return Observable(*map(operator.add, self._parts, other._parts))
 
     def __mul__(self, factor: Scalar) -> "Observable":
@@ -101,7 +101,17 @@ class Observable:
 
     @property
     def _parts(self) -> tuple[_Terms, _Terms, _Terms]:
-        return self.increments, self.rates, self.weights
+        return self._increments, self._rates, self._weights
+
+
+def sum_of(increment: UserFunction) -> Observable:
+    """Return the observable Σ increment(x, x_next, t, dt)."""
+    return Observable(_increments=((1, increment),))
+
+
+def integral_of(g: UserFunction) -> Observable:
+    """Return the observable ∫ g dt."""
+    return Observable(_rates=((1, g),))
 
 
 def as_current(weight: Observable | UserFunction | ArrayLike | ChannelWeights) -> Observable:
@@ -109,9 +119,9 @@ def as_current(weight: Observable | UserFunction | ArrayLike | ChannelWeights) -
     if isinstance(weight, Observable):
         return weight
     if isinstance(weight, Mapping):
-        return Observable(weights=((1, dict(weight)),))
+        return Observable(_weights=((1, dict(weight)),))
     if isinstance(weight, list | tuple | np.ndarray | Array) and np.ndim(weight):
-        return Observable(weights=((1, _checks.finite_numbers("weight", weight)),))
+        return Observable(_weights=((1, _checks.finite_numbers("weight", weight)),))
     try:
         as_function("weight", weight, "x")
         increment = _along_field
@@ -124,7 +134,7 @@ def as_current(weight: Observable | UserFunction | ArrayLike | ChannelWeights) -
                 "depends on t, write an increment (x, x_next, t, dt)."
             )
     # Unlike a closure, a partial can be pickled.
-    return Observable(((1, functools.partial(increment, weight)),))
+    return sum_of(functools.partial(increment, weight))
 
 
 def map_observables(function: Callable[[Any], PyTree], observables: PyTree) -> PyTree:
@@ -202,13 +212,13 @@ class Increment(Node):
         if not isinstance(observable, Observable):
             increment = _traced_increment(name, observable, state, dtype, discrete)
         else:
-            if observable.increments:
-                terms = functools.partial(_combination, observable.increments, dtype)
+            if observable._increments:
+                terms = functools.partial(_combination, observable._increments, dtype)
                 increment = _traced_increment(name, terms, state, dtype, discrete)
-            if observable.rates:
-                rate = _traced_rate(observable.rates, state, dtype, wrap)
-            if observable.weights:
-                weights = _sum([c * by_channel(w) for c, w in observable.weights]).astype(dtype)
+            if observable._rates:
+                rate = _traced_rate(observable._rates, state, dtype, wrap)
+            if observable._weights:
+                weights = _sum([c * by_channel(w) for c, w in observable._weights]).astype(dtype)
         uses_time = bool(increment and increment.uses(-2)) or bool(rate and rate.uses(-1))
         return cls(increment, rate, weights, np.dtype(dtype), discrete, uses_time)
 

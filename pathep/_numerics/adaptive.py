@@ -18,7 +18,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from pathep._checks import nan_unless
-from pathep._numerics.arrays import matmul
+from pathep._numerics.arrays import golden_fractions, matmul
 from pathep._numerics.derivatives import with_derivative
 from pathep._numerics.exponential import propagator
 
@@ -60,13 +60,12 @@ def longest_panel(protocol: _OfTime, start: Array, span: Array, size: int) -> Ar
     a lone one can be missed.
     """
     n = int(np.clip(2**23 // size, 2**12, 2**16))
-    golden = lambda count: np.arange(1, count + 1) * (5**0.5 - 1) / 2 % 1
-    fractions = (np.arange(n) + golden(n) / 2) / n
+    fractions = (np.arange(n) + golden_fractions(n) / 2) / n
 
     def level(t: Array) -> Array:
         """Sum the entries with uneven weights, so that their changes do not cancel."""
         values = jnp.nan_to_num(protocol(t).ravel(), posinf=0, neginf=0)
-        return jnp.sum(values * (1 + golden(len(values))).astype(values.dtype))
+        return jnp.sum(values * (1 + golden_fractions(len(values))).astype(values.dtype))
 
     levels = lax.map(level, start + span * fractions.astype(span.dtype), batch_size=min(n, 1024))
     rise, eps = jnp.diff(levels), jnp.finfo(levels.dtype).eps

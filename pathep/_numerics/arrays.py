@@ -108,3 +108,8 @@ def on_host(function: Callable[..., PyTree], like: PyTree, *args: PyTree) -> PyT
 def dynamic_index(table: Array, index: Array) -> Array:
     """Return `table[index]` for an index that is not negative, which saves XLA a comparison."""
     return lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)
+
+
+def golden_fractions(n: int) -> np.ndarray:
+    """Return n numbers between 0 and 1 that are spread evenly, and yet fit no period."""
+    return np.arange(1, n + 1) * (5**0.5 - 1) / 2 % 1

@@ -8,7 +8,6 @@ The last two are detected along the simulated paths. So a derivative becomes NaN
 meets one of them, and only for the parameters that the missing term depends on.
 """
 
-import math
 from typing import NamedTuple, cast
 
 import equinox as eqx
@@ -19,6 +18,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from pathep._checks import warn
+from pathep._numerics.arrays import golden_fractions
 from pathep._numerics.continuity import has_moving_step
 from pathep._numerics.discontinuity import NEGLIGIBLE
 from pathep._types import PyTree
@@ -157,8 +157,7 @@ def _seams_with_step(run: Run, states: Array, crossed: Array) -> Array:
     index, count = jnp.arange(n), crossed.sum()
     picks = jnp.where(count > n, index * count // n, index % jnp.maximum(count, 1))
     coordinates = jnp.argsort(~crossed.ravel())[picks]
-    golden = (np.arange(1, n + 1) * (math.sqrt(5) - 1) / 2) % 1
-    times = stepper.clock.time_of(run.marks[-1]) * golden.astype(states.dtype)
+    times = stepper.clock.time_of(run.marks[-1]) * golden_fractions(n).astype(states.dtype)
     rows = states[np.linspace(0, len(states) - 1, n).astype(int)], coordinates, times
     gaps, sizes = jax.vmap(probe)(rows) if size <= 64 else lax.map(probe, rows)
     jumps = (gaps > NEGLIGIBLE * jnp.nanmean(sizes, axis=0, keepdims=True)).any(axis=1)

@@ -172,10 +172,6 @@ class Grid(Node):
             return dt
         return namespace(self).maximum(dt, self.burn_in_step[0])
 
-    def round_to_marks(self, fractions: np.ndarray) -> np.ndarray:
-        """Round fractions of the window to the nearest ones that have a mark."""
-        return np.rint(fractions * self.n_steps) / self.n_steps
-
     def marks(self, fractions: np.ndarray) -> np.ndarray:
         """Return the marks nearest to these fractions of the window, traced if the clock is."""
         return cast(
@@ -262,10 +258,6 @@ class Continuum(Node):
     def end(self) -> Array:
         """The mark at which the window ends."""
         return stop_gradient(self.edges[1])
-
-    def round_to_marks(self, fractions: np.ndarray) -> np.ndarray:
-        """Return the fractions unchanged, since every time is a mark."""
-        return fractions
 
     def marks(self, fractions: np.ndarray) -> np.ndarray:
         """Return the marks at these fractions of the window, traced if the clock is."""

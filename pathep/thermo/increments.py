@@ -11,7 +11,7 @@ from jax import Array
 from pathep._checks import float_for, one_number
 from pathep._jax.programs import as_function
 from pathep._types import ArrayLike, Scalar, StateLike, UserFunction
-from pathep.observables import ChannelWeights, Observable, as_current
+from pathep.observables import ChannelWeights, Observable, as_current, integral_of, sum_of
 
 
 def work(energy: UserFunction) -> Observable:
@@ -97,14 +97,14 @@ def occupation(g: UserFunction) -> Observable:
     """
     if not callable(g):
         as_function("g", g, "x", "t")
-    return Observable(rates=((1, g),))
+    return integral_of(g)
 
 
 def _increment(energy: UserFunction, which: int) -> Observable:
     if not callable(energy):
         as_function("energy", energy, "x", "t")
     # Unlike a closure, a partial can be pickled.
-    return Observable(((1, functools.partial(_work_or_heat, energy, which)),))
+    return sum_of(functools.partial(_work_or_heat, energy, which))
 
 
 def _work_or_heat(

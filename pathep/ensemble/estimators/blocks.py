@@ -51,9 +51,7 @@ def block_mean(rates: AnyArray, widths: np.ndarray) -> BlockMean:
     terms = rates.reshape(n, blocks, -1) * constant(widths)[None, :, None]
     means = Moments().add(terms.sum(axis=1).reshape(n, *shape))
     if blocks == 1:
-        return BlockMean(
-            means.with_stderr(means.stderr if n > 1 else np.inf, n - 1), means.mean * 0
-        )
+        return BlockMean(means.with_stderr(np.inf, 0), means.mean * 0)
 
     k = np.arange(min(int(_FITTED_SAMPLES / n**0.5), blocks - 1) + 1)
     cosines = 2**0.5 * np.cos(np.pi * k[1:, None] * (np.cumsum(widths) - widths / 2))
@@ -124,7 +122,10 @@ class BlockAverage(Average):
         found = [block_mean(rates[:, part], widths[part]) for part in bins]
         stack = lambda read: namespace(rates).stack([read(one) for one in found])
         means = Moments().add(stack(lambda one: one.moments.value)[None])
-        stderr, times = stack(lambda one: one.moments.stderr), stack(lambda one: one[1])
+        stderr, times = (
+            stack(lambda one: one.moments.stderr),
+            stack(lambda one: one.correlation_times),
+        )
         return BlockMean(means.with_stderr(stderr, found[0].moments.n - 1), times)
 
     def rate(self) -> Moments:
@@ -135,15 +136,11 @@ class BlockAverage(Average):
 
     def rate_change(self) -> tuple[Moments, np.ndarray]:
         rates, widths = self._rates(self.compared(self._all()))
-        if self.blocks < _PARTS:
-            return Moments().add(np.zeros((2, 1, 1))), np.zeros(1)
         parts = np.array_split(np.arange(self.blocks), _PARTS)
         first, *rest = (np.average(rates[:, part], 1, widths[part])[:, None] for part in parts)
         later = Moments().add(np.concatenate(rest))
-        change = Moments().add(first - later.mean)
-        return change.with_stderr(later.stderr * _PARTS**0.5, later.n - 1), self.fractions[
-            parts[1][:1]
-        ]
+        change, boundary = Moments().add(first - later.mean), self.fractions[parts[1][:1]]
+        return change.with_stderr(later.stderr * _PARTS**0.5, later.n - 1), boundary
 
     def bias(self, bias_paths: int | None) -> Moments | None:
         """Rerun an eighth of the window, and more of it while a large bias could be noise."""

@@ -18,9 +18,9 @@ _FALSE_ALARM_PROBABILITY = 3e-3
 
 def check_count(bias_paths: int | None, has_blocks: bool = False) -> None:
     """Check the user's `bias_paths`. One will do if blocks in time give the error bar."""
-    if bias_paths is None or has_blocks:
-        _checks.count("bias_paths", bias_paths or 0, minimum=0)
-    elif _checks.count("bias_paths", bias_paths, minimum=0) == 1:
+    if bias_paths is None:
+        return
+    if _checks.count("bias_paths", bias_paths, minimum=0) == 1 and not has_blocks:
         raise ValueError("bias_paths must be 0, or at least 2 for an error bar; got 1.")
 
 

@@ -75,7 +75,7 @@ class Window:
         if np.ndim(bins) == 0:
             fractions = _even_fractions(plan, _checks.count("bins", bins))
         else:
-            fractions = _fractions_at(plan, _checks.parameter("bins", bins))
+            fractions = _fractions_at(window, _checks.parameter("bins", bins))
         window = dataclasses.replace(window, fractions=window.rounded(fractions), binned=True)
         marks = concrete_or_none(plan.clock.marks(window.fractions))
         if not (np.diff(window.fractions if marks is None else marks) > 0).all():
@@ -126,9 +126,9 @@ def _even_fractions(plan: Plan, n: int) -> np.ndarray:
     return (np.rint(np.linspace(start, start + duration, n + 1) / dt) - round(start / dt)) / n_steps
 
 
-def _fractions_at(plan: Plan, edges: np.ndarray) -> np.ndarray:
+def _fractions_at(window: Window, edges: np.ndarray) -> np.ndarray:
     """Edges must lie on the grid if the user has set it. If not, they move to the nearest step."""
-    start, duration, n_steps, longest = plan.schedule
+    start, duration, n_steps, longest = window.schedule
     if is_traced(duration):
         raise TypeError("bins must be a number, and not edges, if duration is traced.")
     end = start + duration
@@ -143,7 +143,7 @@ def _fractions_at(plan: Plan, edges: np.ndarray) -> np.ndarray:
             f"burn_in + duration = {end:g}; got {edges}."
         )
     fractions = np.clip((edges - start) / duration, 0, 1)
-    moved = abs(plan.clock.round_to_marks(fractions) - fractions) * duration > slack
+    moved = abs(window.rounded(fractions) - fractions) * duration > slack
     if moved.any() and (n_steps is None or divides(longest, duration)):
         raise ValueError(
             f"A step must end at each edge in bins; got {edges[moved][0]:g}, within a step. Move "

@@ -12,7 +12,7 @@ from pathep._jax.one_row import row_of
 from pathep._jax.programs import Program
 from pathep._jax.tracers import concrete_or_none, eagerly
 from pathep._numerics.adaptive import ordered_propagator
-from pathep._numerics.arrays import dynamic_index
+from pathep._numerics.arrays import dynamic_index, golden_fractions
 from pathep._numerics.exponential import propagator
 from pathep._types import AnyArray, Scalar
 from pathep.diagnostics.jumps import MAX_JUMPS
@@ -69,7 +69,7 @@ class Chain(Jumps):
             return
         with eagerly():
             if self.time_dependent:
-                times = end * (np.arange(1, 65) * (5**0.5 - 1) / 2 % 1)
+                times = end * golden_fractions(64)
                 rates = jax.vmap(chain.merged)(jnp.asarray(times, self.dtype)).mean(axis=0)
             else:
                 rates = np.asarray(chain.given_rates).reshape(-1, *self.share_shape[-2:]).sum(0)

@@ -11,6 +11,7 @@ from jax import Array, lax
 from pathep import _checks
 from pathep._jax.programs import Program, programs_in
 from pathep._jax.tracers import concrete_or_none, eagerly, namespace
+from pathep._numerics.arrays import golden_fractions
 from pathep._types import AnyArray, PyTree
 from pathep.laws.generators.base import Generator
 
@@ -75,7 +76,7 @@ def at_irregular_states(program: Program, position: int) -> Callable[[Array, Arr
         flat = jnp.nan_to_num(flat, posinf=0, neginf=0)
         if flat.size <= _MAX_ENTRIES:
             return flat
-        flat *= (1 + _golden(flat.size)).astype(t.dtype)
+        flat *= (1 + golden_fractions(flat.size)).astype(t.dtype)
         return jnp.pad(flat, (0, -flat.size % _MAX_ENTRIES)).reshape(_MAX_ENTRIES, -1).sum(axis=1)
 
     return values
@@ -86,11 +87,7 @@ def scan_points(program: Program) -> np.ndarray:
     size = sum(a.size for a in (*program.code.inputs, *program.code.outputs))
     size *= _N_STATES if len(program.code.inputs) > 1 else 1
     n = int(np.clip(2**23 // size, 2**7, 2**14))
-    return (np.arange(n) + _golden(n)) / n
-
-
-def _golden(n: int) -> np.ndarray:
-    return np.arange(1, n + 1) * (5**0.5 - 1) / 2 % 1
+    return (np.arange(n) + golden_fractions(n)) / n
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))

@@ -21,7 +21,7 @@ LAYERS = [
     {"cli"},
     {"plot", "tables"},
     {"catalogue", "optimize", "infer"},
-    {"ensemble", "exact", "doi_peliti", "thermo"},
+    {"ensemble", "exact", "doi_peliti", "response_field", "thermo"},
     {"gradients"},
     {"engine"},
     {"actions"},

@@ -7,6 +7,7 @@ from typing import ClassVar, cast
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from pathep._checks import tolerance
@@ -79,6 +80,15 @@ class FieldFokkerPlanck(FokkerPlanck):
         if isinstance(self.given_diffusion, Covariance):
             return self.given_diffusion
         return self._factorise(self.diffusion(x, t))
+
+    def diffusion_times(self, x: Array, t: Array, v: Array) -> Array:
+        """Return Dv/ΔV, or −∇·(D∇v)/ΔV for a conserved component."""
+        D = self.diffusion(x, t)
+        if not any(self.conserved):
+            return D * v
+        links = jnp.stack([(D + jnp.roll(D, -1, axis)) / 2 for axis in range(1, D.ndim)])
+        spread = -self.lattice.divergence(links * self.lattice.gradient(v))
+        return jnp.where(np.reshape(self.conserved, (-1, *[1] * len(self.grid))), spread, D * v)
 
     def _per_cell(self, D: Array) -> Array:
         return D / self.lattice.cell_volume.astype(self.dtype)

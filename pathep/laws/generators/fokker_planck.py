@@ -17,6 +17,7 @@ from pathep._checks import whole_numbers
 from pathep._jax.programs import Program
 from pathep._jax.pytrees import replace
 from pathep._jax.tracers import is_traced
+from pathep._numerics.arrays import matmul
 from pathep._numerics.jacobians import jacobian_diagonal
 from pathep._types import AnyArray
 from pathep.diagnostics.diffusion import DiffusionDiagnostics
@@ -71,6 +72,11 @@ class FokkerPlanck(Positions):
         if isinstance(self.given_diffusion, Covariance):
             return self.given_diffusion
         return covariance.factorise(self.diffusion(x, t), self.shape)
+
+    def diffusion_times(self, x: Array, t: Array, v: Array) -> Array:
+        """Return Dv. It takes no root of D, so it is as smooth as D is."""
+        D = self.diffusion(x, t)
+        return matmul(D, v) if self.correlated else D * v
 
     def diffusion_divergence(self, x: Array, t: Array) -> Array:
         """Return (∇·D)ᵢ = ∂ⱼDᵢⱼ."""

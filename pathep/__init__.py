@@ -25,7 +25,7 @@ from pathep.models.switching import SwitchingDiffusion
 from pathep.paths import JumpPath, Path
 
 if TYPE_CHECKING:
-    from pathep import catalogue, doi_peliti, exact, infer, optimize, plot, thermo
+    from pathep import catalogue, doi_peliti, exact, infer, optimize, plot, response_field, thermo
     from pathep.tables import read_paths
 
 __version__ = "0.1.0"
@@ -63,6 +63,7 @@ __all__ = [
     "optimize",
     "plot",
     "read_paths",
+    "response_field",
     "reverse",
     "scgf",
     "simulate",

@@ -40,6 +40,12 @@ LINEAR = _names(
 
 BILINEAR = _names("conv_general_dilated dot_general mul")
 
+ANALYTIC = _names(
+    """acos acosh asin asinh atan atanh cos cosh cumprod div exp exp2 expm1 integer_pow log log1p
+    logistic one_minus_square pow reduce_prod rsqrt sin sinh sqrt square tan tanh"""
+)
+"""These are not linear, but take complex operands and are holomorphic in them."""
+
 CONTINUOUS = (LINEAR | BILINEAR) | _names(
     """abs asinh atan atanpi cbrt clamp convert_element_type cos cosh cospi erf erfc exp exp2 exp2m1
     expm1 fma fmuladd logistic max min one_minus_square polynomial reduce_max reduce_min reduce_prod

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from pathep._checks import fields
 from pathep._types import AnyArray, ArrayLike, Scalar
 from pathep.doi_peliti import arguments
 from pathep.doi_peliti.kinetics import check_rates_if_nan, constants, of_reverse, tilted
@@ -50,7 +51,7 @@ def hamiltonian(
     0.90
     """
     kinetics, (dagger, phi) = arguments.fields(model, phi_dagger=phi_dagger, phi=phi)
-    tilt, t = arguments.tilt(s, phi), arguments.times(t, phi)
+    tilt, t = arguments.tilt(s, phi), fields.times(t, phi)
     dagger = 1 + dagger if shifted else dagger
     return check_rates_if_nan(H(kinetics, dagger, phi, tilt, t), kinetics, t)
 
@@ -105,7 +106,7 @@ def action(
     """
     kinetics, (dagger, phi) = arguments.fields(model, in_time=True, phi_dagger=phi_dagger, phi=phi)
     dagger = 1 + dagger if shifted else dagger
-    middle, dt = arguments.steps(t, phi)
+    middle, dt = fields.steps(t, phi)
     S = _bulk(kinetics, dagger, phi, arguments.tilt(s, phi), middle, dt)
     S = check_rates_if_nan(S, kinetics, middle)
     if start is None:
@@ -159,7 +160,7 @@ def reverse(
     2.000000
     """
     _, (dagger, phi) = arguments.fields(model, in_time=True, phi_dagger=phi_dagger, phi=phi)
-    t = arguments.grid(t, phi)
+    t = fields.grid(t, phi)
     return reversed_model(model), jnp.flip(phi, -2), jnp.flip(dagger, -2), -t[..., ::-1], 1 - s
 
 
@@ -183,7 +184,7 @@ def rate_equations(model: Model, phi: ArrayLike, *, t: ArrayLike = 0.0) -> Array
     [-16.   8.]
     """
     kinetics, (phi,) = arguments.fields(model, phi=phi)
-    t = arguments.times(t, phi)
+    t = fields.times(t, phi)
     return check_rates_if_nan(velocity(kinetics, phi, t), kinetics, t)
 
 

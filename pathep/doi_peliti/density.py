@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import kl_div
 
-from pathep._checks import real_array
+from pathep._checks import fields, real_array
 from pathep._types import ArrayLike, Scalar
 from pathep.doi_peliti import arguments
 from pathep.doi_peliti.kinetics import (
@@ -50,7 +50,7 @@ def density_hamiltonian(
     40.00
     """
     kinetics, (p, n) = arguments.fields(model, p=p, n=n)
-    tilt, t = arguments.tilt(s, n), arguments.times(t, n)
+    tilt, t = arguments.tilt(s, n), fields.times(t, n)
     return check_rates_if_nan(H(kinetics, p, n, tilt, t), kinetics, t)
 
 
@@ -95,7 +95,7 @@ def density_action(
     1.2958
     """
     kinetics, (p, n) = arguments.fields(model, in_time=True, p=p, n=n)
-    middle, dt = arguments.steps(t, n)
+    middle, dt = fields.steps(t, n)
     p, before, after = p[..., 1:, :], n[..., :-1, :], n[..., 1:, :]
     energy = H(kinetics, p, before, arguments.tilt(s, n), middle)
     energy = check_rates_if_nan(energy, kinetics, middle)
@@ -191,7 +191,7 @@ def _unless_nan(value: Array, source: Array) -> Array:
 def _densities(model: Model, n: ArrayLike, t: ArrayLike) -> tuple[MassAction, Array, Array]:
     """Return the kinetics, and n and t after checking them."""
     kinetics, (n,) = arguments.fields(model, n=n)
-    return kinetics, arguments.not_negative("n", n), arguments.times(t, n)
+    return kinetics, arguments.not_negative("n", n), fields.times(t, n)
 
 
 def _fluxes(kinetics: MassAction, flux: ArrayLike, n: Array) -> Array:
@@ -205,5 +205,5 @@ def _fluxes(kinetics: MassAction, flux: ArrayLike, n: Array) -> Array:
     if j.shape[-len(shape) :] != shape:
         raise ValueError(f"flux must end in the shape {shape}, one per channel; got {j.shape}.")
     j = jnp.asarray(j, n.dtype).reshape(*j.shape[: -len(shape)], len(table.channels))
-    arguments.common_shape(**{"The leading axes of n": n.shape[:-1], "flux": j.shape[:-1]})
+    fields.common_shape(**{"The leading axes of n": n.shape[:-1], "flux": j.shape[:-1]})
     return arguments.not_negative("flux", j)

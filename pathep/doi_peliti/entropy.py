@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from pathep._checks import fields
 from pathep._types import ArrayLike, Scalar
 from pathep.doi_peliti import arguments
 from pathep.doi_peliti.kinetics import check_rates_if_nan, constants, of_reverse, tilted
@@ -104,4 +105,4 @@ def _log_factorial_steps(kinetics: MassAction, n: Array) -> Array:
 def _states(model: Model, n: ArrayLike, t: ArrayLike) -> tuple[MassAction, Array, Array]:
     """Return the kinetics, and n and t after checking them."""
     kinetics, (n,) = arguments.fields(model, n=n)
-    return kinetics, arguments.counts("n", n, kinetics), arguments.times(t, n)
+    return kinetics, arguments.counts("n", n, kinetics), fields.times(t, n)

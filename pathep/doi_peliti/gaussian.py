@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pathep._checks import nan_unless, positive, real_array
+from pathep._checks import fields, nan_unless, positive, real_array
 from pathep._jax.tracers import is_traced
 from pathep._numerics.summation import KahanSum
 from pathep._types import AnyArray, ArrayLike
@@ -203,7 +203,7 @@ def _grid(t: ArrayLike, dt: float, t0: ArrayLike) -> tuple[_Grid, np.ndarray]:
     t, t0 = real_array("t", t).astype(float), real_array("t0", t0).astype(float)
     if t0.shape != () or not np.isfinite(t0) or t.size == 0:
         raise ValueError(f"t0 must be one finite time, and t not empty; got {t0} and {t.shape}.")
-    arguments.require("t", t, (t >= t0) & (t < np.inf), f"be finite and not before t0 = {t0:g}")
+    fields.require("t", t, (t >= t0) & (t < np.inf), f"be finite and not before t0 = {t0:g}")
     ends, place = np.unique(t, return_inverse=True)
     spans = np.diff(ends, prepend=t0)
     # The margins keep rounding from adding a step to a span that is a multiple of dt.

@@ -85,6 +85,27 @@ class Lattice(eqx.Module):
         phi = self._on_grid("phi", phi)
         return jnp.stack([self._difference(phi, a, 1, int(centred)) for a in self._axes])
 
+    def on_links(self, phi: ArrayLike) -> Array:
+        """Return [φ(r) + φ(r + hₐ)]/2, the mean of the two ends of each link.
+
+        Conserved noise has this mean of D. So write a mobility in the same way, as in
+        `divergence(on_links(D) * gradient(mu))`, for a model that is in equilibrium on the lattice.
+
+        Args:
+            phi: A field, with the grid on its last axes.
+
+        Returns:
+            The means, with the direction a on a new first axis, as a gradient has it.
+
+        Raises:
+            ValueError: If the last axes of `phi` are not the grid.
+
+        >>> print(pp.Lattice(4, 0.5).on_links(jnp.array([0.0, 1.0, 0.0, 0.0])))
+        [[0.5 0.5 0.  0. ]]
+        """
+        phi = self._on_grid("phi", phi)
+        return jnp.stack([(phi + _rolled(phi, -1, a)) / 2 for a in self._axes])
+
     def divergence(self, current: ArrayLike, *, centred: bool = False) -> Array:
         """Return ∇·J(r) = Σₐ [Jₐ(r) − Jₐ(r − hₐ)]/hₐ, which is minus the adjoint of `gradient`.
 

@@ -67,6 +67,18 @@ def rowwise_diagonal(field: Callable[[Array], Array], x: Array) -> Array:
     return jnp.stack(columns, axis=1)
 
 
+def pointwise_diagonal(field: Callable[[Array], Array], x: Array) -> Array | None:
+    """Return ∂fieldᵢ/∂xᵢ for x of shape `(components, *grid)`, with one `jvp` per component.
+
+    The result is None unless each component is known not to act on itself at other sites.
+    """
+    sparsity, component = Sparsity(field, x), np.indices(x.shape, sparse=True)[0]
+    masks = [np.broadcast_to(component == c, x.shape) for c in range(len(x))]
+    if not all(map(sparsity.separates, masks)):
+        return None
+    return functools.reduce(jnp.add, map(sparsity.diagonal, masks))
+
+
 def stencil_diagonal(
     field: Callable[[Array], Array], x: Array, reach: int, tolerance: float
 ) -> Array:

@@ -3,7 +3,6 @@
 These are types only. The classes that have these members are in `laws`, which imports this layer.
 """
 
-from collections.abc import Callable
 from typing import Protocol, Self
 
 import numpy as np
@@ -85,8 +84,6 @@ class FieldCoefficients(Coefficients, Protocol):
 
     conserved: tuple[bool, ...]
     reach: int | None
-
-    def divergence_terms(self, field: Callable[[Array], Array], x: Array) -> Array: ...
 
 
 class Pairs(Protocol):

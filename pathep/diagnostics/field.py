@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -80,7 +81,8 @@ def _reach_of(motion: FieldCoefficients, x: Array, t: Array) -> tuple[Array, Arr
         along = jax.linearize(field, x)[1]
         finite = jnp.isfinite(along(jacobians.hashed_weights(x))).all()
         seen = jnp.maximum(seen, jacobians.observed_reach(along, x, tolerance(x.dtype)))
-        wrong |= finite & jnp.isnan(motion.divergence_terms(field, x)).any()
+        diagonal = jacobians.stencil_diagonal(field, x, cast(int, motion.reach), tolerance(x.dtype))
+        wrong |= finite & jnp.isnan(diagonal).any()
     return seen, wrong
 
 

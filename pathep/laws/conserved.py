@@ -1,9 +1,11 @@
-"""Conserved noise: the divergence of a random current, for which D is −∇² times a constant.
+"""Conserved noise: the divergence of a random current, whose matrix is −∇·D∇.
 
-This is the noise of model B (Hohenberg and Halperin, Rev. Mod. Phys. 49, 435, 1977).
+With a uniform D, this is the noise of model B (Hohenberg and Halperin, Rev. Mod. Phys. 49, 435,
+1977). With D = ρ, it is that of Dean's equation (J. Phys. A 29, L613, 1996).
 """
 
 import math
+from collections.abc import Iterator
 
 import equinox as eqx
 import jax
@@ -11,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pathep._checks import tolerance
+from pathep._checks import nan_unless, tolerance
+from pathep._numerics import weighted_laplacian
 from pathep.lattice import Lattice
 from pathep.laws.covariance import Covariance, DivergenceTerms, VectorField, roots
 
@@ -79,17 +82,91 @@ class Conserved(Covariance):
             uniform_part(c) if is_conserved else 0 * x[c]
             for c, is_conserved in enumerate(self.conserved)
         ]
-        return jnp.where(self.value == 0, 0, terms(field, x) - jnp.stack(parts))
+        return jnp.where(self._is_zero, 0, terms(field, x) - jnp.stack(parts))
 
     def lacks_noise(self, v: Array, size: Array) -> Array:
         total = lambda a: a.sum(axis=range(1, a.ndim), keepdims=True)
         slack = tolerance(v.dtype)
         gains_mass = self._if_conserved(jnp.abs(total(v)) > slack * total(size), False)
-        return gains_mass | ((self.value == 0) & (jnp.abs(v) > slack * size))
+        return gains_mass | (self._is_zero & (jnp.abs(v) > slack * size))
+
+    @property
+    def _is_zero(self) -> Array:
+        """For each site, whether no noise reaches it."""
+        return self.value == 0
 
     def _if_conserved(self, yes: Array, no: Array | bool) -> Array:
         flags = np.reshape(self.conserved, (-1, *[1] * len(self.lattice.grid)))
         return yes if flags.all() else jnp.where(flags, yes, no)
+
+
+class Weighted(Conserved):
+    """The covariance −∇·D∇ for a D that varies in space. A link has the mean of D at its two ends.
+
+    No transform makes this diagonal. So M and d are those of the mean of D over the grid, which has
+    the same directions without noise, and serve only to find these and to estimate sizes. A
+    component that is not conserved keeps its sites as its coordinates.
+
+    The inverse and the determinant are NaN if some links of a component have noise and others none.
+    """
+
+    @classmethod
+    def of(cls, value: Array, lattice: Lattice, conserved: tuple[bool, ...]) -> "Weighted":
+        """Build the factors. They are NaN if D is negative at a site, whatever its links have."""
+        value = nan_unless(value >= 0, value)
+        mean = value.mean(axis=range(1, value.ndim), keepdims=True)
+        uniform = Conserved.of(jnp.broadcast_to(mean, value.shape), lattice, conserved)
+        factors = map(uniform._if_conserved, (uniform.root, uniform.inverse_root), roots(value))
+        root, inverse_root = factors
+        return cls(value, root, inverse_root, False, lattice, conserved)
+
+    def mix(self, y: Array) -> Array:
+        return self._if_conserved(super().mix(y), y)
+
+    def kick(self, dW: Array) -> Array:
+        """Return ∇·(√(2D) dW), where dW has one entry per link of the lattice."""
+        current = roots(self.lattice.on_links(self.value))[0] * dW
+        return math.sqrt(2) * self._if_conserved(
+            self.lattice.divergence(current), self.root * dW[0]
+        )
+
+    def noise_for_kick(self, v: Array, like: Array) -> Array:
+        force = jax.grad(lambda v: self.squares(v).sum() / 2)(v)
+        return jax.grad(lambda dW: jnp.sum(self.kick(dW) * force) / 2)(like)
+
+    def squares(self, u: Array) -> Array:
+        """Return the terms of uᵀD⁻¹u. The sites of a conserved component get equal parts."""
+        terms = list((self.inverse_root * u) ** 2)
+        for i, weight, c in self._conductances():
+            total = weight * weighted_laplacian.squares(c, u[i])
+            terms[i] = jnp.full_like(u[i], total / u[i].size)
+        return jnp.stack(terms)
+
+    def log_normaliser(self, dt: Array) -> Array:
+        log_d = 2 * jnp.log(jnp.where(self.noiseless, 1, self.root))
+        parts = list(log_d.sum(axis=range(1, log_d.ndim)))
+        for i, weight, c in self._conductances():
+            parts[i] = weight * weighted_laplacian.log_determinant(c)
+        rank = jnp.sum(~self.noiseless, dtype=dt.dtype)
+        return (sum(parts) + rank * jnp.log(4 * math.pi * dt)) / 2
+
+    def _conductances(self) -> Iterator[tuple[int, Array, Array]]:
+        """Yield the index of each conserved component, a weight, and D/h² on its links.
+
+        The weight is 1, or 0 for a component without noise, whose links then hold ones.
+        """
+        h = jnp.expand_dims(self.lattice.spacing, range(1, self.value.ndim)).astype(
+            self.value.dtype
+        )
+        for i in np.flatnonzero(self.conserved).tolist():
+            noisy = (self.value[i] != 0).any()
+            c = jnp.where(noisy, self.lattice.on_links(self.value[i]) / h / h, 1)
+            yield i, noisy.astype(c.dtype), nan_unless(c > 0, c)
+
+    @property
+    def _is_zero(self) -> Array:
+        zero = self.value == 0
+        return self._if_conserved(zero.all(axis=range(1, zero.ndim), keepdims=True), zero)
 
 
 def _has_large_prime_factor(n: int) -> bool:

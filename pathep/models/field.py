@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from pathep import _checks
-from pathep._jax.programs import Program
+from pathep._jax.programs import Program, shaped
 from pathep._jax.pytrees import replace
 from pathep._types import AnyArray, ArrayLike, Shape, UserFunction
 from pathep.lattice import Lattice
@@ -21,24 +21,19 @@ from pathep.laws.generators.field import FieldFokkerPlanck
 from pathep.models.base import summarise
 from pathep.models.diffusion import Langevin
 
-_MUST_BE_UNIFORM = (
-    "diffusion must be one number, or one per component, for conserved noise, whose action is "
-    "inverted by FFT"
-)
-
 
 class Field(Langevin):
     """∂φ/∂t = f[φ] + √(2D) η, or + ∇·(√(2D) η) if `conserved`, on a periodic grid.
 
     η is white in space and time, so a cell of volume ΔV gets noise of strength D/ΔV. The action is
-    that of a `Diffusion` with the matrix D/ΔV, or −D∇²/ΔV, which is inverted by FFT.
+    that of a `Diffusion` with the matrix D/ΔV, or −∇·D∇/ΔV. Conserved noise lives on the links,
+    and each link has the mean of D at its two ends. With D = φ this is Dean's equation.
 
     Args:
         drift: f, as `drift(phi, t)` for one field of this `shape`. It is the whole drift, so for a
             conserved field it is itself a divergence. `Lattice` has the operators.
         diffusion: D: a scalar, one value per component, an array that broadcasts against the
-            field, or a function `(phi, t)` that gives one of them. If any component is conserved,
-            D can depend only on the component and the time.
+            field, or a function `(phi, t)` that gives one of them.
         shape: `(components, *grid)`, for a grid in one to three dimensions.
         spacing: The distance between neighbouring sites: one number, or one per axis.
         conserved: Whether the noise is the divergence of a current: one flag, or one per component.
@@ -46,7 +41,8 @@ class Field(Langevin):
             Jacobian term then costs a fixed number of derivatives of the drift, not one per site.
         parity: For each component, +1 if it is even under time reversal and −1 if it is odd.
         convention: How f is meant when D depends on φ: `"ito"`, `"stratonovich"` or
-            `"isothermal"`. `Diffusion` gives the Itô drift of each.
+            `"isothermal"`. `Diffusion` gives the Itô drift of each. For conserved noise, its g has
+            one column per link, and is not the symmetric root.
         reversed_drift: `drift` with its odd parameters flipped, as for a `Diffusion`. It must have
             no greater `reach`.
 
@@ -57,8 +53,7 @@ class Field(Langevin):
 
     Raises:
         TypeError: If a function does not take `(phi, t)`, or an array does not hold real numbers.
-        ValueError: If an argument does not fit `shape`, if D is negative, or if the noise is
-            conserved and D varies in space.
+        ValueError: If an argument does not fit `shape`, or if D is negative.
 
     >>> line = pp.Lattice(16, 0.5)
     >>> spreading = lambda phi, t: line.laplacian(phi)
@@ -131,8 +126,6 @@ class Field(Langevin):
             D = D.reshape(column)
         # This raises if D does not broadcast against the field.
         jax.eval_shape(lambda D: covariance.conform(D, shape, elementwise=True), D)
-        if any(self.conserved) and D.size > 1 and D.shape != column:
-            raise ValueError(f"{_MUST_BE_UNIFORM}; got shape {D.shape}.")
         return D
 
     def _conform(self, D: Array, shape: Shape) -> Array:
@@ -140,17 +133,16 @@ class Field(Langevin):
 
     def _law(self, shape: Shape, dtype: np.dtype) -> Law:
         generator = self._generator(shape, dtype)
-        if generator.convention is not None and any(self.conserved):
-            raise ValueError(f"{_MUST_BE_UNIFORM}; got a function of the field.")
-        uniform = any(self.conserved) or (
-            not callable(self.diffusion) and math.prod(self.diffusion.shape[1 - len(shape) :]) == 1
-        )
+        D = self.diffusion
+        if callable(D):  # The program's result has been broadcast, so it no longer shows its shape.
+            given = lambda *args, D=D: self._by_component(jnp.asarray(D(*args)), shape)
+            D = jax.eval_shape(given, shaped(shape, dtype), shaped((), dtype))
         field = FieldFokkerPlanck(
             **vars(generator),
             lattice=self.lattice,
             conserved=self.conserved,
             reach=self.reach,
-            uniform_noise=uniform,
+            uniform_noise=math.prod(np.shape(D)[1 - len(shape) :]) == 1,
         )
         if isinstance(field.given_diffusion, Program):
             return FieldLaw(field)

@@ -269,12 +269,7 @@ class TestStability:
         ({"diffusion": -1.0}, "negative"),
         ({"diffusion": np.ones(3)}, "must broadcast"),
         ({"diffusion": np.ones(2), "shape": (2, 2)}, "components or along the grid"),
-        ({"diffusion": np.ones(64), "conserved": True}, "for conserved noise"),
         ({"diffusion": lambda phi, t: phi**2}, "convention must be"),
-        (
-            {"diffusion": lambda phi, t: phi.var(), "conserved": True, "convention": "ito"},
-            "for conserved noise",
-        ),
     ],
 )
 def test_bad_input_is_refused(options, message):

@@ -17,7 +17,7 @@ from pathep._numerics import fourier, jacobians
 from pathep.diagnostics.field import FieldDiagnostics
 from pathep.lattice import Lattice
 from pathep.laws import covariance
-from pathep.laws.conserved import Conserved
+from pathep.laws.conserved import Conserved, Weighted
 from pathep.laws.covariance import Covariance
 from pathep.laws.generators.base import OfStep
 from pathep.laws.generators.fokker_planck import FokkerPlanck
@@ -72,7 +72,7 @@ class FieldFokkerPlanck(FokkerPlanck):
         return self.shape[1:]
 
     def diffusion(self, x: Array, t: Array) -> Array:
-        """Return D/ΔV at each site. For conserved noise, `covariance` multiplies it by −∇²."""
+        """Return D/ΔV at each site. For conserved noise, `covariance` makes −∇·D∇ of it."""
         D = super().diffusion(x, t)
         return self._per_cell(D) if isinstance(self.given_diffusion, Program) else D
 
@@ -86,16 +86,43 @@ class FieldFokkerPlanck(FokkerPlanck):
         D = self.diffusion(x, t)
         if not any(self.conserved):
             return D * v
-        links = jnp.stack([(D + jnp.roll(D, -1, axis)) / 2 for axis in range(1, D.ndim)])
-        spread = -self.lattice.divergence(links * self.lattice.gradient(v))
-        return jnp.where(np.reshape(self.conserved, (-1, *[1] * len(self.grid))), spread, D * v)
+        return self._from_links(self.lattice.on_links(D) * self.lattice.gradient(v), D * v)
+
+    def diffusion_divergence(self, x: Array, t: Array) -> Array:
+        """Return ∂ⱼDᵢⱼ. For a conserved component it is −∇·s, where s is the slope of a link's D
+        as mass crosses that link: s = [∂/∂φ(r + h) − ∂/∂φ(r)] [D(r) + D(r + h)]/2h.
+
+        With one noise per link, a Stratonovich drift gains half of this, as if D were diagonal.
+        """
+        D = lambda x: self.diffusion(x, t)
+        pointwise = jacobians.pointwise_diagonal(D, x)
+        own = self.divergence_terms(D, x) if pointwise is None else pointwise
+        if not any(self.conserved):
+            return own
+
+        def between_ends(a: int) -> Array:
+            """Return [∂D(r)/∂φ(r + h) − ∂D(r + h)/∂φ(r)]/h along one axis."""
+            moved = lambda by: self.divergence_terms(lambda x: jnp.roll(D(x), by, a + 1), x)
+            h = self.lattice.spacing[a].astype(self.dtype)
+            return (jnp.roll(moved(1), -1, a + 1) - moved(-1)) / h
+
+        slopes = self.lattice.gradient(own)
+        if pointwise is None:
+            slopes += jnp.stack([between_ends(a) for a in range(len(self.grid))])
+        return self._from_links(slopes / 2, own)
+
+    def _from_links(self, links: Array, sites: Array) -> Array:
+        """Return −∇·links for the conserved components, and `sites` for the others."""
+        conserved = np.reshape(self.conserved, (-1, *[1] * len(self.grid)))
+        return jnp.where(conserved, -self.lattice.divergence(links), sites)
 
     def _per_cell(self, D: Array) -> Array:
         return D / self.lattice.cell_volume.astype(self.dtype)
 
     def _factorise(self, D: Array, regular: bool = False) -> Covariance:
         if any(self.conserved):
-            return Conserved.of(D, self.lattice, self.conserved)
+            kind = Conserved if self.uniform_noise else Weighted
+            return kind.of(D, self.lattice, self.conserved)
         return covariance.factorise(D, self.shape, regular)
 
     @property
@@ -105,7 +132,9 @@ class FieldFokkerPlanck(FokkerPlanck):
     def divergence_terms(self, field: Callable[[Array], Array], x: Array) -> Array:
         if self.reach is None:
             return super().divergence_terms(field, x)
-        return jacobians.stencil_diagonal(field, x, self.reach, tolerance(self.dtype))
+        # The D of a link is read at both of its ends, so ∇·D reaches one site further than D.
+        further = self.convention is not None and any(self.conserved)
+        return jacobians.stencil_diagonal(field, x, self.reach + further, tolerance(self.dtype))
 
     def expected(self, phi: OfStep, step: Step) -> Array:
         """Return Lφ dt, or at a sample an unbiased estimate of it whose cost is that of one noise.
@@ -145,7 +174,7 @@ class FieldFokkerPlanck(FokkerPlanck):
 
     def unit_noise(self) -> Covariance:
         """Return the factors of the same kind of noise, with D/ΔV = 1 in every component."""
-        return self._factorise(jnp.ones(self.shape, self.dtype), True)
+        return replace(self, uniform_noise=True)._factorise(jnp.ones(self.shape, self.dtype), True)
 
     # The split of the force into a gradient and the rest, for a D that is uniform and constant
 

@@ -22,6 +22,7 @@ nav:
       - Observables: thermodynamics.md
       - Cycles: cycles.md
       - First passage and rare events: rare-events.md
+      - Response fields: response-field.md
       - Perturbation theory: loops.md
       - Spectra: spectra.md
       - Gradients: gradients.md

@@ -16,13 +16,15 @@ def random(*shape, seed=0):
     return np.random.default_rng(seed).normal(size=shape)
 
 
-def noisy(convention, shape=(2,)):
+def noisy(convention, shape=(2,), conserved=False):
     """A model with multiplicative noise, under a protocol that jumps at one of the `TIMES`."""
     drift = lambda x, t: jnp.where(t > 0.4, 1.0, t) - x**3
     D = lambda x, t: 1 + t + jnp.sin(x) / 2
     if len(shape) == 1:
         return pp.Diffusion(drift, D, convention=convention)
-    return pp.Field(drift, D, shape=shape, spacing=0.7, convention=convention)
+    options = {"shape": shape, "spacing": 0.7, "conserved": conserved, "reach": 1}
+    flow = lambda x, t: pp.Lattice(shape[1:], 0.7).laplacian(-drift(x, t))
+    return pp.Field(flow if conserved else drift, D, convention=convention, **options)
 
 
 def extremum(model, x):
@@ -48,11 +50,12 @@ def slow(*values):
         slow(kinds.inertial(), (2,)),
         slow(kinds.field(), (2, 5)),
         slow(noisy("isothermal", (1, 3)), (1, 3)),
+        slow(noisy("stratonovich", (1, 5), conserved=True), (1, 5)),
     ],
 )
 def test_the_extremum_is_the_ito_action_less_its_normalisation(model, state):
     x = 2 * random(4, *state)  # Some steps go round the ring.
-    if state == (2, 5):
+    if state[1:] == (5,):  # The mass is conserved.
         x[:, 0] -= x[:, 0].mean(axis=1, keepdims=True)
     value, normalisation = extremum(model, x)
     expected = pp.action(model, pp.Path(x, TIMES), scheme="ito")

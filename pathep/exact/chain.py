@@ -29,6 +29,7 @@ from pathep.exact.master.quantities import (
 from pathep.exact.master.space import StateSpace, compiled_history
 from pathep.exact.results import Accuracy, Distribution
 from pathep.exact.solver import MasterSolver, Result
+from pathep.gradients.nan_tangents import with_nan_derivative_at
 from pathep.laws.generators.chain import Chain
 
 _MAX_DENSE_STATES = 256
@@ -67,9 +68,14 @@ class ChainSpace(StateSpace):
         self.generator.check_at(jnp.zeros(1, int), self.as_time(t))
 
     def limit(self, equation: MasterEquation, start: AnyArray) -> tuple[AnyArray, AnyArray]:
-        if equation.size > _MAX_DENSE_STATES:
-            return super().limit(equation, start)
-        return dense_limit(_merged(equation), start)
+        w, dense = _merged(equation), equation.size <= _MAX_DENSE_STATES
+        p, n_classes = dense_limit(w, start) if dense else super().limit(equation, start)
+        if self.p0 is None or not is_traced(w):
+            return p, n_classes
+        # The limit jumps if a new rate drains a class. The sparse solver omits unreached states.
+        unknown = dense_limit(w, start + 1)[1] > 1 if dense else (n_classes > 1) | (p == 0)[None]
+        wrong = (w == 0) & ~np.eye(len(w), dtype=bool) & (p > 0)[:, None] & unknown
+        return with_nan_derivative_at(jnp.asarray(p), jnp.asarray(w), jnp.asarray(wrong)), n_classes
 
     def advance(
         self, p: AnyArray, begin: Array, span: Array, max_step: Array

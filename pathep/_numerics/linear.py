@@ -102,6 +102,7 @@ def _eigenvalues(A: Array) -> tuple[Array, Array]:
 
     A slow mode can be lost in the rounding of a fast one. It is then taken from A⁻¹, unless a
     change in the last digits of the entries would make A singular: ρ(|A⁻¹||A|) ≈ 1/ε.
+    If A is singular, no more eigenvalues count as zero than it has null vectors.
     """
     values, eps = jnp.linalg.eigvals(A), 32 * jnp.finfo(A.dtype).eps
     rounding = eps * abs(values).max()
@@ -115,8 +116,19 @@ def _eigenvalues(A: Array) -> tuple[Array, Array]:
         condition = abs(jnp.linalg.eigvals(matmul(abs(inverse), abs(A)))).max()
         return jnp.where((condition > 0) & (condition * eps < 1), 1 / largest, 0)
 
+    def largest_zero() -> Array:
+        """Count null vectors with the rows at one scale. A Jordan block has too few of them."""
+        rows = jnp.where(A.any(axis=1), abs(A).max(axis=1), 1)[:, None]
+        U, singular, V = jnp.linalg.svd(A / rows)
+        null = singular <= eps * singular[0]
+        left, last = jnp.where(null[None], U / rows, 0), null.sum() - 1
+        overlap = jnp.linalg.svd(jnp.where(null[:, None], matmul(V, left), 0), compute_uv=False)
+        is_jordan = overlap[last] <= eps**0.5 * abs(left).max()
+        return jnp.where(is_jordan, rounding, jnp.sort(abs(values))[last])
+
     slowest = lax.cond(lost.any(), from_inverse, lambda: jnp.zeros_like(values[0]))
     found = lost & (slowest != 0)
+    rounding = lax.cond(lost.sum() > 1, largest_zero, lambda: rounding).clip(max=rounding)
     return jnp.where(found, slowest, values), jnp.where(found, eps * abs(slowest), rounding)
 
 

@@ -116,3 +116,31 @@ def test_a_fast_link_that_lags_behind_a_protocol_gives_a_warning():
         assert production(1e5) == pytest.approx(0.98858, rel=1e-3)
         with pytest.warns(pp.AccuracyWarning, match="too far apart for float32"):
             production(3e8)
+
+
+def linear(A, D, b=(0, 0, 0)):
+    arrays = (np.float32(a) for a in (A, b))
+    return pp.Diffusion(jax.tree_util.Partial(lambda A, b, x, t: A @ x + b, *arrays), np.float32(D))
+
+
+@pytest.mark.parametrize("k", [1.13e3, 1.13e5, 1.13e6])
+def test_a_stiff_model_with_a_free_coordinate_keeps_its_digits_in_float32(k):
+    with jax.enable_x64(False):
+        pushed = linear([[0, 1, 0], [0, -k, 0], [0, 0, -k]], [1, k, 1])  # ⟨y²⟩/D = 1
+        dimer = linear([[-k, k, 0], [k, -k, 0], [0, 0, -k]], [0.7, 0.7, 1.3], [1, 0, 0])
+        found = [exact.entropy_production(model) for model in (pushed, dimer)]
+    np.testing.assert_allclose(found, [1, 0.5 / 0.7], rtol=1e-4)
+
+
+def test_a_slow_mode_is_not_taken_for_a_free_one():
+    k = 1.13e6
+    with jax.enable_x64(False), pytest.warns(pp.AccuracyWarning, match="too stiff"):
+        rate = exact.entropy_production(linear([[0, 1, 1], [0, -k, 0], [0, 0, -1]], [1, k, 1]))
+    np.testing.assert_allclose(rate, 2, rtol=1e-4)
+
+
+def test_a_conserved_force_on_free_beads_is_not_taken_for_a_slow_mode():
+    with jax.enable_x64(False):
+        beads = linear([[-0.7, 0.7, 1], [1.3, -1.3, 0], [0, 0, 0]], [1, 1, 0])
+        rate = exact.entropy_production(beads, x0=[0, 0, 1.0])
+    np.testing.assert_allclose(rate, 2 * 0.65**2 + 0.6**2 / 2, rtol=1e-4)

@@ -15,6 +15,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from pathep._jax.pytrees import tree_where
+from pathep._jax.sharing import compute_once
 from pathep._numerics.arrays import matmul
 from pathep._numerics.lapack import solve_factored, solve_lower
 from pathep._numerics.semidefinite import entry_scales, factors, negligible
@@ -57,8 +59,14 @@ def mean_square(generator: FokkerPlanck, t: Array, G: Array, u: Array, C: Array)
     return of_mean + (inverse_D_times(generator, t, G) * matmul(G, C)).sum()
 
 
-def entropy_rates(generator: FokkerPlanck, moments: Array, t: Array) -> EntropyRates:
-    """Return the rates at time t, for the Gaussian with these moments."""
+def entropy_rates(
+    generator: FokkerPlanck, moments: Array, t: Array, steady: bool = False
+) -> EntropyRates:
+    """Return the rates at time t, for the Gaussian with these moments.
+
+    If Ṡ_e is `steady`, then so is ⟨δx·Gδx⟩, with G = D⁻¹A_u. Adding half its rate of change to Ṡ_e
+    cancels the large terms of fast overdamped modes. The form with the smaller error is taken.
+    """
     A, b, D = coefficients = Coefficients.of(generator, t)
     A_u, b_u = irreversible_drift(generator, A, b, t)
     u, C = matmul(A_u, moments[0]) + b_u, moments[1:]
@@ -67,19 +75,33 @@ def entropy_rates(generator: FokkerPlanck, moments: Array, t: Array) -> EntropyR
     production = mean_square(generator, t, A_u + K, u, C)
     production += jnp.where(gains_variance(coefficients, C, C_factors.null), jnp.inf, 0)
     square, divergence = mean_square(generator, t, A_u, u, C), jnp.trace(2 * A_u - A)
-    parts = lax.stop_gradient((generator, t, A_u, b_u, K, moments, C_factors.lower))
     flow, scale = -square - divergence, square + abs(divergence)
+    # A fused multiply-add would leave the rounding error of G in G − Gᵀ.
+    G, A_r = compute_once(inverse_D_times(generator, t, A_u)), A - A_u
+    slope = -matmul(A_u.T, G)
+    if steady:
+        M = (matmul(G - G.T, A_u) + matmul(G + G.T, A_r)) / 2
+        other = (M * C).sum() + jnp.trace(A_r) - mean_square(generator, t, A_u, u, 0 * C)
+        flow, slope = tree_where(_size(M, C) < _size(slope, C), (other, M), (flow, slope))
+    parts = lax.stop_gradient((generator, t, A_u, b_u, K, moments, C_factors.lower, slope))
     return EntropyRates(production, flow, scale, *_errors(*parts))
 
 
 def _errors(
-    generator: FokkerPlanck, t: Array, A: Array, b: Array, K: Array, moments: Array, lower: Array
+    generator: FokkerPlanck,
+    t: Array,
+    A: Array,
+    b: Array,
+    K: Array,
+    moments: Array,
+    lower: Array,
+    slope: Array,
 ) -> tuple[Array, Array, Array]:
     """Return the last three fields of `EntropyRates`, for u = Ax + b and K = DC⁻¹.
 
     Each Cᵢⱼ has a random error of ε √(Cᵢᵢ Cⱼⱼ), which can be much of a fast mode's variance. With
-    F = AᵀD⁻¹A and H = KᵀD⁻¹K, the derivative of Ṡ_e in C is −F, and that of Ṡ_i is F − H. Those two
-    cancel for a fast mode, so Ṡ_i needs its second order, tr(H δC C⁻¹ δC).
+    F = AᵀD⁻¹A and H = KᵀD⁻¹K, the derivative of Ṡ_e in C is the `slope`, and that of Ṡ_i is F − H.
+    Those two cancel for a fast mode, so Ṡ_i needs its second order, tr(H δC C⁻¹ δC).
     """
     m, C, eps = moments[0], moments[1:], jnp.finfo(A.dtype).eps
     u, du = matmul(A, m) + b, eps * (matmul(abs(A), abs(m)) + abs(b))
@@ -89,11 +111,15 @@ def _errors(
         inverse_D_times(generator, t, columns), [n, 2 * n, 3 * n, 3 * n + 1], axis=1
     )
     F, H = matmul(A.T, of_A), matmul(K.T, of_K)
-    size = lambda M: eps * jnp.linalg.norm(M * entry_scales(abs(C)))
     condition = (solve_lower(lower, jnp.diag(variances**0.5)) ** 2).sum()
     second_order = eps**2 * matmul(jnp.diag(H), variances) * condition
     of_mean = 2 * jnp.linalg.norm(of_u[:, 0] * du) + matmul(jnp.diag(of_du), du)
-    return size(F - H) + second_order + of_mean, size(F) + of_mean, jnp.trace(of_C)
+    return _size(F - H, C) + second_order + of_mean, _size(slope, C) + of_mean, jnp.trace(of_C)
+
+
+def _size(M: Array, C: Array) -> Array:
+    """Return the error that the rounding of C leaves in Σ Mᵢⱼ Cᵢⱼ."""
+    return jnp.finfo(C.dtype).eps * jnp.linalg.norm(M * entry_scales(abs(C)))
 
 
 @jax.jit

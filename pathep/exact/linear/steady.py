@@ -31,7 +31,7 @@ def long_time_limit(generator: FokkerPlanck, start: Array) -> Limit:
     coefficients = Coefficients.of(generator, t)
     relaxation = relaxation_of(coefficients.A)
     moments = propagate(coefficients, start, relaxation.time)
-    return Limit(relaxation, moments, entropy_rates(generator, moments, t))
+    return Limit(relaxation, moments, entropy_rates(generator, moments, t, steady=True))
 
 
 @jax.jit
@@ -46,6 +46,6 @@ def is_steady(generator: FokkerPlanck, limit: Limit, has_start: bool) -> tuple[A
     starts = jnp.stack([moments, moments.at[0].add(shift)])
     coefficients = Coefficients.of(generator, t)
     later, shifted = jax.vmap(propagate, (None, 0, None))(coefficients, starts, time)
-    change = abs(entropy_rates(generator, shifted, t).flow - rates.flow)
+    change = abs(entropy_rates(generator, shifted, t, steady=True).flow - rates.flow)
     same_flow = change <= jnp.finfo(generator.dtype).eps ** 0.4 * rates.scale
     return stable & (moments_agree(later, moments) | ~marginal), stable & (same_flow | ~marginal)

@@ -104,25 +104,31 @@ def log_determinant(c: Array) -> Array:
 def _eliminate(between: Array, within: Array) -> Array:
     """Return ln det of A without one site, by Cholesky's elimination of one slab after another.
 
-    Each slab is joined to the next, and by what has been eliminated to the last. With m sites in a
-    slab, this takes about 8m³ operations per slab.
+    What has been eliminated joins the sites of the next slab to one another and to those of the
+    last. Only these conductances are carried, and the diagonal is their sum, so that little
+    cancels. With m sites in a slab, this takes about 8m³ operations per slab.
     """
     shape, k = between.shape[1:], between.reshape(len(between), -1)
-    m, sides = k.shape[1], k + jnp.roll(k, 1, axis=0)
+    m = k.shape[1]
     units = jnp.eye(m, dtype=k.dtype).reshape(m, *shape)
-    block = lambda c, side: jax.vmap(times, (None, 0))(c, units).reshape(m, m) + jnp.diag(side)
     log_det = lambda lower: 2 * jnp.log(jnp.diag(lower)).sum()
 
-    def step(carry: _Arrays, slab: _Arrays) -> tuple[_Arrays, Array]:
-        (lost, to_last, last), (c, side, k) = carry, slab
-        lower = lapack.cholesky(block(c, side) - lost)
-        X, Y = lapack.solve_lower(lower, to_last), lapack.solve_lower(lower, jnp.diag(k))
-        return (matmul(Y.T, Y), matmul(Y.T, X), last - matmul(X.T, X)), log_det(lower)
+    def block(c: Array, joined: Array, outwards: Array | int) -> Array:
+        links = joined - jax.vmap(times, (None, 0))(c, units).reshape(m, m)
+        links = jnp.where(jnp.eye(m, dtype=bool), 0, links)
+        return jnp.diag(links.sum(axis=1) + outwards) - links
 
-    start: _Arrays = jnp.zeros((m, m), k.dtype), -jnp.diag(k[-1]), block(within[-1], sides[-1])
-    slabs: _Arrays = within[:-1], sides[:-1], k[:-1]
-    (lost, to_last, last), parts = lax.scan(step, start, slabs)
-    rest = (last - lost + to_last + to_last.T)[1:, 1:]
+    def step(carry: _Arrays, slab: _Arrays) -> tuple[_Arrays, Array]:
+        (here, to_last, last), (c, k) = carry, slab
+        lower = lapack.cholesky(block(c, here, k + to_last.sum(axis=1)))
+        X, Y = lapack.solve_lower(lower, to_last), lapack.solve_lower(lower, jnp.diag(k))
+        return (matmul(Y.T, Y), matmul(Y.T, X), last + matmul(X.T, X)), log_det(lower)
+
+    none = jnp.zeros((m, m), k.dtype)
+    start: _Arrays = none, jnp.diag(k[-1]), none
+    slabs: _Arrays = within[:-1], k[:-1]
+    (here, to_last, last), parts = lax.scan(step, start, slabs)
+    rest = block(within[-1], here + last + to_last + to_last.T, 0)[1:, 1:]
     return parts.sum() + (log_det(lapack.cholesky(rest)) if m > 1 else 0)
 
 

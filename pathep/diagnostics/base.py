@@ -50,6 +50,11 @@ class Diagnostics:
     def explain(self, step: Step) -> None:
         """Raise an error that names the cause of a NaN in this step, if a cause is found."""
 
+    @property
+    def other_causes_of_nan(self) -> str:
+        """Sentences to append to the error about a total that is NaN, with a space before each."""
+        return ""
+
     def explain_start(self, x: Array, mode: Array | None) -> None:
         """Raise an error if no step, however short, can be taken from this start."""
 

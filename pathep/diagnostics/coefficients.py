@@ -31,6 +31,7 @@ class Covariance(Protocol):
 
     root: Array
 
+    def squares(self, u: Array) -> Array: ...
     def lacks_noise(self, v: Array, size: Array) -> Array: ...
     def differs(self, other: Self, parity: tuple | None) -> Array: ...
 
@@ -84,6 +85,9 @@ class FieldCoefficients(Coefficients, Protocol):
 
     conserved: tuple[bool, ...]
     reach: int | None
+
+    @property
+    def has_unequal_links(self) -> bool: ...
 
 
 class Pairs(Protocol):

@@ -91,6 +91,11 @@ class DiffusionDiagnostics(Diagnostics):
             if np.isfinite(x).all():
                 self.motion.in_mode(step.mode).check_at(x, t)
 
+    @property
+    def edge_advice(self) -> str:
+        """What to do about paths that leave the states at which the model is defined."""
+        return "If it is defined only up to an edge, put walls= there."
+
     def explain_start(self, x: Array, mode: Array | None) -> None:
         drift = np.asarray(self.motion.in_mode(mode).written_drift(x, jnp.zeros((), x.dtype)))
         if np.isfinite(x).all() and not np.isfinite(drift).all():

@@ -1,4 +1,4 @@
-"""The checks of a field: a time step beyond its stability limit, or a wrong `reach`."""
+"""The checks of a field: an unstable time step, a wrong `reach`, or a negative density."""
 
 import functools
 import math
@@ -7,14 +7,26 @@ from typing import cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from pathep._checks import tolerance
+from pathep._checks import first_index, tolerance
 from pathep._jax.devices import jit_unoptimised
 from pathep._numerics import jacobians, stability
 from pathep.diagnostics.coefficients import FieldCoefficients
 from pathep.diagnostics.diffusion import DiffusionDiagnostics
 from pathep.steps import Step
+
+_TOO_FEW_PARTICLES = (
+    "Dean's equation needs many particles in every cell, ρΔV ≫ 1, or its noise makes the density "
+    "negative. Raise the density or the spacing or, if the cells do hold many, shorten dt. For few "
+    "particles, use pp.Particles or pp.LatticeProcess."
+)
+_NO_INVERSE = (
+    "The action of conserved noise needs D > 0 on every link of a component, or on none. In two "
+    "and three dimensions it also needs conjugate gradients to converge, which may fail if D varies "
+    "by a factor above 1e5. Add a small constant to D."
+)
 
 
 class FieldDiagnostics(DiffusionDiagnostics):
@@ -33,7 +45,21 @@ class FieldDiagnostics(DiffusionDiagnostics):
 
     def is_stable(self, x: Array, t: Array, dt: Array) -> Array:
         radius = stability.spectral_radius(lambda v: _jacobian_times(self.motion, x, t, v) * dt, x)
-        return super().is_stable(x, t, dt) & ~(radius > 2)
+        stable = super().is_stable(x, t, dt) & ~(radius > 2)
+        return stable & (self.motion.diffusion(x, t) >= 0).all() if self._is_dean else stable
+
+    @property
+    def _is_dean(self) -> bool:
+        """Whether some noise is conserved, and D depends on the field."""
+        return any(self.motion.conserved) and self.motion.convention is not None
+
+    @property
+    def edge_advice(self) -> str:
+        return _TOO_FEW_PARTICLES if self._is_dean else super().edge_advice
+
+    @property
+    def other_causes_of_nan(self) -> str:
+        return f" {_NO_INVERSE}" if self.motion.has_unequal_links else ""
 
     def check_time_step(self, start: Callable[[], Array], t: Array, dt: Array, method: str) -> None:
         self.check_reach(x := start(), t)
@@ -49,8 +75,24 @@ class FieldDiagnostics(DiffusionDiagnostics):
             )
 
     def explain(self, step: Step) -> None:
+        for x, t in ((step.x, step.t), step.middle) if self._is_dean else ():
+            if (D := np.asarray(self.motion.diffusion(x, t))).min() < 0:
+                where = first_index(D < 0)
+                raise ValueError(
+                    f"diffusion must not be negative; got a negative value for component "
+                    f"{where[0]} at the site {list(where[1:])} and t = {t:g}, where the field is "
+                    f"{x[where]:.3g}. {_TOO_FEW_PARTICLES}"
+                )
         super().explain(step)
         self.check_reach(*step.middle)
+        if self.motion.has_unequal_links and step.dx.any() and np.isfinite(step.dx).all():
+            for x, t in ((step.x, step.t), step.middle):
+                if np.isnan(_squares(self.motion, x, t)):
+                    D = self.motion.diffusion(x, t)
+                    raise ValueError(
+                        f"{_NO_INVERSE} At t = {t:g}, D/ΔV ranges from {D.min():.3g} to "
+                        f"{D.max():.3g}."
+                    )
 
     def check_reach(self, x: Array, t: Array) -> None:
         """Raise an error if the drift or D reaches further than the user has declared."""
@@ -69,6 +111,12 @@ class FieldDiagnostics(DiffusionDiagnostics):
 def _jacobian_times(motion: FieldCoefficients, x: Array, t: Array, v: Array) -> Array:
     """Return the Jacobian of the drift, applied to v."""
     return jax.jvp(lambda x: motion.written_drift(x, t), (x,), (v,))[1]
+
+
+@jit_unoptimised
+def _squares(motion: FieldCoefficients, x: Array, t: Array) -> Array:
+    """Return uᵀD⁻¹u, for a u that has a part in every mode."""
+    return motion.covariance(x, t).squares(jacobians.hashed_weights(x)).sum()
 
 
 @jit_unoptimised

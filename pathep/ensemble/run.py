@@ -32,7 +32,8 @@ def totals(
     kernels.compile()
     for batch in run_batches(kernels, lambda batch: batch.run(marks).total):
         if any(np.isnan(leaf).any() for leaf in jax.tree.leaves(batch)):
-            raise ValueError(plan.simulation.observer.nan_message)
+            others = plan.generator.diagnostics.other_causes_of_nan
+            raise ValueError(plan.simulation.observer.nan_message + others)
         yield batch
 
 

@@ -115,7 +115,7 @@ def refuse(simulation: Simulation, totals: Totals) -> NoReturn:
     if flags is not None:
         diagnostics.raise_if_irreversible(flags)
     if not np.isinf(totals["total"]).any():
-        raise ValueError(measured.nan_message)
+        raise ValueError(measured.nan_message + diagnostics.other_causes_of_nan)
     raise ValueError(
         f"S_m is infinite, and has no generating function: {diagnostics.why_infinite()}."
     )

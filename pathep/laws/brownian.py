@@ -236,7 +236,7 @@ class Brownian(Discretised, Bridged, Pathwise, Reweightable, Tiltable):
         return (
             f"blew up at dt = {dt:g}. Try a smaller dt. If that does not help, check that x0 is a "
             "valid state, that the drift confines the paths, and that it is finite wherever they "
-            "go. If it is defined only up to an edge, put walls= there."
+            f"go. {self.motion.diagnostics.edge_advice}"
         )
 
     def path_depends_on_parameters(self, start_varies: bool) -> bool:

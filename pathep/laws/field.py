@@ -12,14 +12,16 @@ The first term is exact at any step, and the second has mean zero. The third nee
 one time. U is quadratic, and holds the stiff part of the force.
 """
 
+from collections.abc import Callable
 from typing import cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from pathep._jax.programs import Program
 from pathep._numerics import fourier
-from pathep._types import Key
+from pathep._types import Key, PyTree
 from pathep.laws import noise
 from pathep.laws.base import BothWays
 from pathep.laws.brownian import DiffusionState, DiffusionStepper
@@ -52,6 +54,16 @@ class FieldLaw(OnsagerMachlup):
         if self.generator.is_large:
             return _LargeFieldStepper.of(self, key, schedule, method)
         return super().stepper(key, schedule, method)
+
+    def map_steps(
+        self, of_step: Callable[[Step], PyTree], steps: Step, scheme: str | None
+    ) -> PyTree:
+        """Take the steps one after another if each has dense blocks to store for a determinant."""
+        motion = self.generator
+        varies = motion.has_unequal_links and isinstance(motion.given_diffusion, Program)
+        if scheme is not None and varies and len(motion.grid) > 1:
+            return jax.lax.map(jax.checkpoint(of_step), steps)
+        return super().map_steps(of_step, steps, scheme)
 
     def _is_exponential(self, step: Step) -> bool:
         return step.sample is not None and self.generator.potential is not None

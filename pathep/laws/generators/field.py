@@ -71,6 +71,11 @@ class FieldFokkerPlanck(FokkerPlanck):
     def grid(self) -> tuple[int, ...]:
         return self.shape[1:]
 
+    @property
+    def has_unequal_links(self) -> bool:
+        """Whether some noise is conserved, and D may vary in space."""
+        return any(self.conserved) and not self.uniform_noise
+
     def diffusion(self, x: Array, t: Array) -> Array:
         """Return D/ΔV at each site. For conserved noise, `covariance` makes −∇·D∇ of it."""
         D = super().diffusion(x, t)
@@ -121,7 +126,7 @@ class FieldFokkerPlanck(FokkerPlanck):
 
     def _factorise(self, D: Array, regular: bool = False) -> Covariance:
         if any(self.conserved):
-            kind = Conserved if self.uniform_noise else Weighted
+            kind = Weighted if self.has_unequal_links else Conserved
             return kind.of(D, self.lattice, self.conserved)
         return covariance.factorise(D, self.shape, regular)
 

@@ -27,7 +27,15 @@ def sequential_under_vmap(function: Callable[..., Result]) -> Callable[..., Resu
 
     The function must not close over a tracer. The result has no reverse-mode derivative.
     """
-    one_by_one = jax.custom_batching.sequential_vmap(lambda *arrays: function(*arrays))
+    one_by_one = jax.custom_batching.custom_vmap(lambda *arrays: function(*arrays))
+
+    @one_by_one.def_vmap
+    def loop(_: int, batched: list[bool], *arrays: Array) -> tuple[Result, object]:
+        """Nothing is batched if only tangents are, as in the Hessian of a `scan`."""
+        mapped = {i: a for i, a in enumerate(arrays) if batched[i]}
+        of_row = lambda row: one_by_one(*(row.get(i, a) for i, a in enumerate(arrays)))
+        result = lax.map(of_row, mapped) if mapped else function(*arrays)
+        return result, jax.tree.map(lambda _: bool(mapped), result)
 
     @functools.wraps(function)
     def call(*arrays: AnyArray) -> Result:

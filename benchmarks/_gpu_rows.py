@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from _kinds import DT, GYRATOR_D, SPEEDS, Kind, driven_kinds, gyrator_drift, kinds, ring_drift
+from _kinds import DT, GYRATOR_D, SPEEDS, Kind, dean, driven_kinds, gyrator_drift, kinds, ring_drift
 from jax import lax
 
 import pathep as pp
@@ -35,6 +35,9 @@ def ours():
             rows[f"{name}: action"] = _scored(pp.action, kind)
             rows[f"{name}: log_ratio"] = _scored(pp.log_ratio, kind)
     rows |= {name: _ensemble(kind) for name, kind in driven_kinds().items()}
+    gas = Kind(dean((64, 64)), 100.0, 2**8, method="euler")
+    # What is counted is one iteration of conjugate gradients.
+    rows["Dean's equation"] = _ensemble(gas)._replace(steps=1, by_turn=True)
     rows["tilted ring: controls"] = _controlled(kinds()["tilted ring"])
     beads = pp.Diffusion(lambda x, t: jnp.roll(x, 1) - 2 * x, 1.0)
     rows["9 beads: controls"] = _controlled(Kind(beads, np.zeros(9)))

@@ -69,6 +69,14 @@ def _active_model_b():
     return pp.Field(drift, 0.02, shape=(1, 64, 64), spacing=1.0, conserved=True, reach=2)
 
 
+def dean(grid, D=lambda rho, t: rho):
+    """Free particles in a uniform force, on a grid of spacing 1."""
+    lattice = pp.Lattice(grid, 1.0)
+    drift = lambda rho, t: lattice.divergence(lattice.gradient(rho) - lattice.on_links(rho))
+    options = {"spacing": 1.0, "conserved": True, "reach": 1, "convention": "isothermal"}
+    return pp.Field(drift, D, shape=(1, *grid), **options)
+
+
 def _schlogl(feed):
     return pp.ReactionNetwork({"2 X <-> 3 X": (3.0, 0.6), "0 <-> X": (feed, 2.95)}, volume=25)
 

@@ -1,16 +1,20 @@
 """What ten times the sites cost, in time and in memory. The target is at most fifteen times.
 
-    python benchmarks/fields.py [1 2 3]      # the dimensions to run
+    python benchmarks/fields.py [1 2 3 dean]      # the dimensions to run, and Dean's equation
 
 The model is Model B in float64, whose noise is conserved and whose stencil has radius 2. Times are
 the best of three eager calls, compilation left out. Memory is what XLA allots to the same call
 under `jax.jit`: its arguments, results and temporaries.
+
+Dean's equation, with 100 particles in a cell, is timed beside the same field with a constant D.
 """
 
+import functools
 import sys
 
 import jax
 import numpy as np
+from _kinds import dean
 from _timing import header, race
 
 import pathep as pp
@@ -22,6 +26,7 @@ GRIDS = {
     "2": ((100, 100), (250, 400)),
     "3": ((20, 20, 25), (40, 50, 50)),
 }
+DEAN_GRIDS = (4096,), (64, 64), (128, 128), (16, 16, 16)
 
 
 def verbs(grid):
@@ -58,9 +63,31 @@ def compare(name, small, large):
     )
 
 
+def dean_beside_constant_noise(grid):
+    """Print the time per site and step with D = ρ, and its ratio to that with a constant D."""
+    sites, models = np.prod(grid), {"dean": dean(grid), "constant": dean(grid, 100.0)}
+    steps = 2**20 // sites
+    run = {"key": jax.random.key(0), "duration": steps * 0.01, "dt": 0.01, "method": "euler"}
+    path = pp.simulate(models["dean"], 100.0, **run | {"duration": 0.08})
+    calls = {
+        "simulate": (lambda model: pp.simulate(model, 100.0, save_every=steps, **run).x, steps),
+        "medium_entropy": (lambda model: pp.medium_entropy(model, 100.0, n_paths=1, **run), steps),
+        "action": (lambda model: pp.action(model, path), 8),
+    }
+    line = f"Dean, {' × '.join(map(str, grid)):<14}"
+    for verb, (call, n) in calls.items():
+        times = race({name: functools.partial(call, model) for name, model in models.items()}, 2)
+        ours, constant = (timing.best for timing in times.values())
+        line += f"  {verb} {1e9 * ours / (n * sites):5.0f} ns ({ours / constant:4.1f}×)"
+    print(line, flush=True)
+
+
 if __name__ == "__main__":
     header()
-    for dim in sys.argv[1:] or GRIDS:
+    chosen = sys.argv[1:] or [*GRIDS, "dean"]
+    for dim in filter(GRIDS.__contains__, chosen):
         small, large = map(verbs, GRIDS[dim])
         for verb in small:
             compare(f"{dim}-D, {verb}", small[verb], large[verb])
+    for grid in DEAN_GRIDS if "dean" in chosen else ():
+        dean_beside_constant_noise(grid)

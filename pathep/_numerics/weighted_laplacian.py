@@ -127,7 +127,7 @@ def _eliminate(between: Array, within: Array) -> Array:
     none = jnp.zeros((m, m), k.dtype)
     start: _Arrays = none, jnp.diag(k[-1]), none
     slabs: _Arrays = within[:-1], k[:-1]
-    (here, to_last, last), parts = lax.scan(step, start, slabs)
+    (here, to_last, last), parts = lax.scan(jax.checkpoint(step), start, slabs)
     rest = block(within[-1], here + last + to_last + to_last.T, 0)[1:, 1:]
     return parts.sum() + (log_det(lapack.cholesky(rest)) if m > 1 else 0)
 

@@ -24,8 +24,8 @@ _TOO_FEW_PARTICLES = (
 )
 _NO_INVERSE = (
     "The action of conserved noise needs D > 0 on every link of a component, or on none. In two "
-    "and three dimensions it also needs conjugate gradients to converge, which may fail if D varies "
-    "by a factor above 1e5. Add a small constant to D."
+    "and three dimensions it also needs conjugate gradients to converge, which may fail if D "
+    "varies by a factor above 1e5. Add a small constant to D."
 )
 
 

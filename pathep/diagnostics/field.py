@@ -88,7 +88,7 @@ class FieldDiagnostics(DiffusionDiagnostics):
         if self.motion.has_unequal_links and step.dx.any() and np.isfinite(step.dx).all():
             for x, t in ((step.x, step.t), step.middle):
                 if np.isnan(_squares(self.motion, x, t)):
-                    D = self.motion.diffusion(x, t)
+                    D = np.asarray(self.motion.diffusion(x, t))
                     raise ValueError(
                         f"{_NO_INVERSE} At t = {t:g}, D/ΔV ranges from {D.min():.3g} to "
                         f"{D.max():.3g}."

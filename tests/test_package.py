@@ -22,7 +22,7 @@ LAYERS = [
     {"plot", "tables"},
     {"catalogue", "optimize", "infer"},
     {"ensemble", "exact", "doi_peliti", "response_field", "thermo"},
-    {"gradients"},
+    {"gradients", "loops"},
     {"engine"},
     {"actions"},
     {"models"},

@@ -15,17 +15,18 @@ from pathep._jax.tracers import concrete_or_none
 from pathep._types import ArrayLike
 from pathep.doi_peliti import arguments
 from pathep.doi_peliti.kinetics import check_rates_if_nan, of_reverse
-from pathep.doi_peliti.loops.moments import Moments
 from pathep.doi_peliti.loops.series import LoopExpansion
 from pathep.doi_peliti.loops.theory import Theory
-from pathep.doi_peliti.loops.tree import TreeLevel, failure_message, tree_level
+from pathep.doi_peliti.loops.tree import Usable, failure_message, network_tree_level
+from pathep.doi_peliti.loops.vertices import NetworkVertices, gaussian_moments
+from pathep.loops.expansion import MAX_ENTRIES, Expansion, moment_exists, most_legs
+from pathep.loops.tree import TreeLevel
 from pathep.models.base import Model
 
-_MAX_ENTRIES = 2**25
-"""The largest size of the array of any moment or vertex."""
 _CHEAP_ENTRIES = 2**23
-"""The last term of the covariance is left out if it costs more than this."""
-_LATTICE_COST_FACTOR = 8
+"""The last term of the covariance is left out if it needs a larger array than this."""
+_CHEAP_PIECES = 2**28
+"""The same for n⁴ sites², which is the cost of one loop that is summed in pieces."""
 
 
 def loop_expansion(network: Model, *, start: ArrayLike, order: int = 1) -> LoopExpansion:
@@ -66,50 +67,65 @@ def loop_expansion(network: Model, *, start: ArrayLike, order: int = 1) -> LoopE
         )
     start = jnp.broadcast_to(arguments.not_negative("start", start).astype(dtype), (n,))
     check_rates_if_nan(theory.rates(dtype), theory.kinetics, 0 * start[0])
-    if (entries := _largest_array(theory, 2 * order - 1)) > _MAX_ENTRIES:
+    space, nonlinear = theory.space, theory.degrees[1] > 1
+    if (entries := _largest_array(theory, 2 * order + 1, 3 * order // 2 + 1)) > MAX_ENTRIES:
         raise ValueError(
-            f"order must be lower for {n} species on {theory.sites} sites: {order} loops need "
-            f"arrays of {entries:.3g} numbers, and the most is {_MAX_ENTRIES:.3g}."
+            f"order must be lower for {n} species on {space.sites} sites: {order} loops need "
+            f"arrays of {entries:.3g} numbers, and the most is {MAX_ENTRIES:.3g}."
         )
-    cost = _largest_array(theory, 2 * order) * (_LATTICE_COST_FACTOR if theory.sites > 1 else 1)
-    covariance_terms = order + (order == 0 or cost <= _CHEAP_ENTRIES)
+    in_pieces = order == 1 and space.sites > 1 and nonlinear
+    if in_pieces:
+        has_top = n**4 * space.sites**2 <= _CHEAP_PIECES and n**4 <= _CHEAP_ENTRIES
+    else:
+        has_top = (
+            order == 0 or _largest_array(theory, 2 * order + 2, most_legs(order)) <= _CHEAP_ENTRIES
+        )
     # A moment of degree 2k is near cᵏ.
-    power = max(order, covariance_terms) if theory.degrees[1] > 1 else 1
-    tree = tree_level(theory, start, power)
-    if (concrete := concrete_or_none((theory, tree, start))) and not concrete[1].is_valid:
+    tree, usable = network_tree_level(theory, start, order + has_top if nonlinear else 1)
+    if (concrete := concrete_or_none((theory, tree, usable, start))) and not all(
+        [concrete[1].is_valid, *concrete[2]]
+    ):
         raise ValueError(failure_message(*concrete))
-    return _series(theory, tree, order, covariance_terms)
+    return _series(theory, tree, usable, order, order + has_top, in_pieces)
 
 
-def _largest_array(theory: Theory, power: int) -> int:
-    """Return the size of the largest array needed for this power of ε, in M₁ if odd, else in M₂."""
-    n, nonlinear = len(theory.species), theory.degrees[1] > 1
-    degree = max(power + 2 - power % 2, 2) if nonlinear else 2
-    legs = min(power + 2, sum(theory.degrees))
-    return max(theory.sites ** (degree - 1) * n**degree, n**legs)
+def _largest_array(theory: Theory, derivatives: int, legs: int) -> int:
+    """Return the size of the largest of these derivatives of H and these tensors on the lattice."""
+    legs = max(legs, 2) if theory.degrees[1] > 1 else 2
+    return max(theory.space.entries(legs), theory.space.n ** min(derivatives, sum(theory.degrees)))
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
-def _series(theory: Theory, tree: TreeLevel, order: int, covariance_terms: int) -> LoopExpansion:
+@functools.partial(jax.jit, static_argnums=(3, 4, 5))
+def _series(
+    theory: Theory,
+    tree: TreeLevel,
+    usable: Usable,
+    order: int,
+    covariance_terms: int,
+    in_pieces: bool,
+) -> LoopExpansion:
     """Return the series. Moments of φ are factorial moments, so ⟨δn δn⟩ = ⟨δφ δφ⟩ + diag ⟨φ⟩."""
-    c, n = tree.c, len(tree.c)
-    M = Moments(theory, c, tree.decay_rate).at_one_site
-    mean = [c, *(M(1, 2 * k - 1) for k in range(1, order + 1))]
-
-    def covariance(k: int) -> Array:
-        squares = (jnp.outer(mean[i], mean[k + 1 - i]) for i in range(1, k + 1))
-        return M(2, 2 * k).reshape(n, n) - sum(squares) + jnp.diag(mean[k])
+    c = tree.c
+    loops = Expansion(theory.space, NetworkVertices(theory, tree), c.dtype, in_pieces)
+    mean = [c, *map(loops.mean, range(1, order + 1))]
+    covariance = [loops.covariance(k) + jnp.diag(mean[k]) for k in range(covariance_terms)]
 
     def fluxes(k: int) -> Array:
-        degrees = range(1, min(2 * k, theory.degrees[1]) + 1)
-        terms = [theory.flux_response(c, b, M(b, 2 * k - b)) / math.factorial(b) for b in degrees]
-        return sum(terms[1:], terms[0]) if k else theory.fluxes(c)
+        """Return term k of the mean of each flux, from its Taylor series about c."""
+        terms = [
+            theory.flux_response(c, d + degree, jnp.outer(loops.at_one_site(d, m), weight).ravel())
+            / math.factorial(d)
+            for inner in range(k + 1)
+            for degree, weight in gaussian_moments(loops.gaussian, inner)
+            for d in range(theory.degrees[1] - degree + 1)
+            if moment_exists(d, m := 2 * (k - inner) - d)
+        ]
+        return sum(terms, 0 * theory.fluxes(c)) if k else theory.fluxes(c)
 
     production = _production(theory, c, jnp.stack([*map(fluxes, range(order + 1))]))
-    series = jnp.stack(mean), jnp.stack([*map(covariance, range(covariance_terms))]), production
-    return jax.tree.map(
-        lambda a: _checks.nan_unless(tree.is_valid, a), LoopExpansion(*series, theory.species)
-    )
+    series = LoopExpansion(jnp.stack(mean), jnp.stack(covariance), production, theory.species)
+    valid = tree.is_valid & usable.resolved & usable.in_range
+    return jax.tree.map(lambda a: _checks.nan_unless(valid, a), series)
 
 
 def _production(theory: Theory, c: Array, fluxes: Array) -> Array:

@@ -10,8 +10,8 @@ from jax import Array
 from pathep import _checks
 from pathep._jax.tracers import concrete_or_none
 from pathep._types import ArrayLike
+from pathep.loops.series import MAX_LAST_TERM, format_series
 
-_MAX_LAST_TERM = 0.1
 _SPECIES_SHOWN = 3
 
 
@@ -100,7 +100,7 @@ class LoopExpansion(eqx.Module):
         for name, series in self._rows(len(self.species)).items():
             terms = series * V ** (1.0 - np.arange(len(series)))
             matters = len(terms) > 1 and np.isfinite(terms).all() and abs(series[-1]) > rounding
-            if matters and abs(terms[-1]) > _MAX_LAST_TERM * abs(terms.sum()):
+            if matters and abs(terms[-1]) > MAX_LAST_TERM * abs(terms.sum()):
                 return _checks.warn(
                     f"At volume {V:g} the last term of the {name}, {terms[-1]:.3g}, is not small "
                     f"beside the sum, {terms.sum():.3g}. The series is asymptotic, so more terms "
@@ -111,19 +111,10 @@ class LoopExpansion(eqx.Module):
     def __repr__(self) -> str:
         if (concrete := concrete_or_none(self)) is None:
             return f"LoopExpansion({len(self.species)} species, traced)"
+        power = lambda k: (" V", "", "/V")[k] if k < 3 else f"/V^{k - 1}"
         rows = [
-            f"  {name} = {_format_series(row)}"
+            f"  {name} = {format_series(row, power)}"
             for name, row in concrete._rows(_SPECIES_SHOWN).items()
         ]
         more = len(self.species) - _SPECIES_SHOWN
         return "\n".join(["LoopExpansion", *rows, *[f"  and {more} more species"] * (more > 0)])
-
-
-def _format_series(series: np.ndarray) -> str:
-    """Write a series as `a V + b + c/V + …`, with zero for terms that are only rounding."""
-    if np.isinf(series).any():
-        return "inf"
-    series = np.where(abs(series) < 64 * np.finfo(series.dtype).eps * abs(series).max(), 0, series)
-    power = lambda k: (" V", "", "/V")[k] if k < 3 else f"/V^{k - 1}"
-    terms = [f"{'−' if a < 0 else '+'} {abs(a):.6g}{power(k)}" for k, a in enumerate(series)]
-    return " ".join([*terms, "+ …"]).removeprefix("+ ")

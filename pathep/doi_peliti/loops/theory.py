@@ -1,10 +1,9 @@
 """The vertices and the Jacobians of a network, from the Hamiltonian per volume of one site."""
 
 import functools
-import math
 import re
 from collections.abc import Callable
-from typing import Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -14,11 +13,13 @@ from jax import Array
 
 from pathep._jax.pytrees import Node, replace
 from pathep._jax.tracers import is_traced
+from pathep._numerics.arrays import matmul
 from pathep.doi_peliti.coherent import H, velocity
 from pathep.doi_peliti.kinetics import constants, generator_of, kinetics_from
 from pathep.laws.generators.local import LatticeReactions
 from pathep.laws.generators.mass_action import MassAction
 from pathep.laws.generators.stoichiometry import Stoichiometry, pick, power
+from pathep.loops.tensors import Space
 from pathep.models.base import Model
 
 Hop = tuple[int, int, tuple[int, ...]]
@@ -37,6 +38,8 @@ class Theory(Node):
     """For each wavevector, the projector on the conserved totals. None if there are none."""
     grid: tuple[int, ...] = eqx.field(static=True)
     hops: tuple[Hop, ...] = eqx.field(static=True)
+
+    is_positive: ClassVar[bool] = True
 
     @classmethod
     def of(cls, model: Model, dtype: np.dtype) -> Self:
@@ -71,18 +74,13 @@ class Theory(Node):
         return tuple(re.sub(r"\[[0,]+\]$", "", name) for name in self.table.species)
 
     @property
-    def sites(self) -> int:
-        return math.prod(self.grid)
-
-    def wavevectors(self) -> np.ndarray:
-        """Return the wavevectors in radians per site, `(sites, axes)`."""
-        axes = np.meshgrid(*(2 * np.pi * np.fft.fftfreq(n) for n in self.grid), indexing="ij")
-        return np.reshape(axes, (len(self.grid), self.sites)).T
+    def space(self) -> Space:
+        return Space(len(self.table.species), self.grid)
 
     def _phase(self, step: tuple[int, ...]) -> np.ndarray:
         """Return q·step at each wavevector, with the step taken the short way round."""
         half = np.array(self.grid) // 2
-        return self.wavevectors() @ ((np.array(step) + half) % self.grid - half)
+        return self.space.wavevectors() @ ((np.array(step) + half) % self.grid - half)
 
     def _projectors(self, dtype: np.dtype) -> np.ndarray | None:
         """Return for each wavevector the projector on what no reaction or hop changes."""
@@ -91,7 +89,7 @@ class Theory(Node):
         k, n = self.rates(dtype), len(self.species)
         active = np.ones(len(k), bool) if is_traced(k) else np.asarray(k) != 0
         steps = (self.table.products - self.table.reactants)[active]
-        mixes = np.zeros((self.sites, n), bool)
+        mixes = np.zeros((self.space.sites, n), bool)
         for channel, species, step in self.hops:
             mixes[:, species] |= active[channel] & (self._phase(step) != 0)
         # Few rows differ, so each null space is found once. Packing a row into one item is much
@@ -113,11 +111,21 @@ class Theory(Node):
         """Return the flux k cᵛ of each channel."""
         return self.rates(c.dtype) * power(c, self.table.taken)
 
+    def gross(self, c: Array) -> Array:
+        """Return what dc/dt would be if no fluxes cancelled."""
+        return matmul(
+            self.fluxes(c), abs(self.table.products - self.table.reactants).astype(c.dtype)
+        )
+
+    def rounding(self, J: Array, eigenvalues: Array) -> Array:
+        """Return the size of the numbers whose rounding moves the eigenvalues of each J(q)."""
+        return abs(J).max(axis=(1, 2))
+
     def jacobians(self, c: Array, decay_rate: Array) -> Array:
         """Return J(q) = ∂²H/∂φ†∂φ, `(sites, n, n)`. Conserved totals decay at `decay_rate`."""
         J, k = jax.jacfwd(self.velocity)(c), self.rates(c.dtype)
         dtype = jnp.promote_types(c.dtype, np.complex64) if self.hops else c.dtype
-        J = jnp.broadcast_to(J.astype(dtype), (self.sites, *J.shape))
+        J = jnp.broadcast_to(J.astype(dtype), (self.space.sites, *J.shape))
         for channel, species, step in self.hops:
             symbol = np.expm1(-1j * self._phase(step)).astype(dtype)
             J = J.at[:, species, species].add(k[channel].astype(dtype) * symbol)

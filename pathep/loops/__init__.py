@@ -1,0 +1,1 @@
+"""The loop expansion of a steady state, which networks and Langevin equations share."""

@@ -1,0 +1,1 @@
+"""The steady state of a Langevin equation in powers of its noise."""

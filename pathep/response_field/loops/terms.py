@@ -1,0 +1,121 @@
+"""The terms of the steady mean, covariance and entropy production of a Langevin equation.
+
+With the noise εD, the Itô drift is f₀ + εf₁, where f₀ is the drift as written and f₁ comes from its
+convention. The Hamiltonian is p·j, with j = f + Dp. Let u and r be the irreversible and the
+reversible drift, and w = (εD)⁻¹u the force. The log-ratio of the Onsager–Machlup action gives
+
+    Ṡ_i = ⟨w∘(dx/dt − r)⟩ − ⟨∇·r⟩,
+
+and dx/dt − r is moved by j − r. See Spinney and Ford, Phys. Rev. E 85, 051113 (2012).
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from pathep._jax.pytrees import replace
+from pathep.laws.covariance import Covariance
+from pathep.loops.expansion import Expansion
+from pathep.loops.tree import TreeLevel
+from pathep.response_field.loops.theory import Theory
+from pathep.response_field.loops.vertices import Sum, Term
+
+_ROUNDING_ULPS = 8
+
+
+class Terms(NamedTuple):
+    """The coefficients of εᵏ, along the first axis."""
+
+    mean: Array
+    covariance: Array
+    """It has one term more than the others, which the rate needs."""
+    shares: Array
+    """Each wavevector's share of Ṡ_i per site."""
+    rounding: Array
+    """A bound on the rounding error of each term of Ṡ_i."""
+    stiffness: Array
+    """The relative error that the rounding of the fastest rate gives to the variance."""
+
+
+def noise_at(theory: Theory, c: Array) -> Covariance:
+    """Return the factors of D in the uniform state c."""
+    generator = theory.generator
+    generator = replace(generator, uniform_noise=True) if generator.grid else generator
+    return generator.covariance(theory.uniform(c).reshape(generator.shape), 0 * c[0])
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def terms(theory: Theory, tree: TreeLevel, order: int) -> Terms:
+    """Return the series about a valid tree level. The expansion works in the theory's `units`."""
+    generator, space, c, units = theory.generator, theory.space, tree.c, theory.units
+    convention, degree = generator.convention, 2 * order + 1
+    scale = units[:, None]
+
+    def term(
+        coefficient: Callable[..., Array], degree: int, a: int = 0, s: int = 0, power: int = -1
+    ) -> Term:
+        flat = theory.flat(coefficient)
+        F = lambda xi, *p: flat(c[:, None] + scale * xi, *(v / scale for v in p)) * scale**power
+        return Term(space, c.dtype, F, degree - 2 * s, a, s)
+
+    def u(x: Array, t: Array) -> Array:
+        f = generator.written_drift(x, t)
+        return f if generator.is_even else (f + theory.mirrored_drift(x, t)) / 2
+
+    def force(drift: Callable[..., Array], s: int) -> Term:
+        """Return D⁻¹ times a drift. Each iteration makes it right to one more degree in ξ."""
+        inverse = jax.grad(lambda v: at_c.squares(v).sum() / 2)
+
+        def w(x: Array, t: Array) -> Array:
+            w = inverse(u := drift(x, t))
+            if convention is not None:
+                D = jax.linearize(functools.partial(generator.diffusion_times, x, t), 0 * x)[1]
+                for _ in range(degree - 1 - s):
+                    w += inverse(u - D(w))
+            return w
+
+        return term(w, degree, s=s, power=1)
+
+    # Without its written drift, a model has only what its convention adds.
+    bare = replace(generator, given_drift=Partial(_no_drift), given_reversed_drift=None)
+    at_c = noise_at(theory, c)
+    noise = [term(generator.diffusion_times, 0 if convention is None else degree - 1, a=1)]
+    noise += [term(bare.drift, degree, s=1)] * (convention in ("isothermal", "stratonovich"))
+    w = Sum(
+        [
+            force(u, 0),
+            *([force(bare.midpoint_drift, 1)] if convention in ("ito", "stratonovich") else []),
+        ]
+    )
+    decay = theory.conserved
+    decay = None if decay is None else tree.decay_rate * decay * (units[None] / scale)[None]
+    j = Sum([term(generator.written_drift, degree), *noise], decay)
+    loops = Expansion(space, j, c.dtype, in_pieces=order == 1 and space.sites > 1)
+
+    def work(w: Sum, j: Sum) -> tuple[Array, Array]:
+        shares, sizes = zip(*(loops.work(w, j, k) for k in range(order + 1)), strict=True)
+        return jnp.stack(shares), jnp.stack(sizes)
+
+    shares, sizes = work(w, j if generator.is_even else Sum([term(u, degree), *noise]))
+    if not generator.is_even:
+        # ⟨∇·r⟩ is the work that r does on a unit noise. It belongs to no wavevector.
+        r = Sum([term(lambda x, t: generator.written_drift(x, t) - u(x, t), degree)])
+        divergence, size = work(r, Sum([Term(space, c.dtype, lambda xi, p: p, 0, a=1)]))
+        shares, sizes = shares - divergence.mean(axis=1, keepdims=True), sizes + size
+
+    rounding = sizes.at[0].add(abs(tree.eigenvalues).sum(axis=1).mean())
+    eps, power = jnp.finfo(c.dtype).eps, jnp.trace(loops.gaussian.covariance).real
+    stiffness = eps * abs(tree.eigenvalues).max() * (power / -tree.growth).sum() / power.sum()
+    mean = [c, *(units * loops.mean(k) for k in range(1, order + 1))]
+    covariance = [scale * loops.covariance(k) * units[None] for k in range(order + 1)]
+    errors = lax.stop_gradient((_ROUNDING_ULPS * eps * rounding, jnp.nan_to_num(stiffness)))
+    return Terms(jnp.stack(mean), jnp.stack([0 * covariance[0], *covariance]), shares, *errors)
+
+
+def _no_drift(x: Array, mode: None, t: Array) -> Array:
+    return jnp.zeros_like(x)

@@ -129,6 +129,7 @@ CALLS = {
     "doi_peliti.loop_expansion": lambda verb, e: verb(e.model, start=0.5, order=0),
     "doi_peliti.pair_expansion": lambda verb, e: verb(e.model, e.start, points=32),
     "response_field.action": lambda verb, e: verb(e.model, 1.0, e.path.x, TIMES),
+    "response_field.loop_expansion": lambda verb, e: verb(e.model, start=0.5, order=0),
     "optimize.fit": fit,
     "optimize.minimum_action_path": lambda verb, e: verb(
         e.model, e.position, 2 * e.position, duration=1.0, n_points=3, max_steps=1

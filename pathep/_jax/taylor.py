@@ -45,7 +45,9 @@ class Monomials:
 
     def _product(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         pairs = zip(self._ranks, self._sums.T, strict=True)
-        return functools.reduce(np.add, (ranks[sums[a] + sums[b]] for ranks, sums in pairs))
+        return functools.reduce(np.add, (ranks[sums[a] + sums[b]] for ranks, sums in pairs)).astype(
+            np.int32
+        )
 
     @functools.cached_property
     def leibniz(self) -> tuple[np.ndarray, ...]:

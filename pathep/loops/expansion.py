@@ -63,6 +63,8 @@ class _Diagram(NamedTuple):
     c: int
     b: int
     k: int
+    of_p: tuple[int, ...]
+    """How many of the outer legs may be legs of p. The others leave through C."""
     moment: tuple[int, int]
     """The degree of the moment, and its power of η."""
 
@@ -78,8 +80,9 @@ def _diagrams(j: Vertices, d: int, m: int) -> Iterator[_Diagram]:
         for b in range(m + 2 - c):
             for k in range((m + 1 - c - b) // 2 + 1):
                 moment = d - 1 - c + b, m + 1 - c - b - 2 * k
-                if moment_exists(*moment) and any(j.has(a, c - a + b, k) for a in range(c + 1)):
-                    yield _Diagram(c, b, k, moment)
+                of_p = tuple(a for a in range(c + 1) if j.has(a, c - a + b, k))
+                if of_p and moment_exists(*moment):
+                    yield _Diagram(c, b, k, of_p, moment)
 
 
 def _remembered(method: Callable[..., Array]) -> Callable[..., Array]:
@@ -139,7 +142,8 @@ class Expansion:
             self._vertex(j, 0, 1, 0, None)
         for b in range(2 * k + 1, -1, -1):
             for loops in range((2 * k + 1 - b) // 2 + 1):
-                diagrams = [*_diagrams(j, b + 1, 2 * k + 1 - b - 2 * loops)]
+                sums = _diagrams(j, b + 1, 2 * k + 1 - b - 2 * loops)
+                diagrams = [one._replace(of_p=(a,)) for one in sums for a in one.of_p]
                 if not (diagrams and w.has(0, b, loops)):
                     continue
                 products = functools.partial(self._products, w, j, b, loops, diagrams)
@@ -186,9 +190,9 @@ class Expansion:
 
     def _term(self, j: Vertices, d: int, diagram: _Diagram, piece: Piece | None) -> Array:
         """Return the value of one diagram of A_d, or of a piece of A_3 with its output fixed."""
-        c, b, k, moment = diagram
+        c, b, k, of_p, moment = diagram
         if moment == (0, 0):
-            return self._dressed(j, c, b, k, piece)
+            return self._dressed(j, c, b, k, of_p, piece)
         if piece is not None:
             J = self._vertex(j, 0, 1, 0, None).reshape(self.J.shape)
             return on_leg(J[..., piece.q[None]], self._third_moment(piece), 0)
@@ -196,7 +200,7 @@ class Expansion:
             if j not in self._bubbles:
                 self._sum_pieces(j, lambda piece: piece.q)
             return self._bubbles[j]
-        vertex = self._dressed(j, c, b, k, None)
+        vertex = self._dressed(j, c, b, k, of_p, None)
         joined = self.space.contracted(vertex, self._moment(*moment), 1 + c, b, d - 1 - c)
         return joined * (math.comb(d - 1, c) / math.factorial(b))
 
@@ -205,10 +209,12 @@ class Expansion:
         return j.vertex(a, b, k, self.gaussian, piece)
 
     @_remembered
-    def _dressed(self, j: Vertices, c: int, b: int, k: int, piece: Piece | None) -> Array:
+    def _dressed(
+        self, j: Vertices, c: int, b: int, k: int, of_p: tuple[int, ...], piece: Piece | None
+    ) -> Array:
         """Return the sum of the vertices whose c outer legs are legs of p, or leave through C."""
         legs, terms = self.space.legs(1 + c + b, piece), []
-        for a in (a for a in range(c + 1) if j.has(a, c - a + b, k)):
+        for a in of_p:
             term = math.comb(c, a) * self._vertex(j, a, c - a + b, k, piece)
             for leg in range(1 + a, 1 + c):
                 term = on_leg(self.space.at(self.gaussian.covariance, legs[leg]), term, leg)
@@ -222,7 +228,8 @@ class Expansion:
         """Return a piece of Y_3 to first order in η. Any leg of the vertex may be the fixed one."""
         space, legs = self.space, self.space.legs(3, piece)
         pieces = piece, Piece(1, piece.q), Piece(2, piece.q)
-        first, second, third = (self._dressed(self.j, 2, 0, 0, a) for a in pieces)
+        of_p = tuple(a for a in range(3) if self.j.has(a, 2 - a, 0))
+        first, second, third = (self._dressed(self.j, 2, 0, 0, of_p, a) for a in pieces)
         source = first + space.swapped(second + space.swapped(third, 1, 2), 0, 1)
         source += space.swapped(source[:, legs[2]], 1, 2)
         return solve_lyapunov(space, self.J, legs, source / 2)

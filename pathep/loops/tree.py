@@ -97,7 +97,7 @@ def tree_level(theory: MeanField, start: Array, decay_rate: Array) -> TreeLevel:
 
     c = lax.custom_root(residual, start, search, lambda g, y: lapack.solve(jax.jacfwd(g)(y), y))
     at, f, J = lax.stop_gradient((c, residual(c), jax.jacfwd(residual)(c)))
-    gross = fixed.gross(at) + decay_rate * matmul(abs(totals), abs(at))
+    gross = fixed.gross(at) + decay_rate * matmul(abs(lax.stop_gradient(totals)), abs(at))
     left = jnp.maximum(abs(f), abs(fixed.velocity(at)))
     found = (left <= eps**0.5 * gross + eps * gross.max()).all() & jnp.isfinite(gross).all()
 

@@ -88,6 +88,7 @@ def test_a_lattice_is_the_network_of_its_sites(reactions, start, sites, hopping)
     series = loop_expansion(lattice, start=start, order=2)
     close(series.mean, flat.mean[:, ::sites])
     close(series.covariance, flat.covariance[:, ::sites, ::sites])
+    close(loop_expansion(lattice, start=start).covariance, series.covariance[:2])  # In pieces
 
 
 @pytest.mark.parametrize(("shape", "c1"), [(3, 0.075), ((32, 32), 0.0480029212)])
@@ -95,7 +96,8 @@ def test_a_lattice_is_the_network_of_its_sites(reactions, start, sites, hopping)
 def test_pair_annihilation_has_finite_moments_and_an_infinite_rate(shape, c1):
     series = loop_expansion(pp.ReactionNetwork(PAIRS).on_lattice(shape, {"X": 1.0}), start=0.0)
     close(series.mean[:, 0], [1, c1])
-    assert np.isinf(series.entropy_production).all() and np.isfinite(series.covariance).all()
+    assert np.isinf(series.entropy_production).all() and np.isfinite(series.covariance[1]).all()
+    assert len(series.covariance) == 2
 
 
 @pytest.mark.thorough

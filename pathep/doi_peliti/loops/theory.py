@@ -124,7 +124,7 @@ class Theory(Node):
     def jacobians(self, c: Array, decay_rate: Array) -> Array:
         """Return J(q) = ∂²H/∂φ†∂φ, `(sites, n, n)`. Conserved totals decay at `decay_rate`."""
         J, k = jax.jacfwd(self.velocity)(c), self.rates(c.dtype)
-        dtype = jnp.promote_types(c.dtype, np.complex64) if self.hops else c.dtype
+        dtype = self.space.dtype(c.dtype)
         J = jnp.broadcast_to(J.astype(dtype), (self.space.sites, *J.shape))
         for channel, species, step in self.hops:
             symbol = np.expm1(-1j * self._phase(step)).astype(dtype)

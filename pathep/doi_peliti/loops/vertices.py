@@ -42,11 +42,7 @@ class NetworkVertices:
     def vertex(self, a: int, b: int, k: int, gaussian: Gaussian, piece: Piece | None) -> Array:
         theory, space, (c, decay_rate) = self.theory, self.theory.space, self.tree[:2]
         if (a, b, k) == (0, 1, 0):
-            return (
-                theory.jacobians(c, decay_rate)
-                .reshape(space.sites, -1)
-                .T.astype(space.dtype(c.dtype))
-            )
+            return theory.jacobians(c, decay_rate).reshape(space.sites, -1).T
         legs = space.legs(1 + a + b, piece)
         shape = (space.n ** (1 + a + b), max(map(len, legs)))
         spread = lambda local: jnp.broadcast_to(local.reshape(-1, 1), shape).astype(

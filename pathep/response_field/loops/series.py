@@ -117,7 +117,8 @@ def _series_of(series: NoiseExpansion) -> tuple[np.ndarray, np.ndarray, np.ndarr
 
 def warn_of_large_terms(series: NoiseExpansion, epsilon: float) -> None:
     """Warn if the term with the most loops is not small beside the sum of those before it."""
-    _, variances, rate = (a * epsilon ** np.arange(a.shape[-1]) for a in _series_of(series))
+    finite = (np.where(np.isinf(a), 0, a) for a in _series_of(series)[1:])
+    variances, rate = (a * epsilon ** np.arange(a.shape[-1]) for a in finite)
     rows = {"Ṡ_i": rate} | {f"variance[{i}]": row for i, row in enumerate(variances)}
     for name, terms in rows.items():
         last, rest = terms[-1], terms[:-1].sum()

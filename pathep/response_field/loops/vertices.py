@@ -158,12 +158,10 @@ class Term:
     def piece(self, piece: Piece) -> Array:
         """Return a piece of the vertex with three legs, by putting a plane wave on one of them."""
         (n, grid), sites, dtype = self.space, self.space.sites, self.zero.dtype
-        phases = (np.arange(L) for L in grid)
-        turns = [
-            r * q % L / L
-            for r, q, L in zip(np.ix_(*phases), jnp.unravel_index(piece.q, grid), grid, strict=True)
-        ]
-        waves = [jnp.exp(-2j * np.pi * a.astype(dtype)) for a in turns]
+        places = np.ix_(*(np.arange(L, dtype=np.int32) for L in grid))
+        axes = zip(places, jnp.unravel_index(piece.q, grid), grid, strict=True)
+        phases = [(r * q % L).astype(dtype) * (-2 * np.pi / L) for r, q, L in axes]
+        waves = [lax.complex(jnp.cos(phase), jnp.sin(phase)) for phase in phases]
         wave = functools.reduce(jnp.multiply, waves).ravel()
         identity = jnp.eye(n, dtype=dtype)[:, :, None]
 

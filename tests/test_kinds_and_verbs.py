@@ -104,6 +104,12 @@ def fit(verb, example):
     verb(lambda unused: example.model, 1.0, example.path, max_steps=1)
 
 
+def in_powers_of_the_noise(verb, example):
+    """The example of a Diffusion has no stable state."""
+    trap = pp.Diffusion(lambda x, t: -x, 1.0)
+    return verb(trap if type(example.model) is pp.Diffusion else example.model, start=0.5, order=0)
+
+
 CALLS = {
     "action": on_a_path,
     "reverse": on_a_path,
@@ -129,7 +135,7 @@ CALLS = {
     "doi_peliti.loop_expansion": lambda verb, e: verb(e.model, start=0.5, order=0),
     "doi_peliti.pair_expansion": lambda verb, e: verb(e.model, e.start, points=32),
     "response_field.action": lambda verb, e: verb(e.model, 1.0, e.path.x, TIMES),
-    "response_field.loop_expansion": lambda verb, e: verb(e.model, start=0.5, order=0),
+    "response_field.loop_expansion": in_powers_of_the_noise,
     "optimize.fit": fit,
     "optimize.minimum_action_path": lambda verb, e: verb(
         e.model, e.position, 2 * e.position, duration=1.0, n_points=3, max_steps=1

@@ -59,12 +59,15 @@ THINGS = {
     "LoopExpansion": lambda: pp.doi_peliti.LoopExpansion(
         np.ones((2, 40)), np.ones((2, 40, 40)), np.ones(2), tuple(f"X{i}" for i in range(40))
     ),
+    "NoiseExpansion": lambda: pp.response_field.NoiseExpansion(
+        np.ones((2, 40)), np.ones((2, 40, 40)), np.ones((2, 9, 9)), np.ones(40), np.ones(2)
+    ),
     "Report": lambda: Report((Row(MARKUP, MARKUP, 1.0, 1.0, 0.1),)),
 }
 
 
 def test_every_public_class_is_tried():
-    modules = [pp, pp.catalogue, pp.doi_peliti, pp.exact, pp.infer, pp.optimize]
+    modules = [pp, pp.catalogue, pp.doi_peliti, pp.exact, pp.infer, pp.optimize, pp.response_field]
     classes = {n for m in modules for n in m.__all__ if isinstance(getattr(m, n), type)}
     assert classes - set(THINGS) == {"AccuracyWarning"}
 
@@ -75,7 +78,7 @@ def test_it_prints_briefly_and_its_html_is_escaped(name):
     text = repr(thing)
     assert str(thing) == text
     assert len(text) < 500
-    tables = "Estimate", "Inference", "LoopExpansion", "Report"
+    tables = "Estimate", "Inference", "LoopExpansion", "NoiseExpansion", "Report"
     assert text.count("\n") <= (12 if name in tables else 0)
     assert " at 0x" not in text
     # Without `_repr_html_`, Jupyter shows the repr as plain text.

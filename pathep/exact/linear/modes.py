@@ -15,12 +15,10 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from pathep._checks import nan_unless, tolerance
+from pathep._checks import nan_unless
 from pathep._jax.programs import Program
-from pathep._jax.tracers import is_traced
-from pathep._numerics import fourier
+from pathep._numerics import fourier, homogeneity
 from pathep._numerics.arrays import matmul, zero_if_below
-from pathep._numerics.derivatives import as_function_of_leaves, leaves_at
 from pathep._numerics.jacobians import hashed_weights
 from pathep._numerics.semidefinite import log_normal, negligible
 from pathep._types import Shape
@@ -137,28 +135,13 @@ def is_homogeneous(field: FieldFokkerPlanck) -> Array:
 
 def stays_homogeneous(field: FieldFokkerPlanck) -> Array:
     """Return whether the coefficients still are if any of their traced parameters changes."""
-    leaves = enumerate(jax.tree.leaves(field))
-    traced = tuple(i for i, a in leaves if is_traced(a) and a.dtype.kind == "f")
-    return _stays_homogeneous(lax.stop_gradient(field), traced) if traced else jnp.array(True)
-
-
-@functools.partial(jax.jit, static_argnums=1)
-def _stays_homogeneous(field: FieldFokkerPlanck, traced: tuple[int, ...]) -> Array:
-    """Compare the derivatives of a·Mv for two irregular fields, before and after a shift."""
     v = hashed_weights(jnp.zeros((2, *field.shape), field.dtype)) - 1.5
+    return homogeneity.stays_homogeneous(_overlap, field, v)
 
-    def slopes(v: Array) -> list[Array]:
-        def overlap(field: FieldFokkerPlanck) -> Array:
-            maps = _linear_maps(field, jnp.ones((), field.dtype))
-            return jnp.stack([jnp.sum(v[0] * along(v[1])) for along in maps]).sum()
 
-        return jax.grad(as_function_of_leaves(overlap, field, traced))(leaves_at(field, traced))
-
-    shifted = jax.vmap(slopes)(jnp.stack([v, *(jnp.roll(v, 1, a) for a in range(2, v.ndim))]))
-    slack = 10 * tolerance(field.dtype)
-    return jnp.array(
-        [(abs(a - a[:1]) <= slack * abs(a).max(initial=0)).all() for a in shifted]
-    ).all()
+def _overlap(field: FieldFokkerPlanck, v: Array) -> Array:
+    maps = _linear_maps(field, jnp.ones((), field.dtype))
+    return jnp.stack([jnp.sum(v[0] * along(v[1])) for along in maps]).sum()
 
 
 def moments_of(mean: Array, structure_factor: Array) -> Array:

@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from pathep._jax import taylor
+from pathep._numerics.homogeneity import stays_homogeneous
+from pathep.laws.generators.field import FieldFokkerPlanck
 from pathep.response_field.loops.terms import noise_at
 from pathep.response_field.loops.theory import Theory
 from pathep.steps import Step
@@ -68,14 +70,14 @@ def assumptions(theory: Theory, c: Array, degree: int) -> Assumptions:
             abs(theory.flat(theory.mirrored_drift)(theory.uniform(c))[:, 0]) <= slack * gross
         ).all()
 
-    values = shifted_back(theory, x, v)
+    values = _shifted_back(theory, x, v)
     size = abs(values[0]).max(axis=-1, keepdims=True) + (gross / theory.units)[None, :, None]
     homogeneous = ~(abs(values - values[:1]) > slack * size[None]).any()
     smooth = _is_smooth(theory, c, degree)
     return Assumptions(homogeneous, smooth, noisy | ~reversible, at_rest | ~reversible, reversible)
 
 
-def shifted_back(theory: Theory, x: Array, v: Array) -> Array:
+def _shifted_back(theory: Theory, x: Array, v: Array) -> Array:
     """Return the coefficients, and the same after a shift by one site along each axis and back."""
     grid = theory.space.grid
     numbers = np.arange(math.prod(grid)).reshape(grid)
@@ -84,6 +86,21 @@ def shifted_back(theory: Theory, x: Array, v: Array) -> Array:
     )
     shifted = lambda there, back: theory.coefficients(x[:, there], v[:, there])[..., back]
     return jax.vmap(shifted)(shifts, np.argsort(shifts))
+
+
+def has_true_derivatives(theory: Theory, c: Array) -> Array:
+    """Return False if a traced parameter of a field could make its sites differ."""
+    generator = theory.generator
+    fields = jnp.concatenate([theory.probes(c)[:1], theory.irregular()]).reshape(
+        3, *generator.shape
+    )
+    return stays_homogeneous(_overlap, generator, fields)
+
+
+def _overlap(field: FieldFokkerPlanck, fields: Array) -> Array:
+    x, a, b, t = *fields, jnp.zeros((), field.dtype)
+    total = (a * field.written_drift(x, t) + b * field.image.written_drift(x, t)).sum()
+    return total if field.uniform_noise else total + (a * field.diffusion_times(x, t, b)).sum()
 
 
 def _is_smooth(theory: Theory, c: Array, degree: int) -> Array:

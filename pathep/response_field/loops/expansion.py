@@ -10,8 +10,9 @@ from jax import Array
 
 from pathep import _checks
 from pathep._jax.devices import jit_unoptimised
-from pathep._jax.tracers import concrete_or_none
+from pathep._jax.tracers import concrete_or_none, is_traced
 from pathep._numerics.arrays import zero_if_below
+from pathep._numerics.derivatives import with_nan_derivative
 from pathep._types import ArrayLike, Shape
 from pathep.laws.generators.fokker_planck import FokkerPlanck
 from pathep.loops.expansion import MAX_ENTRIES, most_legs
@@ -20,7 +21,12 @@ from pathep.models.base import Model, law_of, states_of
 from pathep.models.diffusion import Diffusion
 from pathep.models.dimension import law_of_any_size
 from pathep.models.field import Field
-from pathep.response_field.loops.assumptions import MESSAGES, Assumptions, assumptions
+from pathep.response_field.loops.assumptions import (
+    MESSAGES,
+    Assumptions,
+    assumptions,
+    has_true_derivatives,
+)
 from pathep.response_field.loops.series import NoiseExpansion, warn_of_large_terms
 from pathep.response_field.loops.terms import Terms, terms
 from pathep.response_field.loops.theory import Theory
@@ -93,6 +99,9 @@ def loop_expansion(
             raise ValueError(MESSAGES["smooth"].format(state=_named(np.asarray(concrete[2]))))
         _warn_of_rounding(concrete[1])
         warn_of_large_terms(concrete[0], 1.0)
+    if is_traced(generator) and space.grid:
+        wrong = ~has_true_derivatives(theory, tree.c)
+        series = jax.tree.map(lambda a: with_nan_derivative(a, generator, wrong), series)
     return series
 
 

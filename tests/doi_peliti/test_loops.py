@@ -101,6 +101,15 @@ def test_pair_annihilation_has_finite_moments_and_an_infinite_rate(shape, c1):
 
 
 @pytest.mark.thorough
+def test_a_dear_term_of_the_covariance_comes_on_request(monkeypatch):
+    lattice = pp.ReactionNetwork(PAIRS).on_lattice(3, {"X": 1.0})
+    whole = loop_expansion(lattice, start=0.0).covariance
+    monkeypatch.setattr(pp.doi_peliti.loops.expansion, "_CHEAP_PIECES", 8)
+    close(loop_expansion(lattice, start=0.0).covariance, whole[:1])
+    close(loop_expansion(lattice, start=0.0, last_covariance=True).covariance, whole)
+
+
+@pytest.mark.thorough
 def test_the_scaling_of_the_loop_changes_at_two_dimensions():
     """At c = 1 the correction goes as √λ on a line, as λ ln(1/λ) in a plane, and as λ above."""
 

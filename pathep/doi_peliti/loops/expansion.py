@@ -29,7 +29,9 @@ _CHEAP_PIECES = 2**28
 """The same for n⁴ sites², which is the cost of one loop that is summed in pieces."""
 
 
-def loop_expansion(network: Model, *, start: ArrayLike, order: int = 1) -> LoopExpansion:
+def loop_expansion(
+    network: Model, *, start: ArrayLike, order: int = 1, last_covariance: bool = False
+) -> LoopExpansion:
     """Return the steady mean, covariance and Ṡ_i of a network, to `order` loops.
 
     Term k is the coefficient of V^(1−k), whatever the network's own volume. All terms can be
@@ -41,6 +43,8 @@ def loop_expansion(network: Model, *, start: ArrayLike, order: int = 1) -> LoopE
         start: Concentrations near the stable state to expand about, one per species. They also fix
             any conserved totals, which have no variance.
         order: The number of loops, which is the number of terms beyond the rate equations.
+        last_covariance: Compute the last term of the covariance even if it is dear. At one loop
+            its time grows as the square of the number of sites.
 
     Returns:
         The three series. Ṡ_i is infinite if a reaction has no reverse.
@@ -68,17 +72,17 @@ def loop_expansion(network: Model, *, start: ArrayLike, order: int = 1) -> LoopE
     start = jnp.broadcast_to(arguments.not_negative("start", start).astype(dtype), (n,))
     check_rates_if_nan(theory.rates(dtype), theory.kinetics, 0 * start[0])
     space, nonlinear = theory.space, theory.degrees[1] > 1
-    if (entries := _largest_array(theory, 2 * order + 1, 3 * order // 2 + 1)) > MAX_ENTRIES:
+    in_pieces = order == 1 and space.sites > 1 and nonlinear
+    top = _largest_array(theory, 2 * order + 2, 2 if in_pieces else most_legs(order))
+    is_slow = in_pieces and n**4 * space.sites**2 > _CHEAP_PIECES
+    has_top = bool(last_covariance) or order == 0 or (top <= _CHEAP_ENTRIES and not is_slow)
+    entries = (
+        top if has_top and order else _largest_array(theory, 2 * order + 1, 3 * order // 2 + 1)
+    )
+    if entries > MAX_ENTRIES:
         raise ValueError(
             f"order must be lower for {n} species on {space.sites} sites: {order} loops need "
             f"arrays of {entries:.3g} numbers, and the most is {MAX_ENTRIES:.3g}."
-        )
-    in_pieces = order == 1 and space.sites > 1 and nonlinear
-    if in_pieces:
-        has_top = n**4 * space.sites**2 <= _CHEAP_PIECES and n**4 <= _CHEAP_ENTRIES
-    else:
-        has_top = (
-            order == 0 or _largest_array(theory, 2 * order + 2, most_legs(order)) <= _CHEAP_ENTRIES
         )
     # A moment of degree 2k is near cᵏ.
     tree, usable = network_tree_level(theory, start, order + has_top if nonlinear else 1)

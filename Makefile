@@ -16,7 +16,7 @@ CORE = tests/test_contract.py tests/test_paths.py tests/numerics tests/models te
 INTERNALS = tests/jax_internals tests/thermo/test_edges.py
 # Between them, these use every dependency.
 USES = tests/tables $(addprefix pathep/,exact infer optimize plot thermo)
-TEST_TOOLS = hypothesis mpmath pytest pytest-xdist
+TEST_TOOLS = hypothesis mpmath pytest pytest-xdist zstandard
 
 export UV_COMPILE_BYTECODE ?= 1
 # Without stored bytecode, every process spends seconds on its imports.

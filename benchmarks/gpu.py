@@ -25,9 +25,10 @@ MAX_GROWTH = 1.05
 ALSO_IN_FLOAT64 = {"tilted ring", "Schlögl", "256 discs"}
 NO_MACHINE_CODE_OPTIMISATION = (
     "--xla_backend_optimization_level=0 --xla_gpu_disable_gpuasm_optimizations=true "
-    "--xla_cpu_parallel_codegen_split_count=1"
+    "--xla_gpu_autotune_level=0 --xla_cpu_parallel_codegen_split_count=1"
 )
-"""The counts are read from XLA's kernels before LLVM and ptxas turn them into machine code."""
+"""The counts are read from XLA's kernels before LLVM and ptxas turn them into machine code. With no
+card to time them on, the autotuner only compiles each kernel a second time."""
 
 
 def row_of(name, rival):

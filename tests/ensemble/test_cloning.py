@@ -173,7 +173,6 @@ def test_the_bias_of_particles_holds_that_of_their_time_step():
 
 
 @thorough
-@pytest.mark.long_run
 @pytest.mark.parametrize("target", ["cpu", "gpu"])
 def test_under_a_trace_and_on_an_accelerator(target, monkeypatch):
     monkeypatch.setenv("PATHEP_TARGET", target)

@@ -90,6 +90,7 @@ def test_a_third_harmonic_gets_the_degree_that_it_needs():
 
 
 @pytest.mark.thorough
+@pytest.mark.long_run
 def test_the_interval_covers_the_truth_on_a_ring():
     z = errors_in_bars(RING_RATE, RING, 0.0, 100, n_paths=256, **RUN)
     assert 0.9 <= np.mean(abs(z) < 1.96) <= 0.99

@@ -42,6 +42,7 @@ def test_the_integral_theorem_on_a_switching_diffusion():
 
 
 @pytest.mark.thorough
+@pytest.mark.long_run
 def test_the_integral_theorem_on_a_diffusion_holds_as_dt_shrinks():
     model = pp.Diffusion(lambda x, t: 0.5 + jnp.sin(x), 1.0, period=2 * np.pi)
     start = lambda key: 2 * np.pi * jax.random.uniform(key)

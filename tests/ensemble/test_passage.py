@@ -22,6 +22,7 @@ def agrees(mean, exact, precision=0.03):
 
 
 @pytest.mark.thorough
+@pytest.mark.long_run
 def test_the_bridge_leaves_no_bias_in_the_root_of_dt():
     found = pp.first_passage(FREE, 0.0, outside, key=KEY, duration=1e7, dt=0.01, n_paths=200_000)
     assert agrees(found.mean, 0.5, 0.01)

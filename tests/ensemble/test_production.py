@@ -27,6 +27,7 @@ def coverage(truth, model, x0, **options):
 
 
 @pytest.mark.thorough
+@pytest.mark.long_run
 def test_the_interval_covers_the_truth():
     assert 0.9 <= coverage(1.5 * np.log(4), CYCLE, 0, duration=10, n_paths=200) <= 0.99
     assert 0.9 <= coverage(3.603594, RING, 0, duration=4, burn_in=6, dt=0.01, n_paths=200) <= 0.99

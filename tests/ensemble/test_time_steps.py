@@ -29,11 +29,11 @@ def test_the_window_and_the_burn_in_each_take_equal_steps_no_longer_than_dt():
     same(rates.t, path.t[np.array([0, 157, 314, 472, 629])])
 
 
-def test_n_steps_stands_for_dt(case):
+def test_n_steps_stands_for_dt(case, n_paths):
     model, x0, options = case
     by_count = options | {"dt": None, "n_steps": round(2 / (options["dt"] or 0.1))}
-    entropy = pp.medium_entropy(model, x0, n_paths=1100, **options)
-    same(pp.medium_entropy(model, x0, n_paths=1100, **by_count), entropy)
+    entropy = pp.medium_entropy(model, x0, n_paths=n_paths, **options)
+    same(pp.medium_entropy(model, x0, n_paths=n_paths, **by_count), entropy)
 
 
 @pytest.mark.parametrize("burn_in", [0.0, 0.37])

@@ -140,7 +140,6 @@ def test_each_stretch_is_cut_at_its_middle():
 
 
 @pytest.mark.thorough
-@pytest.mark.long_run
 @pytest.mark.parametrize("k", [0.0, 1.0])
 def test_a_fit_to_short_records_warns_of_their_start_only_in_a_trap(k):
     def build(f):

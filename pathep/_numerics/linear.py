@@ -114,7 +114,9 @@ def _eigenvalues(A: Array) -> tuple[Array, Array]:
         inverse_values = jnp.linalg.eigvals(inverse)
         largest = inverse_values[abs(inverse_values).argmax()]
         condition = abs(jnp.linalg.eigvals(matmul(abs(inverse), abs(A)))).max()
-        return jnp.where((condition > 0) & (condition * eps < 1), 1 / largest, 0)
+        # The entries of a singular A are seldom off by over ε, and float32 has no digit to spare.
+        last_digits = eps / 16 if A.dtype == jnp.float32 else eps
+        return jnp.where((condition > 0) & (condition * last_digits < 1), 1 / largest, 0)
 
     def largest_zero() -> Array:
         """Count null vectors with the rows at one scale. A Jordan block has too few of them."""

@@ -139,6 +139,14 @@ def test_a_slow_mode_is_not_taken_for_a_free_one():
     np.testing.assert_allclose(rate, 2, rtol=1e-4)
 
 
+@pytest.mark.parametrize("k", [1.13e5, 9e5])
+def test_a_weak_trap_on_a_stiff_bond_is_not_taken_for_none(k):
+    with jax.enable_x64(False), pytest.warns(pp.AccuracyWarning, match="too stiff"):
+        exact.entropy_production(
+            linear([[-k - 1, k, 0], [k, -k, 0], [0, 0, -k]], [1] * 3, [1, 0, 0])
+        )
+
+
 def test_a_conserved_force_on_free_beads_is_not_taken_for_a_slow_mode():
     with jax.enable_x64(False):
         beads = linear([[-0.7, 0.7, 1], [1.3, -1.3, 0], [0, 0, 0]], [1, 1, 0])

@@ -78,6 +78,13 @@ def field(coupling=1.5, D=(0.07, 0.19)):
     return pp.Field(Partial(drift, coupling), np.array(D), **options)
 
 
+def dean(coupling=0.3):
+    """Dean's equation on a ring, with a pressure that is not reciprocal."""
+    drift = lambda coupling, rho, t: RING.laplacian(rho + coupling * jnp.roll(rho, 1, axis=1))
+    options = {"shape": (1, 5), "spacing": 0.8, "conserved": True, "convention": "isothermal"}
+    return pp.Field(Partial(drift, coupling), lambda rho, t: rho, **options)
+
+
 def particles(force=0.5, D=0.3):
     """Driven particles on a ring, with forces that are not reciprocal, and neighbour lists."""
     drift = Partial(lambda force, z, t: force + jnp.sin(np.pi * z / 10), force)
@@ -158,6 +165,7 @@ def _every_path_of_three_steps(case):
 _X = np.array([0.4, -0.3])
 _PHI = np.sin(np.arange(10.0)).reshape(2, 5)
 _AT_FIXED_MASS = block_diag(null_space(np.ones((1, 5))).T, np.eye(5))
+_RHO = 200 + 10 * _PHI[:1]
 _SPREAD_OUT = np.linspace(0, 19, 34)[:, None]
 _NORMAL = lambda key: jax.random.normal(key, (2,))
 
@@ -170,6 +178,7 @@ CASES = {
     "hidden modes": Case(pp.Observed(switching(), [0]), (0, 1), _step_in_any_mode, dt=0.05),
     "hidden coordinates": Case(pp.Observed(active(), [0]), _X, gaussian_step([0.4]), dt=0.05),
     "field": Case(field(), _PHI, gaussian_step(_PHI, _AT_FIXED_MASS), dt=0.05),
+    "Dean": Case(dean(), _RHO, gaussian_step(_RHO, _AT_FIXED_MASS[:4, :5]), dt=0.02),
     # A block holds one path of particles, so a hundred of them fill many blocks.
     "particles": Case(particles(), _SPREAD_OUT, gaussian_step(_SPREAD_OUT), dt=0.05, n_paths=100),
     "chain": Case(pp.MarkovChain(RATES), 0, first_jump),

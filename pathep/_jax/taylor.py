@@ -121,7 +121,9 @@ def _rule(table: Monomials, equation: core.JaxprEqn, operands: list[_Value]) -> 
     degree, is_tangent = max(a.degree for a in series), any(a.is_tangent for a in series)
     if name == "div" and varying[1]:
         return _evaluate(table, lambda a, b: [a * lax.integer_pow(b, -1)], operands)
-    if name in LINEAR:
+    # A `gather` that fills with a number other than zero is not linear.
+    is_linear = name in LINEAR and not np.nan_to_num(equation.params.get("fill_value") or 0)
+    if is_linear:
         varying = [_is_inexact(type_of(var).dtype) for var in equation.invars]
 
     def function(*values: Array) -> list[Array]:
@@ -134,7 +136,7 @@ def _rule(table: Monomials, equation: core.JaxprEqn, operands: list[_Value]) -> 
     rows = [_padded(a, table.count(degree)) for a in itertools.compress(operands, varying)]
     if name in BILINEAR and all(varying):
         results = [_leibniz(table, degree, function, *rows)]
-    elif name in LINEAR or name in BILINEAR or name in ("div", "convert_element_type"):
+    elif is_linear or name in BILINEAR or name in ("div", "convert_element_type"):
         results = jax.vmap(function)(*rows)
     elif (name in ELEMENTWISE or name == "custom_jvp_call") and all(floats) and not is_tangent:
         results = _chain_rule(table, degree, function, rows)

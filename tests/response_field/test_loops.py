@@ -136,6 +136,19 @@ def test_an_equilibrium_gives_zero_at_every_order(name, n):
 
 
 @pytest.mark.thorough
+def test_an_equilibrium_with_low_friction_gives_zero():
+    drift = lambda z, t: jnp.array([z[1], -z[0] - z[0] ** 2 - z[1] / 1000])
+    series = loop_expansion(pp.Diffusion(drift, [0, 1e-5], parity=[1, -1]), start=[0.0, 0.0])
+    assert not series.entropy_production.any()
+
+
+@pytest.mark.thorough
+def test_a_fixed_end_that_is_written_as_a_fill_value():
+    drift = lambda x, t: -x * x.at[np.array([1])].get(mode="fill", fill_value=2.0)
+    close(loop_expansion(pp.Diffusion(drift, 1.0), start=[0.0]).covariance[1], 0.5)
+
+
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("grid", "terms"),
     [(5, [0, 0.3110047847 / 5, -0.2018801258 / 5]), ((32, 32), [0, 0.1223369536])],
@@ -229,6 +242,8 @@ REFUSED = {
     "no zero near": (pp.Diffusion(lambda x, t: 2 + jnp.sin(x), 1.0), 0.0),
     "the same at every site": (line(lambda p, t: -p - jnp.arange(8.0) * p**3), 0.0),
     "no kink": (pp.Diffusion(lambda x, t: -x - x * abs(x), 1.0), 0.1),
+    "or jump": (pp.Diffusion(lambda x, t: -x - jnp.sign(x), 1.0), 0.0),
+    "finite derivatives": (pp.Diffusion(lambda x, t: -x - x * jnp.linalg.norm(x), 1.0), [0.0]),
     "term in 1/ε": (pp.Diffusion(lambda v, t: 1 - v, 1.0, parity=[-1]), 0.0),
     "noise vanishes": (pp.Diffusion(lambda x, t: -x, lambda x, t: x**2, convention="ito"), 0.0),
     "depends on time": (pp.Diffusion(lambda x, t: t - x, 1.0), 0.0),

@@ -104,15 +104,20 @@ def _overlap(field: FieldFokkerPlanck, fields: Array) -> Array:
 
 
 def _is_smooth(theory: Theory, c: Array, degree: int) -> Array:
-    """Return whether the Taylor series along a line is the same at c and just to either side."""
+    """Return whether the Taylor series along a line is continuous at c.
+
+    A smooth term changes far less over a short step from c than over a long one. A jump does not.
+    """
     eps, (direction, v) = float(jnp.finfo(c.dtype).eps), theory.irregular()
 
-    def series(side: Array) -> Array:
-        x = c[:, None] + side * (64 * eps * (abs(c) + theory.units))[:, None] * direction
+    def series(step: Array) -> Array:
+        x = c[:, None] + step * (64 * eps * (abs(c) + theory.units))[:, None] * direction
         line = lambda s: theory.coefficients(x + s[0] * theory.units[:, None] * direction, v)
-        return taylor.derivatives(line, 1, degree, c.dtype)[1:]
+        return taylor.derivatives(line, 1, degree, c.dtype)
 
-    factorials = np.cumprod(np.arange(1.0, degree + 1)).astype(c.dtype).reshape(1, -1, 1, 1, 1)
-    both = jax.vmap(series)(jnp.array([0, -1, 1], c.dtype)) / factorials
-    size = abs(both).max(axis=(0, 1, 2, 4), keepdims=True)
-    return (abs(both - both[:1]) <= eps ** (1 / 3) * size).all()
+    factorials = np.cumprod([1.0, *range(1, degree + 1)]).astype(c.dtype).reshape(1, -1, 1, 1, 1)
+    terms = jax.vmap(series)(jnp.array([0, -1, 1, -64, 64], c.dtype)) / factorials
+    largest = lambda a: abs(a).max(axis=(0, 2, 4))
+    short, long, size = map(largest, (terms[1:3] - terms[:1], terms[3:] - terms[:1], terms))
+    rounding = eps ** (1 / 2) * size + _ROUNDING_ULPS * eps * size.max(axis=0, keepdims=True)
+    return (short <= long / 8 + rounding).all()

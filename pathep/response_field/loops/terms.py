@@ -108,13 +108,28 @@ def terms(theory: Theory, tree: TreeLevel, order: int) -> Terms:
         divergence, size = work(r, Sum([Term(space, c.dtype, lambda xi, p: p, 0, a=1)]))
         shares, sizes = shares - divergence.mean(axis=1, keepdims=True), sizes + size
 
-    rounding = sizes.at[0].add(abs(tree.eigenvalues).sum(axis=1).mean())
-    eps, power = jnp.finfo(c.dtype).eps, jnp.trace(loops.gaussian.covariance).real
-    stiffness = eps * abs(tree.eigenvalues).max() * (power / -tree.growth).sum() / power.sum()
     mean = [c, *(units * loops.mean(k) for k in range(1, order + 1))]
-    covariance = [scale * loops.covariance(k) * units[None] for k in range(order + 1)]
-    errors = lax.stop_gradient((_ROUNDING_ULPS * eps * rounding, jnp.nan_to_num(stiffness)))
-    return Terms(jnp.stack(mean), jnp.stack([0 * covariance[0], *covariance]), shares, *errors)
+    covariance = jnp.stack([loops.covariance(k) for k in range(order + 1)])
+    power = jnp.trace(loops.gaussian.covariance).real
+    errors = _rounding(*lax.stop_gradient((tree, sizes, covariance, power)))
+    covariance = jnp.pad(covariance * (scale * units[None])[None], [(1, 0), (0, 0), (0, 0)])
+    return Terms(jnp.stack(mean), covariance, shares, *errors)
+
+
+def _rounding(
+    tree: TreeLevel, sizes: Array, covariance: Array, power: Array
+) -> tuple[Array, Array]:
+    """Return `Terms.rounding` and `Terms.stiffness`. `power` is the variance of each wavevector."""
+    eps, rates = jnp.finfo(sizes.dtype).eps, abs(tree.eigenvalues)
+    # Terms may have cancelled within a moment, as they do for a velocity in equilibrium.
+    largest = abs(covariance).max(axis=(1, 2))
+    sizes += sizes[0] * jnp.nan_to_num(largest / largest[0]).at[0].set(0)
+    # A mode that rings Q times gathers rounding at each turn. From two loops on, it does so twice.
+    Q = (rates / -tree.eigenvalues.real).max()
+    again = jnp.where(jnp.arange(len(sizes)) > 1, 1 + Q / 64, 1)
+    rounding = (sizes * Q * again).at[0].add(rates.sum(axis=1).mean())
+    stiffness = rates.max() * (power / -tree.growth).sum() / power.sum() * again[-1]
+    return _ROUNDING_ULPS * eps * rounding, eps * jnp.nan_to_num(stiffness)
 
 
 def _no_drift(x: Array, mode: None, t: Array) -> Array:

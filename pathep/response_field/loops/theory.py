@@ -125,7 +125,8 @@ class Theory(Node):
         return self.flat(self.generator.written_drift)(self.uniform(c))[:, 0]
 
     def gross(self, c: Array) -> Array:
-        return matmul(abs(self._jacobian(c)).max(axis=-1), abs(c) + self.units)
+        J = jnp.nan_to_num(abs(self._jacobian(c)), posinf=0)  # A kink may be a root all the same.
+        return matmul(J.max(axis=-1), abs(c) + self.units)
 
     def jacobians(self, c: Array, decay_rate: Array) -> Array:
         J = jnp.moveaxis(self._jacobian(c), -1, 0)

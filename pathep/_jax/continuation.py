@@ -46,7 +46,9 @@ def _rule(equation: core.JaxprEqn, operands: list[PyTree]) -> list[PyTree]:
         return apply(equation, a)
     b = [v[1] if isinstance(v, tuple) else jnp.zeros_like(v) if inexact(v) else v for v in operands]
     if name in LINEAR | {"convert_element_type", "stop_gradient"} and inexact(dtype()):
-        return list(zip(apply(equation, a), apply(equation, b), strict=True))
+        fill = {"fill_value": 0} if name == "gather" else {}  # The user's is a real constant.
+        of_b = equation.replace(params=equation.params | fill)
+        return list(zip(apply(equation, a), apply(of_b, b), strict=True))
     run = lambda *operands: apply(equation, operands)[0]
     if name in BILINEAR:
         return [(run(*a) - run(*b), run(a[0], b[1]) + run(b[0], a[1]))]

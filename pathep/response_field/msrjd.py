@@ -70,7 +70,7 @@ def action(model: Model, x_tilde: ArrayLike, x: ArrayLike, t: ArrayLike) -> Arra
     if not is_traced(terms) and np.isnan(terms).any():
         x, t = (np.broadcast_arrays(*steps)[i][first_index(np.isnan(terms))] for i in (1, 3))
         if np.isrealobj(x):
-            motion.check_at(x.reshape(state), t[0])
+            motion.diagnostics.explain(motion.at_rest(x.reshape(state), None, t[0], 0 * t[0]))
         raise ValueError(f"The fields, f and D must be finite; got NaN at x = {x}, t = {t[0]:g}.")
     return terms.sum(axis=-1)
 

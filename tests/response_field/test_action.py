@@ -150,3 +150,10 @@ def test_times_can_differ_between_histories_and_the_precision_is_that_of_the_fie
 def test_bad_input_is_named(model, x, t, message):
     with pytest.raises(ValueError, match=message):
         action(model, 1.0, x, t)
+
+
+def test_the_value_that_fills_a_gather_stays_real():
+    drift = lambda x, t: x.at[jnp.array([1, 2])].get(mode="fill", fill_value=3.0)
+    x = np.array([[1, 2], [1.5, 2.5]]) + 0.3j
+    expected = np.sum(x[1] - x[0] - 0.1 * np.array([x[0, 1], 3]) - 0.05)
+    np.testing.assert_allclose(action(pp.Diffusion(drift, 0.5), 1.0, x, 0.1), expected)

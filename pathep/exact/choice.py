@@ -172,6 +172,8 @@ def _diffusion_solver(
         # The point is its mean.
         p0 = gaussian = Gaussian(point[0], _covariance_matrix(p0.covariance, dim))
         point = None
+    if dim <= 2 and (reason is not None or bounds is not None):
+        _check_no_conserved_mass(generator)
     if dim <= 2 and (bounds is not None or _is_bounded(generator)):
         return GridSolver(generator, point, _start_density(generator, p0), bounds, points, rtol)
     if reason is None and dim <= MAX_COORDINATES:
@@ -204,8 +206,17 @@ def _passage_solver(
             f"The first passage of a diffusion needs a grid, which has at most 2 dimensions, not "
             f"{dim}. Use pp.first_passage, or for a rare escape pp.optimize.escape_time."
         )
+    _check_no_conserved_mass(generator)
     geometry, bounds = passage_box(generator, stop, point, bounds)
     return GridSolver(generator, point, None, bounds, points, rtol, geometry)
+
+
+def _check_no_conserved_mass(generator: FokkerPlanck) -> None:
+    if isinstance(generator, FieldFokkerPlanck) and any(generator.conserved):
+        raise ValueError(
+            "This needs a grid, and a grid cannot hold conserved noise, which leaves the mass "
+            "fixed. Write a Diffusion of the other coordinates, at that mass."
+        )
 
 
 def _is_bounded(generator: FokkerPlanck) -> bool:

@@ -102,3 +102,15 @@ def test_what_the_grid_cannot_solve_is_refused():
         first_passage_time(FREE, lambda x, t: abs(x) + t - 1, x0=0.0)
     with pytest.raises(ValueError, match="at most 2 dimensions"):
         first_passage_time(FREE, lambda x, t: x @ x - 1, x0=np.zeros(3))
+
+
+@pytest.mark.thorough
+def test_a_drift_along_a_direction_without_noise_is_not_dropped_in_silence():
+    def time(k, D):
+        model = pp.Diffusion(lambda x, t: jnp.array([k - x[0], -x[1]]), D)
+        box = {"bounds": ((-5, 1), (-5, 5)), "points": 24, "rtol": 0.1}
+        return first_passage_time(model, lambda x, t: x[0] - 1, x0=[0.0, 0.0], **box)
+
+    with pytest.warns(pp.AccuracyWarning, match="omits the drift"):
+        time(1.0, np.ones((2, 2)))
+    assert np.isnan(jax.jit(lambda k: time(k, np.array([1.0, 0.0])))(1.0))

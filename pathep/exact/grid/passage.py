@@ -18,6 +18,7 @@ from pathep._jax.tracers import namespace
 from pathep._numerics.arrays import matmul
 from pathep._numerics.batches import over_rows
 from pathep._numerics.bisection import bisect
+from pathep._types import AnyArray
 from pathep.exact.grid.links import link, log_bernoulli
 from pathep.exact.grid.space import GridSpace
 from pathep.exact.master.passage import PassageTime, mean_passage_time
@@ -55,6 +56,19 @@ class GridPassageTime(PassageTime):
         # A face of the box at which paths stop cuts nothing off.
         edge = matmul(p, xp.where((nodes.cut & ~inside).any(axis=(1, 2)), 0, space.edge_weights()))
         return Evaluation(time[None], xp.zeros(1, time.dtype), edge[None], p[None])
+
+
+def drifts_without_noise(space: GridSpace) -> AnyArray:
+    """Return whether there is drift along a direction without noise. No link carries that."""
+    shared = space.generator, space.mesh.spacing
+    return over_rows(_drifts_without_noise, shared, space.flat_states()).any()
+
+
+def _drifts_without_noise(shared: tuple[FokkerPlanck, Array], row: tuple[Array, Array]) -> Array:
+    (generator, spacing), (x, mode) = shared, row
+    here, x, t = generator.in_mode(mode), x.reshape(generator.shape), jnp.zeros((), x.dtype)
+    f, by_noise = here.midpoint_drift(x, t), here.variances(x, t) / spacing.reshape(x.shape)
+    return here.covariance(x, t).lacks_noise(f, abs(f) + by_noise).any()
 
 
 class _Node(NamedTuple):

@@ -28,7 +28,7 @@ from pathep.exact.grid.extrapolation import (
 )
 from pathep.exact.grid.links import Stencil
 from pathep.exact.grid.mesh import Mesh, mesh_for
-from pathep.exact.grid.passage import GridPassageTime
+from pathep.exact.grid.passage import GridPassageTime, drifts_without_noise
 from pathep.exact.grid.space import GridSpace, Point, stencil_for
 from pathep.exact.grid.spectrum import FlatSpectrum, unflatten_spectrum
 from pathep.exact.master.checkpoints import Solution, Solve
@@ -300,6 +300,16 @@ class GridSolver(MasterSolver):
         concrete = concrete_or_none((value, self.mesh))
         if concrete is not None and np.isinf(concrete[0]).any() and concrete[1].cut.any():
             raise ValueError("bounds must include the stop; no path stops within the box.")
+        if not self.generator.has_regular_noise:
+            omitted = drifts_without_noise(stop_gradient(self._probe(self.stencil)))
+            if (known := concrete_or_none(omitted)) is None:
+                value = nan_unless(~omitted, value)
+            elif known:
+                warn(
+                    "D is singular, and the grid omits the drift along its direction without "
+                    "noise. The time is wrong unless it is the same all along that direction. Use "
+                    "pp.first_passage."
+                )
         return value, accuracy
 
     def spectrum(self, omega: AnyArray) -> Spectrum:

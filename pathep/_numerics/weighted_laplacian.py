@@ -17,6 +17,7 @@ from pathep._numerics import fourier, lapack
 from pathep._numerics.arrays import matmul
 
 MAX_ITERATIONS = 10_000
+_MAX_ERROR_OF_PIVOT = 2e-3
 
 _Arrays = tuple[Array, ...]
 
@@ -106,12 +107,17 @@ def _eliminate(between: Array, within: Array) -> Array:
 
     What has been eliminated joins the sites of the next slab to one another and to those of the
     last. Only these conductances are carried, and the diagonal is their sum, so that little
-    cancels. With m sites in a slab, this takes about 8m³ operations per slab.
+    cancels. If a pivot still loses its digits, the result is NaN. With m sites in a slab, this
+    takes about 8m³ operations per slab.
     """
     shape, k = between.shape[1:], between.reshape(len(between), -1)
     m = k.shape[1]
     units = jnp.eye(m, dtype=k.dtype).reshape(m, *shape)
     log_det = lambda lower: 2 * jnp.log(jnp.diag(lower)).sum()
+
+    def cholesky(A: Array) -> Array:
+        lower, rounding = lapack.cholesky(A), jnp.finfo(A.dtype).eps * jnp.diag(A)
+        return nan_unless((rounding < _MAX_ERROR_OF_PIVOT * jnp.diag(lower) ** 2).all(), lower)
 
     def block(c: Array, joined: Array, outwards: Array | int) -> Array:
         links = joined - jax.vmap(times, (None, 0))(c, units).reshape(m, m)
@@ -120,7 +126,7 @@ def _eliminate(between: Array, within: Array) -> Array:
 
     def step(carry: _Arrays, slab: _Arrays) -> tuple[_Arrays, Array]:
         (here, to_last, last), (c, k) = carry, slab
-        lower = lapack.cholesky(block(c, here, k + to_last.sum(axis=1)))
+        lower = cholesky(block(c, here, k + to_last.sum(axis=1)))
         X, Y = lapack.solve_lower(lower, to_last), lapack.solve_lower(lower, jnp.diag(k))
         return (matmul(Y.T, Y), matmul(Y.T, X), last + matmul(X.T, X)), log_det(lower)
 
@@ -129,7 +135,7 @@ def _eliminate(between: Array, within: Array) -> Array:
     slabs: _Arrays = within[:-1], k[:-1]
     (here, to_last, last), parts = lax.scan(jax.checkpoint(step), start, slabs)
     rest = block(within[-1], here + last + to_last + to_last.T, 0)[1:, 1:]
-    return parts.sum() + (log_det(lapack.cholesky(rest)) if m > 1 else 0)
+    return parts.sum() + (log_det(cholesky(rest)) if m > 1 else 0)
 
 
 def _centred(a: Array) -> Array:

@@ -24,8 +24,8 @@ _TOO_FEW_PARTICLES = (
 )
 _NO_INVERSE = (
     "The action of conserved noise needs D > 0 on every link of a component, or on none. In two "
-    "and three dimensions it also needs conjugate gradients to converge, which may fail if D "
-    "varies by a factor above 1e5. Add a small constant to D."
+    "and three dimensions, the inverse or the determinant of D may also fail if D varies by a "
+    "factor above about 1e5. Add a small constant to D, or use float64."
 )
 
 
@@ -87,7 +87,7 @@ class FieldDiagnostics(DiffusionDiagnostics):
         self.check_reach(*step.middle)
         if self.motion.has_unequal_links and step.dx.any() and np.isfinite(step.dx).all():
             for x, t in ((step.x, step.t), step.middle):
-                if np.isnan(_squares(self.motion, x, t)):
+                if np.isnan(_action_of_noise(self.motion, x, t)):
                     D = np.asarray(self.motion.diffusion(x, t))
                     raise ValueError(
                         f"{_NO_INVERSE} At t = {t:g}, D/ΔV ranges from {D.min():.3g} to "
@@ -114,9 +114,10 @@ def _jacobian_times(motion: FieldCoefficients, x: Array, t: Array, v: Array) -> 
 
 
 @jit_unoptimised
-def _squares(motion: FieldCoefficients, x: Array, t: Array) -> Array:
-    """Return uᵀD⁻¹u, for a u that has a part in every mode."""
-    return motion.covariance(x, t).squares(jacobians.hashed_weights(x)).sum()
+def _action_of_noise(motion: FieldCoefficients, x: Array, t: Array) -> Array:
+    """Return uᵀD⁻¹u + ½ ln det 4πD, for a u that has a part in every mode."""
+    D = motion.covariance(x, t)
+    return D.squares(jacobians.hashed_weights(x)).sum() + D.log_normaliser(jnp.ones_like(t))
 
 
 @jit_unoptimised

@@ -66,7 +66,7 @@ class Population(NamedTuple):
     remaining: Array
     """The length that is left of each stage."""
     growth: KahanSum
-    """The growth of ln Z in each stage. It is NaN once a path has failed."""
+    """The growth of ln Z in each stage. All are NaN once a path has failed."""
     log_ancestors: Array
     """The sum of ln (effective number of ancestors), over all the times that they were counted."""
 
@@ -114,7 +114,7 @@ def _next_generation(simulation: Simulation, cloning: Cloning, old: Population) 
 
     largest, dtype = log_weights.max(), log_weights.dtype
     weights = jnp.exp(log_weights - largest)
-    growth = nan_unless(valid, largest + jnp.log(weights.mean()))
+    growth = nan_unless(valid, jnp.where(stage, largest + jnp.log(weights.mean()), 0))
     parents = _resample(stepper.streams.start_key(walkers.path[0]), weights, cloning.padded_size)
 
     spread = jnp.log(jnp.mean(weights**2) / weights.mean() ** 2)
@@ -131,7 +131,7 @@ def _next_generation(simulation: Simulation, cloning: Cloning, old: Population) 
         generation=generation,
         length=adapted,
         remaining=old.remaining - jnp.where(stage, length, 0),
-        growth=old.growth.plus(jnp.where(stage, growth, 0)),
+        growth=old.growth.plus(growth),
         log_ancestors=old.log_ancestors - jnp.where(counted, jnp.log(jnp.sum(shares**2)), 0),
     )
 

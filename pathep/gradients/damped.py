@@ -151,9 +151,11 @@ def _run_pilots(
 
     def init(walker: Walker) -> Walker:
         """Start one step away, which reaches the coordinates that have no noise."""
-        x = position(walker.state)
-        tangent = pattern(x.shape) * motion(walker.state).drift(x, 0 * dt) * dt
-        record = _Response(*jnp.zeros((5, *x.shape), x.dtype))
+        x, here = position(walker.state), motion(walker.state)
+        tangent = pattern(x.shape) * here.drift(x, 0 * dt) * dt
+        # That step counts as an extent, or a conserved mass of zero would seem to have blown up.
+        extent = jnp.abs(here.covariance(x, 0 * dt).unmix(tangent))
+        record = _Response(*jnp.zeros((5, *x.shape), x.dtype))._replace(extent=extent)
         return Walker(walker.path, walker.state, (tangent, record))
 
     def step(draw: Draw, walker: Walker) -> Walker:

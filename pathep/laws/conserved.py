@@ -137,31 +137,34 @@ class Weighted(Conserved):
     def squares(self, u: Array) -> Array:
         """Return the terms of uᵀD⁻¹u. The sites of a conserved component get equal parts."""
         terms = list((self.inverse_root * u) ** 2)
-        for i, weight, c in self._conductances():
-            total = weight * weighted_laplacian.squares(c, u[i])
+        for i, unit, c in self._conductances():
+            total = weighted_laplacian.squares(c, unit * u[i])
             terms[i] = jnp.full_like(u[i], total / u[i].size)
         return jnp.stack(terms)
 
     def log_normaliser(self, dt: Array) -> Array:
         log_d = 2 * jnp.log(jnp.where(self.noiseless, 1, self.root))
         parts = list(log_d.sum(axis=range(1, log_d.ndim)))
-        for i, weight, c in self._conductances():
-            parts[i] = weight * weighted_laplacian.log_determinant(c)
+        for i, unit, c in self._conductances():
+            log_det = weighted_laplacian.log_determinant(c) - 2 * (c[0].size - 1) * jnp.log(unit)
+            parts[i] = jnp.where(unit == 0, 0, log_det)
         rank = jnp.sum(~self.noiseless, dtype=dt.dtype)
         return (sum(parts) + rank * jnp.log(4 * math.pi * dt)) / 2
 
     def _conductances(self) -> Iterator[tuple[int, Array, Array]]:
-        """Yield the index of each conserved component, a weight, and D/h² on its links.
+        """Yield the index of each conserved component, a factor k, and k²D/h² on its links.
 
-        The weight is 1, or 0 for a component without noise, whose links then hold ones.
+        The factor keeps SI values within float32. It is 0 for a component without noise, whose
+        links then hold ones.
         """
-        h = jnp.expand_dims(self.lattice.spacing, range(1, self.value.ndim)).astype(
-            self.value.dtype
-        )
+        h = jnp.expand_dims(self.lattice.spacing, range(1, self.value.ndim))
+        h = h.astype(self.value.dtype)
         for i in np.flatnonzero(self.conserved).tolist():
+            D_max, h_min = jax.lax.stop_gradient((self.value[i].max(), h.min()))
             noisy = (self.value[i] != 0).any()
-            c = jnp.where(noisy, self.lattice.on_links(self.value[i]) / h / h, 1)
-            yield i, noisy.astype(c.dtype), nan_unless(c > 0, c)
+            c = self.lattice.on_links(self.value[i] / jnp.where(noisy, D_max, 1)) * (h_min / h) ** 2
+            c = jnp.where(noisy, c, 1)
+            yield i, nan_unless(D_max < np.inf, h_min * roots(D_max)[1]), nan_unless(c > 0, c)
 
     @property
     def _is_zero(self) -> Array:

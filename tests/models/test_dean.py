@@ -7,6 +7,7 @@ import pytest
 
 import pathep as pp
 from pathep._numerics import jacobians, weighted_laplacian
+from pathep.laws.conserved import Weighted
 from pathep.models.base import law_of
 
 KEY = jax.random.key(7)
@@ -205,3 +206,53 @@ def test_conjugate_gradients_that_do_not_converge_give_nan(monkeypatch):
     monkeypatch.setattr(weighted_laplacian, "MAX_ITERATIONS", 3)
     c = 1e3 ** np.random.default_rng(3).random((2, 5, 4))
     assert np.isnan(jax.jit(lambda c: weighted_laplacian.solve(c, c[0]))(c)).all()
+
+
+@pytest.mark.thorough
+def test_a_determinant_that_loses_its_digits_is_nan():
+    stripes = lambda contrast: np.tile(np.float32([contrast, contrast, 1, 1] * 2), (2, 8, 1))
+    c = np.stack([stripes(1e3), stripes(1e7)])
+    kept, lost = jax.jit(jax.vmap(weighted_laplacian.log_determinant))(c)
+    assert np.isfinite(kept) and np.isnan(lost)
+
+
+@pytest.mark.thorough
+def test_si_values_keep_their_digits_in_float32_and_an_overflow_is_nan():
+    """D/(ΔV h²) is beyond float32."""
+    ring, u = pp.Lattice(6, 1e-6), np.diff(path_at_fixed_mass(1, 6).x, axis=0)[0]
+
+    @jax.jit
+    def terms(D, u):
+        noise = Weighted.of(D, ring, (True,))
+        return jnp.stack([noise.squares(u).sum(), noise.log_normaliser(jnp.ones((), u.dtype))])
+
+    D, u = 1e28 * path_at_fixed_mass(1, 6).x[0], 1e20 * u
+    np.testing.assert_allclose(terms(np.float32(D), np.float32(u)), terms(D, u), rtol=1e-5)
+    assert np.isnan(terms(np.float32(D * np.inf), np.float32(u))).all()
+
+
+@pytest.mark.thorough
+def test_a_density_that_goes_negative_in_the_burn_in_leaves_no_scgf():
+    run = RUN | {"burn_in": 1, "n_paths": 32}
+    assert np.isnan(jax.jit(lambda x0: pp.scgf(free_gas(), x0, 0.1, **run).value)(3.0))
+
+
+@pytest.mark.thorough
+def test_a_field_without_mass_has_a_gradient():
+    """The variance is nearly proportional to D, since the start is soon forgotten."""
+    start, square = np.array([[1.0, -1, 2, -2, 0, 0]]), pp.thermo.occupation(lambda x, t: x.var())
+    diffuse = lambda phi, t: RING.laplacian(phi)
+    mean = lambda D: pp.accumulate(on(RING, diffuse, D), start, square, **RUN).mean()
+    value, slope = jax.jvp(mean, (1.0,), (1.0,))
+    np.testing.assert_allclose(slope, value, rtol=0.1)
+
+
+def test_the_response_field_action_names_a_negative_density():
+    with pytest.raises(ValueError, match="many particles in every cell"):
+        pp.response_field.action(free_gas(), 1.0, path_at_fixed_mass(1, 6).x - 2, 0.1)
+
+
+def test_a_grid_refuses_conserved_noise():
+    pair, start = free_gas(pp.Lattice(2, 1.0)), np.full((1, 2), 5.0)
+    with pytest.raises(ValueError, match="cannot hold conserved noise"):
+        pp.exact.first_passage_time(pair, lambda rho, t: rho[0, 0] - 6, x0=start, bounds=(1, 9))

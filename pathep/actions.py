@@ -287,7 +287,10 @@ class _Score:
             shares = step_shares(law, density, step, str(self.resolve))
         else:
             shares = Shares(step_log_ratio(law.both_ways(step)))
-        return shares._replace(value=jnp.where(step.dt >= 0, shares.value, jnp.nan))
+        admits = law.generator.diagnostics.admits
+        admitted = admits(step.x, step.t) & admits(step.x_next, step.end)
+        value = _checks.nan_unless(admitted, shares.value)
+        return shares._replace(value=jnp.where(step.dt >= 0, value, jnp.nan))
 
 
 def _total(values: Array, add_up: Callable[[Array], Array]) -> Array:

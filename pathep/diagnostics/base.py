@@ -47,6 +47,10 @@ class Diagnostics:
         """
         return None
 
+    def admits(self, x: Array, t: Array) -> Array | bool:
+        """Return whether a path may hold this state, even if its score reads nothing there."""
+        return True
+
     def explain(self, step: Step) -> None:
         """Raise an error that names the cause of a NaN in this step, if a cause is found."""
 

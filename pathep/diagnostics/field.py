@@ -45,8 +45,10 @@ class FieldDiagnostics(DiffusionDiagnostics):
 
     def is_stable(self, x: Array, t: Array, dt: Array) -> Array:
         radius = stability.spectral_radius(lambda v: _jacobian_times(self.motion, x, t, v) * dt, x)
-        stable = super().is_stable(x, t, dt) & ~(radius > 2)
-        return stable & (self.motion.diffusion(x, t) >= 0).all() if self._is_dean else stable
+        return super().is_stable(x, t, dt) & ~(radius > 2) & self.admits(x, t)
+
+    def admits(self, x: Array, t: Array) -> Array | bool:
+        return (self.motion.diffusion(x, t) >= 0).all() if self._is_dean else True
 
     @property
     def _is_dean(self) -> bool:
@@ -75,7 +77,8 @@ class FieldDiagnostics(DiffusionDiagnostics):
             )
 
     def explain(self, step: Step) -> None:
-        for x, t in ((step.x, step.t), step.middle) if self._is_dean else ():
+        frames = (step.x, step.t), (step.x_next, step.end), step.middle
+        for x, t in frames if self._is_dean else ():
             if (D := np.asarray(self.motion.diffusion(x, t))).min() < 0:
                 where = first_index(D < 0)
                 raise ValueError(

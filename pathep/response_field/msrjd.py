@@ -68,9 +68,9 @@ def action(model: Model, x_tilde: ArrayLike, x: ArrayLike, t: ArrayLike) -> Arra
     steps = x_tilde[..., 1:, :], x[..., :-1, :], x[..., 1:, :], t[..., None], dt[..., None]
     terms = _terms(motion, *steps)
     if not is_traced(terms) and np.isnan(terms).any():
-        x, t = (np.broadcast_arrays(*steps)[i][first_index(np.isnan(terms))] for i in (1, 3))
-        if np.isrealobj(x):
-            motion.diagnostics.explain(motion.at_rest(x.reshape(state), None, t[0], 0 * t[0]))
+        _, x, x_next, t, dt = (a[first_index(np.isnan(terms))] for a in np.broadcast_arrays(*steps))
+        for y, s in ((x, t[0]), (x_next, t[0] + dt[0])) if np.isrealobj(x) else ():
+            motion.diagnostics.explain(motion.at_rest(y.reshape(state), None, s, 0 * s))
         raise ValueError(f"The fields, f and D must be finite; got NaN at x = {x}, t = {t[0]:g}.")
     return terms.sum(axis=-1)
 
@@ -86,8 +86,10 @@ def _terms(motion: FokkerPlanck, *steps: Array) -> Array:
 
     def of_step(*flat: Array) -> Array:
         (x_tilde, x, x_next), t, dt = (a.reshape(motion.shape) for a in flat[:3]), *flat[3:]
-        t = t[0] + motion.margin(t[0], dt[0])
-        valid = jnp.iscomplexobj(x) or (motion.variances(x, t) >= 0).all()
+        t, end = t[0] + motion.margin(t[0], dt[0]), t[0] + dt[0]
+        valid = jnp.iscomplexobj(x) or (
+            (motion.variances(x, t) >= 0).all() & motion.diagnostics.admits(x_next, end)
+        )
         return nan_unless(valid, continued(term, _NOT_ANALYTIC, x_tilde, x, x_next, t, dt[0]))
 
     over_steps = jnp.vectorize(of_step, signature="(n),(n),(n),(n),(n)->()")

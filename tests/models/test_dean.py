@@ -247,9 +247,13 @@ def test_a_field_without_mass_has_a_gradient():
     np.testing.assert_allclose(slope, value, rtol=0.1)
 
 
-def test_the_response_field_action_names_a_negative_density():
-    with pytest.raises(ValueError, match="many particles in every cell"):
-        pp.response_field.action(free_gas(), 1.0, path_at_fixed_mass(1, 6).x - 2, 0.1)
+@pytest.mark.parametrize(
+    "score", [pp.log_ratio, lambda model, path: pp.response_field.action(model, 1.0, path.x, 0.1)]
+)
+def test_a_frame_may_not_be_negative_even_where_the_score_does_not_read_D(score):
+    x = np.array([[[1.0] * 6], [[2.1, -0.1, 1, 1, 1, 1]]])
+    with pytest.raises(ValueError, match=r"where the field is -0.1\. .* many particles"):
+        score(free_gas(), pp.Path(x, 0.1))
 
 
 def test_a_grid_refuses_conserved_noise():

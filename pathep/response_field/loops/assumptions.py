@@ -24,7 +24,7 @@ MESSAGES = {
     ),
     "smooth": (
         "The drift and D must have finite derivatives at the state {state}, with no kink or jump "
-        "there. Write a whole power as x**2, and not as x**2.0."
+        "there. Write x**2 in place of x**2.0, and x @ x in place of norm(x)**2."
     ),
     "noisy": (
         "At the state {state} the noise vanishes in a direction that has noise nearby, so Ṡ_i has "
@@ -109,6 +109,7 @@ def _is_smooth(theory: Theory, c: Array, degree: int) -> Array:
     A smooth term changes far less over a short step from c than over a long one. A jump does not.
     """
     eps, (direction, v) = float(jnp.finfo(c.dtype).eps), theory.irregular()
+    direction += jnp.sign(direction) / 2  # Its powers must not hide the high derivatives.
 
     def series(step: Array) -> Array:
         x = c[:, None] + step * (64 * eps * (abs(c) + theory.units))[:, None] * direction
@@ -119,5 +120,5 @@ def _is_smooth(theory: Theory, c: Array, degree: int) -> Array:
     terms = jax.vmap(series)(jnp.array([0, -1, 1, -64, 64], c.dtype)) / factorials
     largest = lambda a: abs(a).max(axis=(0, 2, 4))
     short, long, size = map(largest, (terms[1:3] - terms[:1], terms[3:] - terms[:1], terms))
-    rounding = eps ** (1 / 2) * size + _ROUNDING_ULPS * eps * size.max(axis=0, keepdims=True)
+    rounding = eps ** (1 / 3) * size + _ROUNDING_ULPS * eps * size.max(axis=0, keepdims=True)
     return (short <= long / 8 + rounding).all()

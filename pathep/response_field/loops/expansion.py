@@ -154,16 +154,12 @@ def _raise_unless_valid(
             f"The drift has no zero near start ({_named(np.asarray(start))}): the search ended at "
             f"{state}. Give a state near a stable one. A coordinate that drifts for ever has none."
         )
+    hint = f" If rounding is to blame, use {_checks.X64_SWITCH}." * (start.dtype != np.float64)
     if assumed.homogeneous and assumed.smooth and not tree.is_valid:
-        hint = (
-            ""
-            if start.dtype == np.float64
-            else f" If rounding is to blame, use {_checks.X64_SWITCH}."
-        )
         raise ValueError(describe_instability(theory, tree, "the noise", _named) + hint)
     for name, message in MESSAGES.items():
         if not getattr(assumed, name):
-            raise ValueError(message.format(state=state))
+            raise ValueError(message.format(state=state) + hint * (name == "smooth"))
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4))

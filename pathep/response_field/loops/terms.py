@@ -121,13 +121,12 @@ def _rounding(
 ) -> tuple[Array, Array]:
     """Return `Terms.rounding` and `Terms.stiffness`. `power` is the variance of each wavevector."""
     eps, rates = jnp.finfo(sizes.dtype).eps, abs(tree.eigenvalues)
-    # Terms may have cancelled within a moment, as they do for a velocity in equilibrium.
-    largest = abs(covariance).max(axis=(1, 2))
-    sizes += sizes[0] * jnp.nan_to_num(largest / largest[0]).at[0].set(0)
-    # A mode that rings Q times gathers rounding at each turn. From two loops on, it does so twice.
+    # From two loops on, a mode that rings Q times turns its own rounding into more.
     Q = (rates / -tree.eigenvalues.real).max()
     again = jnp.where(jnp.arange(len(sizes)) > 1, 1 + Q / 64, 1)
-    rounding = (sizes * Q * again).at[0].add(rates.sum(axis=1).mean())
+    # Rounding feeds each mode at its own rate, even if the diagrams of a moment sum to zero.
+    largest = abs(covariance).max(axis=(1, 2))
+    rounding = sizes + rates.sum(axis=1).mean() * jnp.nan_to_num(largest / largest[0]) * again
     stiffness = rates.max() * (power / -tree.growth).sum() / power.sum() * again[-1]
     return _ROUNDING_ULPS * eps * rounding, eps * jnp.nan_to_num(stiffness)
 

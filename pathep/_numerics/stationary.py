@@ -54,7 +54,8 @@ def _limit(rates: AnyArray, start: AnyArray) -> _Pair:
     def back_substitute(carry: _Pair, item: tuple[AnyArray, ...]) -> tuple[_Pair, None]:
         """Set p_k = Σ_j p_j w_jk / escape. Each class, labelled by its root, stays normalised."""
         (p, label), (k, inflow, successor) = carry, item
-        weight, own = (p * inflow).sum(), label[successor]
+        own = label[successor]
+        weight = xp.where(label == own, p * inflow, 0).sum()  # Other classes add only a derivative.
         label = xp.where(index == k, own, label)
         p = p + xp.where(index == k, weight, 0)
         return (xp.where(label == own, p / (1 + weight), p), label), None

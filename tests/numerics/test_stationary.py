@@ -42,3 +42,8 @@ def test_a_rate_into_another_closed_class_has_no_derivative(n):
     w[0, 1], w[1, 0] = 1, 3
     assert np.isnan(slope_of_chain(w, 0, 2, x0=0)).all()
     np.testing.assert_allclose(slope_of_chain(w, 0, 1, x0=0)[:2], [-3 / 16, 3 / 16])
+
+
+def test_a_rate_out_of_a_class_that_is_never_reached_changes_nothing():
+    w = np.array([[0, 1.0, 0], [3, 0, 0], [0, 0, 0]])
+    np.testing.assert_array_equal(slope_of_chain(w, 2, 0, x0=0), 0)

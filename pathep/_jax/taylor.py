@@ -162,9 +162,9 @@ def _leibniz(
 def _chain_rule(
     table: Monomials, degree: int, function: Callable[..., list[Array]], rows: list[Array]
 ) -> list[Array]:
-    """Apply the chain rule to x·∇, which multiplies each derivative by its degree.
+    """Apply the chain rule to Euler's operator x·∇, which scales each derivative by its degree.
 
-    The function's `jvp` then needs its arguments to one degree less, so this ends.
+    The function's `jvp` then needs its arguments to one degree less, so the recursion ends.
     """
     degrees, n = table.degrees[: table.count(degree)], len(rows)
     lower = [
@@ -182,7 +182,7 @@ def _chain_rule(
 def _nested(
     table: Monomials, degree: int, function: Callable[..., list[Array]], rows: list[Array]
 ) -> list[Array]:
-    """Take one nested `jvp` for each monomial of the top degree. It gives all its factors too."""
+    """Take one nested `jvp` per monomial of the top degree. That also gives its divisors."""
     variables = np.array([*itertools.combinations_with_replacement(range(table.n), degree)])
     factors = np.zeros((len(variables), 1), int)
     for variable in variables.T:

@@ -13,11 +13,12 @@ from pathep._numerics.derivatives import as_function_of_leaves, leaves_at
 from pathep._types import PyTree
 
 Overlap = Callable[[PyTree, Array], Array]
-"""A number made from a model and some fields `(k, components, *grid)`, which no shift changes."""
+"""A scalar function of a model and some fields `(k, components, *grid)`. If the model is
+homogeneous, translating the fields does not change it."""
 
 
 def stays_homogeneous(overlap: Overlap, model: PyTree, fields: Array) -> Array:
-    """Return whether no shift changes the derivatives of `overlap` in the traced parameters."""
+    """Return whether the gradient of `overlap` in traced parameters is translation invariant."""
     leaves = enumerate(jax.tree.leaves(model))
     traced = tuple(i for i, a in leaves if is_traced(a) and a.dtype.kind == "f")
     return (

@@ -13,7 +13,7 @@ j, averaged over the Gaussian. With an output leg, a legs of p, b legs of ξ and
 
 The symmetric part of A_d vanishes. At each power of η that is a Lyapunov equation for Y_d, whose
 source has only lower powers. Iterating it draws every diagram. Y_d starts at η^(d/3), so few legs
-are needed: three at one loop, and these are summed in pieces, one wavevector at a time.
+are needed. One loop needs three. On a grid it is summed in pieces, one wavevector at a time.
 """
 
 import functools
@@ -100,7 +100,7 @@ def _remembered(method: Callable[..., Array]) -> Callable[..., Array]:
 class Expansion:
     """The steady state of the Hamiltonian p·j, computed on demand, one power of η at a time.
 
-    With `in_pieces`, no array is larger than the grid, but only one loop can be had.
+    With `in_pieces`, memory grows only as the number of sites, but the expansion stops at one loop.
     """
 
     def __init__(self, space: Space, j: Vertices, dtype: np.dtype, in_pieces: bool):
@@ -132,13 +132,14 @@ class Expansion:
         return self._moment(d, m).mean(axis=-1).real
 
     def work(self, w: Vertices, j: Vertices, k: int) -> tuple[Array, Array]:
-        """Return the coefficient of η²ᵏ in η⁻² ⟨w∘dx/dt⟩ per site, if j moves x, by wavevector.
+        """Return each wavevector's share of the coefficient of η²ᵏ in η⁻² ⟨w∘dx/dt⟩ per site.
 
-        It is Σ w_b·A_(b + 1)/b!. The second result is what its sum would be if nothing cancelled.
+        It is Σ w_b·A_(b + 1)/b!, where A is the current of the given j. The second result is what
+        the sum of the shares would be if nothing cancelled.
         """
         space, dtype = self.space, self.gaussian.mean.dtype
         shares, size = jnp.zeros(space.sites, dtype), jnp.zeros((), dtype)
-        if j.has(0, 1, 0):  # This must not be remembered from inside the loop over pieces.
+        if j.has(0, 1, 0):  # Cache J here, or a tracer would leak from the loop over pieces.
             self._vertex(j, 0, 1, 0, None)
         for b in range(2 * k + 1, -1, -1):
             for loops in range((2 * k + 1 - b) // 2 + 1):

@@ -8,7 +8,7 @@ MAX_LAST_TERM = 0.1
 
 
 def format_series(series: np.ndarray, power: Callable[[int], str], zeros: bool = True) -> str:
-    """Write a series as `a + b ε + …`. Terms that are only rounding are zero, or else left out."""
+    """Write a series as `a + b ε + …`. Rounding counts as zero, and is shown only with `zeros`."""
     if np.isinf(series).any():
         return "inf"
     series = np.where(abs(series) < 64 * np.finfo(series.dtype).eps * abs(series).max(), 0, series)

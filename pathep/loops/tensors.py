@@ -66,7 +66,7 @@ class Space(NamedTuple):
         return np.reshape(axes, (len(self.grid), self.sites)).T
 
     def opposites(self) -> np.ndarray:
-        """Return the number of −q for each q."""
+        """Return the index of −q for each q."""
         numbers = np.arange(self.sites, dtype=np.int32).reshape(self.grid)
         return numbers[np.ix_(*(-np.arange(n) for n in self.grid))].ravel()
 

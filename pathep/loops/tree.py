@@ -50,7 +50,7 @@ class TreeLevel(NamedTuple):
     found: Array
     """Whether c is a root of f."""
     eigenvalues: Array
-    """Those of J at each wavevector, `(sites, n)`."""
+    """The eigenvalues of J at each wavevector, `(sites, n)`."""
     growth_error: Array
     """How far the rounding of c and J may have moved `growth`."""
 

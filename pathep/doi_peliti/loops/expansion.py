@@ -26,7 +26,7 @@ from pathep.models.base import Model
 _CHEAP_ENTRIES = 2**23
 """The last term of the covariance is left out if it needs a larger array than this."""
 _CHEAP_PIECES = 2**28
-"""The same for n⁴ sites², which is the cost of one loop that is summed in pieces."""
+"""It is also left out if n⁴ sites², the cost of one loop summed in pieces, exceeds this."""
 
 
 def loop_expansion(
@@ -43,8 +43,8 @@ def loop_expansion(
         start: Concentrations near the stable state to expand about, one per species. They also fix
             any conserved totals, which have no variance.
         order: The number of loops, which is the number of terms beyond the rate equations.
-        last_covariance: Compute the last term of the covariance even if it is dear. At one loop
-            its time grows as the square of the number of sites.
+        last_covariance: Compute the last term of the covariance even if it is expensive. At one
+            loop its time grows as the square of the number of sites.
 
     Returns:
         The three series. Ṡ_i is infinite if a reaction has no reverse.
@@ -94,7 +94,7 @@ def loop_expansion(
 
 
 def _largest_array(theory: Theory, derivatives: int, legs: int) -> int:
-    """Return the size of the largest of these derivatives of H and these tensors on the lattice."""
+    """Return the largest size of a derivative of H of this order, or a tensor with these legs."""
     legs = max(legs, 2) if theory.degrees[1] > 1 else 2
     return max(theory.space.entries(legs), theory.space.n ** min(derivatives, sum(theory.degrees)))
 

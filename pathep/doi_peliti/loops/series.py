@@ -37,7 +37,7 @@ class LoopExpansion(eqx.Module):
     Attributes:
         mean: The mean counts, `(terms, species)`.
         covariance: Their covariance, `(terms, species, species)`. Its last term needs one more sum
-            over wavevectors than the rest, so by default it is left out where that is dear.
+            over wavevectors than the rest, so by default it is left out where that is expensive.
         entropy_production: Ṡ_i, `(terms,)`.
         species: The names of the species.
 

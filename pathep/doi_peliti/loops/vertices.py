@@ -2,8 +2,8 @@
 
 Reactions happen within one site, so their vertices are the same for all wavevectors.
 
-A conserved total ℓ·n is sharp. Since ℓ·(φ†φ − n₀) annihilates the state, H may have it as a factor
-of one more term, which makes the total decay and changes nothing else.
+A conserved total ℓ·n does not fluctuate, so ℓ·(φ†φ − n₀) annihilates the steady state. H is given
+one more term with that factor. It makes the total decay, and leaves the steady state unchanged.
 """
 
 import functools

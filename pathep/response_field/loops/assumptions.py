@@ -20,11 +20,11 @@ _ROUNDING_ULPS = 256
 MESSAGES = {
     "homogeneous": (
         "The field's drift and D must be the same at every site, since the loops are sums over "
-        "wavevectors. Write a small field that is not as a Diffusion."
+        "wavevectors. If the field is small, write it as a Diffusion."
     ),
     "smooth": (
         "The drift and D must have finite derivatives at the state {state}, with no kink or jump "
-        "there. Write x**2 in place of x**2.0, and x @ x in place of norm(x)**2."
+        "there. If the model is smooth, write x**2 for x**2.0, and x @ x for norm(x)**2."
     ),
     "noisy": (
         "At the state {state} the noise vanishes in a direction that has noise nearby, so Ṡ_i has "
@@ -45,7 +45,7 @@ class Assumptions(NamedTuple):
     noisy: Array
     at_rest: Array
     reversible: Array
-    """Whether reversed paths are possible. If not, Ṡ_i is infinite, but the moments stand."""
+    """Whether reversed paths are possible. If not, Ṡ_i is infinite, but the moments exist."""
 
     @property
     def hold(self) -> Array:
@@ -109,7 +109,7 @@ def _is_smooth(theory: Theory, c: Array, degree: int) -> Array:
     A smooth term changes far less over a short step from c than over a long one. A jump does not.
     """
     eps, (direction, v) = float(jnp.finfo(c.dtype).eps), theory.irregular()
-    direction += jnp.sign(direction) / 2  # Its powers must not hide the high derivatives.
+    direction += jnp.sign(direction) / 2  # Small entries would hide the high derivatives.
 
     def series(step: Array) -> Array:
         x = c[:, None] + step * (64 * eps * (abs(c) + theory.units))[:, None] * direction

@@ -40,14 +40,14 @@ def loop_expansion(
 ) -> NoiseExpansion:
     """Return the steady mean, covariance and Ṡ_i of a Langevin equation, in powers of its noise.
 
-    Term k is the coefficient of εᵏ when D becomes εD, so the terms sum to the model as written. The
+    Term k is the coefficient of εᵏ when D is replaced by εD, so ε = 1 is the model as written. The
     series describes the fluctuations about one stable state, and not the rare escapes from it. All
     terms can be differentiated with respect to the model's parameters.
 
     Args:
         model: A `Diffusion` or a `Field` that does not depend on time. A field must be the same
             at every site. Its results are per site, and the covariance is that within one site.
-        start: A state near the stable one to expand about. It also fixes any conserved totals. For
+        start: A guess at the stable state to expand about. It also fixes any conserved totals. For
             a field it is uniform: one number, or one per component.
         order: The highest power of ε, which is the number of loops in Ṡ_i.
         resolve: With `"wavevector"`, split each term of a field's Ṡ_i into the shares of its
@@ -60,8 +60,8 @@ def loop_expansion(
         TypeError: If `model` is of another kind.
         ValueError: If the model depends on time or has walls, an argument is invalid, or `order`
             needs too much memory. Also if there is no stable state near `start`, if the model is
-            not smooth there, or if Ṡ_i is not a power series. Under `jit` and `vmap` the result is
-            then NaN.
+            not smooth there, or if Ṡ_i is not a power series. Under `jit` and `vmap`, these three
+            give NaN instead.
 
     Warns:
         AccuracyWarning: If the last loop changes Ṡ_i or a variance by more than a tenth, or if
@@ -118,7 +118,7 @@ def _generator_and_start(model: Model, start: Array) -> tuple[FokkerPlanck, Arra
     if generator.time_dependent:
         raise ValueError("The model depends on time, so it has no steady state to expand about.")
     if generator.has_walls:
-        raise ValueError("model must have no walls, since no power of the noise feels them.")
+        raise ValueError("model must have no walls, since their effect is not a power series.")
     shape = generator.shape[:1] if generator.grid else generator.shape
     start = _checks.checked(
         start, abs(start) < np.inf, lambda: f"start must be finite; got {start}."

@@ -125,7 +125,7 @@ def warn_of_large_terms(series: NoiseExpansion, epsilon: float) -> None:
         is_first = not abs(terms[:-1]).sum() > np.finfo(series.mean.dtype).eps * abs(last)
         if not is_first and abs(last) > MAX_LAST_TERM * abs(rest):
             return _checks.warn(
-                f"At ε = {epsilon:g} the last term that was computed of {name}, {last:.3g}, is not "
+                f"At ε = {epsilon:g} the last term computed for {name}, {last:.3g}, is not "
                 f"small beside the sum before it, {rest:.3g}. Each term is right, but the series "
                 "is asymptotic, so its sum may be far off: use pp.exact, or pp.entropy_production."
             )

@@ -6,7 +6,8 @@ reversible drift, and w = (εD)⁻¹u the force. The log-ratio of the Onsager–
 
     Ṡ_i = ⟨w∘(dx/dt − r)⟩ − ⟨∇·r⟩,
 
-and dx/dt − r is moved by j − r. See Spinney and Ford, Phys. Rev. E 85, 051113 (2012).
+where the current of dx/dt − r is that of j − r. See Spinney and Ford, Phys. Rev. E 85, 051113
+(2012).
 """
 
 import functools
@@ -33,7 +34,7 @@ class Terms(NamedTuple):
 
     mean: Array
     covariance: Array
-    """It has one term more than the others, which the rate needs."""
+    """It has one term more than the others, since its tree level is already of order ε."""
     shares: Array
     """Each wavevector's share of Ṡ_i per site."""
     rounding: Array
@@ -121,7 +122,7 @@ def _rounding(
 ) -> tuple[Array, Array]:
     """Return `Terms.rounding` and `Terms.stiffness`. `power` is the variance of each wavevector."""
     eps, rates = jnp.finfo(sizes.dtype).eps, abs(tree.eigenvalues)
-    # From two loops on, a mode that rings Q times turns its own rounding into more.
+    # From two loops on, a mode with the quality factor Q amplifies the rounding of lower orders.
     Q = (rates / -tree.eigenvalues.real).max()
     again = jnp.where(jnp.arange(len(sizes)) > 1, 1 + Q / 64, 1)
     # Rounding feeds each mode at its own rate, even if the diagrams of a moment sum to zero.

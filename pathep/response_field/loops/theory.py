@@ -72,7 +72,7 @@ class Theory(Node):
         return jnp.stack(parts) / units[None]
 
     def mirrored_drift(self, x: Array, t: Array) -> Array:
-        """Return ε f_R(εx), where f_R is the written drift with its odd parameters flipped."""
+        """Return P f_R(Px). P is the parity, and f_R is the drift with odd parameters flipped."""
         mirror = self.generator.mirror
         return mirror(self.generator.image.written_drift(mirror(x), t))
 
@@ -106,7 +106,7 @@ class Theory(Node):
         return self._symbol(lambda v: jax.jvp(drift, (self.uniform(c),), (v,))[1])
 
     def scales(self, c: Array) -> tuple[Array, Array]:
-        """Return how far the noise moves each component in the shortest time, and 1/that time."""
+        """Return how far the noise moves each component in a time 1/r, and the fastest rate r."""
         J = jnp.nan_to_num(abs(self._jacobian(c)).max(axis=-1))
         noise = self._symbol(
             lambda v: self.flat(self.generator.diffusion_times)(self.uniform(c), v)

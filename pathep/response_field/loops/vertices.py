@@ -1,8 +1,8 @@
 """The vertices of any function of a field, by autodiff at the state ξ = 0.
 
 A vertex is found in real space, with its last leg at the first site, and then Fourier transformed.
-A few coordinates get all their derivatives at once, in Taylor mode. Many are probed by nested
-`jvp`s, one direction at a time, so that no array is larger than the vertex.
+With few coordinates, Taylor mode gives all the derivatives at once. With many, nested `jvp`s take
+one direction at a time, so that no array is larger than the vertex.
 """
 
 import functools
@@ -214,7 +214,7 @@ class Sum:
     """The vertices of a sum of terms."""
 
     def __init__(self, terms: Sequence[Term], decay: Array | None = None):
-        """The sum must be zero at ξ = 0. `decay`, `(sites, n, n)`, is taken from its Jacobian."""
+        """The sum must be zero at ξ = 0. Its Jacobian is lowered by `decay`, `(sites, n, n)`."""
         self.terms, self.decay = terms, decay
 
     def _terms(self, a: int, b: int, k: int) -> list[Term]:

@@ -3,7 +3,6 @@
 import gc
 import os
 import pathlib
-import time
 from unittest import mock
 
 # The tests run a process a core, so more threads in each would only fight.
@@ -47,7 +46,6 @@ def pytest_configure(config):
     _keep_compiled_code(config.rootpath / "build" / "compiled")
     if not config.getoption("--optimised"):
         _compile_fast()
-        _lower_in_one_context()
     if config.getoption("--strict-promotion"):
         jax.config.update("jax_numpy_rank_promotion", "raise")
         jax.config.update("jax_numpy_dtype_promotion", "strict")
@@ -78,17 +76,6 @@ def _compile_fast():
             flags += f" {flag}"
     os.environ["XLA_FLAGS"] = flags.strip()
     _set_optimiser(on=False)
-
-
-def _lower_in_one_context():
-    """JAX builds an MLIR context for each program, which costs a third of compiling a small one."""
-    from jax._src.interpreters import mlir
-
-    context = mlir.make_ir_context()
-    mlir.make_ir_context = lambda: context
-    # The compiler adds dialects to the context, which is safe only while no other thread uses it.
-    # No cache holds this program.
-    jax.jit(lambda x: x + time.time())(0.0)
 
 
 def _set_optimiser(on):

@@ -45,7 +45,8 @@ def with_real_output(page):
         jax.config.update("jax_enable_x64", before)
 
 
-MARKS = {"README": [], "rare-events": [pytest.mark.thorough, pytest.mark.long_run]}
+LONG = [pytest.mark.thorough, pytest.mark.long_run]
+MARKS = {"README": [], "fields": LONG, "rare-events": LONG}
 
 
 @pytest.mark.parametrize(

@@ -56,7 +56,7 @@ def test_the_unit_of_time_does_not_matter(unit, default_report):
     np.testing.assert_allclose([row.z for row in scaled], z, atol=0.1)
 
 
-@pytest.mark.thorough
+@pytest.mark.figure
 @pytest.mark.parametrize(
     ("name", "arguments"),
     [

@@ -122,19 +122,28 @@ def test_the_scaling_of_the_loop_changes_at_two_dimensions():
 
         return np.array([c1(rate) for rate in (0.04, 0.01)])
 
-    line, plane, cube = map(over_rate, (512, (64, 64), (24, 24, 24)))
+    line, plane, cube = map(over_rate, (512, (130, 130), (26, 26, 26)))
     close(line[1] / line[0], 2, 0.05)
     close(plane[1] - plane[0], np.log(4) / (8 * np.pi), 0.003)
     close(cube[1] / cube[0], 1, 0.08)
 
 
-@pytest.mark.thorough
-@pytest.mark.long_run
-def test_a_lattice_against_paths():
+def driven_ring():
     lattice = pp.ReactionNetwork(SCHLOGL, volume=10).on_lattice(64, {"X": (1.5, 0.5)})
-    series = loop_expansion(lattice, start=1.0)
+    return lattice, loop_expansion(lattice, start=1.0)
+
+
+@pytest.mark.thorough
+def test_a_driven_ring_has_its_reference_values():
+    series = driven_ring()[1]
     close(series.mean[1], -0.1621733993)
     close(series.entropy_production, [2.0063801129, -0.2767991717])
+
+
+@pytest.mark.figure
+@pytest.mark.long_run
+def test_a_lattice_against_paths():
+    lattice, series = driven_ring()
     run = {"key": jax.random.key(0), "burn_in": 4, "duration": 6, "n_paths": 256}
     paths = pp.entropy_production(lattice, np.full(64, 16), **run)
     assert abs(paths.value - 64 * series.at(10).entropy_production) < 4 * paths.stderr

@@ -77,7 +77,7 @@ def test_a_transverse_force_and_equilibrium_in_a_plane_and_in_space(dim):
     np.testing.assert_allclose(pair_expansion(still, 0.0), 0, atol=1e-6)
 
 
-@pytest.mark.thorough
+@pytest.mark.figure
 @pytest.mark.long_run
 def test_twenty_particles_against_paths():
     """The mean of the rates at ±g has no term of third order, and g leaves little of the fourth."""

@@ -133,7 +133,7 @@ def test_a_trap_whose_generating_function_ends():
             pp.scgf(trap, [0.0, 0], s, **run)
 
 
-@thorough
+@pytest.mark.figure
 @pytest.mark.long_run
 def test_the_exclusion_process_and_the_bias_of_a_small_population():
     forth, back = (lambda n, i, t: 1.0 * n(0) * (1 - n(1))), lambda n, i, t: 0.5 * n(1) * (1 - n(0))

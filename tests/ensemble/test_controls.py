@@ -89,7 +89,7 @@ def test_a_third_harmonic_gets_the_degree_that_it_needs():
     assert abs(rate.bias) < 1e-5
 
 
-@pytest.mark.thorough
+@pytest.mark.figure
 @pytest.mark.long_run
 def test_the_interval_covers_the_truth_on_a_ring():
     z = errors_in_bars(RING_RATE, RING, 0.0, 100, n_paths=256, **RUN)

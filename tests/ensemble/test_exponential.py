@@ -80,12 +80,12 @@ def controlled_rate(strength, **options):
     return pp.entropy_production(active_model_b(strength), 0.0, **run | options | RUN)
 
 
-@pytest.mark.thorough
+@pytest.mark.figure
 def test_a_nonlinear_field_in_equilibrium_produces_nothing():
     assert abs(controlled_rate(0.0, n_paths=32, bias_paths=0).value) < 1e-8
 
 
-@pytest.mark.thorough
+@pytest.mark.figure
 def test_a_strongly_driven_field_has_the_rate_of_short_explicit_steps_less_its_bias():
     """A separate loop of Heun's steps, at dt = 2e-5 and 5e-6, extrapolates to 107.8 ± 1.4."""
     with pytest.warns(pp.AccuracyWarning, match="time-step bias"):
@@ -95,7 +95,7 @@ def test_a_strongly_driven_field_has_the_rate_of_short_explicit_steps_less_its_b
     assert 4 * rate.bias_stderr < rate.bias < 0.08 * rate.value
 
 
-@pytest.mark.thorough
+@pytest.mark.figure
 def test_cloning_gives_the_generating_function_of_a_linear_field():
     run = {"dt": 0.02, "duration": 8, "burn_in": 0.5, "n_paths": 64, "n_populations": 8}
     found = pp.scgf(CHASE, 0.0, 0.3, **run | RUN)

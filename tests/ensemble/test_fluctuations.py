@@ -27,7 +27,7 @@ def test_the_integral_theorem_on_a_driven_chain():
     assert entropy.mean() > 0.3 and abs(mean - 1) < 4 * stderr < 0.06
 
 
-@pytest.mark.thorough
+@pytest.mark.figure
 def test_the_integral_theorem_on_a_switching_diffusion():
     speeds, p = jnp.array([0.8, -0.3]), jnp.array([0.6, 0.4])
     model = pp.SwitchingDiffusion(lambda x, m, t: speeds[m], 1.0, [[0, 2.0], [0.7, 0]], period=3.0)

@@ -52,7 +52,7 @@ def test_three_state_system():
     assert_mean_gradient(f, params, exact, precision=0.01)
 
 
-@pytest.mark.thorough
+@pytest.mark.figure
 def test_switching_diffusion():
     def system(p):
         rates = jnp.array([[0, p[0], 0.5], [0.5, 0, 2.0], [2.0, 0.5, 0]])

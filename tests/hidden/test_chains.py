@@ -287,7 +287,7 @@ def test_the_gradient_of_a_mean_is_that_of_the_stored_records_and_their_weights(
     assert jax.grad(mean)(1.0) == pytest.approx(expected, abs=1e-8)
 
 
-@thorough
+@pytest.mark.figure
 def test_a_fit_recovers_the_hidden_rates():
     build = lambda k: lumped(jnp.asarray(motor()).at[3, 0].set(k[0]).at[2, 3].set(k[1]))
     records = pp.simulate(lumped(motor()), 0, key=KEY, duration=50, n_paths=40)

@@ -330,7 +330,7 @@ def test_a_streamed_total_with_errors_and_its_gradient_are_those_of_stored_paths
 # Fits
 
 
-@thorough
+@pytest.mark.figure
 @long_run
 def test_a_fit_recovers_a_trap_and_the_error_of_its_frames():
     trap = lambda p: pp.Observed(pp.Diffusion(lambda x, t: -p[0] * x, p[1]), [0], noise=p[2])

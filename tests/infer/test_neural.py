@@ -15,7 +15,7 @@ def neural(x, seed=0, **options):
     )
 
 
-@pytest.mark.thorough
+@pytest.mark.figure
 def test_it_agrees_with_the_basis_through_a_camera(beads):
     """Blur shrinks the steps by a third, which uncorrected would add half to the rate."""
     x = beads.record([1, 30], N, 0, blur=True)

@@ -73,7 +73,7 @@ def test_the_order_of_states_counts_where_the_waits_are_equal():
 @pytest.mark.filterwarnings("ignore:.*lower bound")
 @pytest.mark.parametrize("driven", [True, False])
 @pytest.mark.parametrize("n_jumps", [1000, 10_000])
-@pytest.mark.thorough
+@pytest.mark.figure
 def test_the_interval_covers_the_rate(recordings, equilibrium, driven, n_jumps):
     chain = recordings.stalled() if driven else equilibrium
     paths = (pp.JumpPath(*recordings.lumped(*chain, n_jumps, seed)) for seed in range(150))

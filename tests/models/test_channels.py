@@ -49,7 +49,7 @@ def test_the_exact_solver_and_the_field_theory_agree_with_the_same_jumps_as_a_pr
     same(pp.doi_peliti.macroscopic_entropy_production(chain, pp.exact.stationary(chain)), rates[1])
 
 
-@pytest.mark.thorough
+@pytest.mark.figure
 def test_a_fit_and_a_gradient_tell_the_channels_apart():
     model = lambda k: pp.MarkovChain(LEADS * k[:, None, None])
     path = pp.simulate(model(np.array([1.0, 3.0])), 0, key=KEY, duration=300)

@@ -211,7 +211,7 @@ def test_a_protocol_is_integrated_site_by_site(paths):
     assert_allclose(*(pp.action(model, paths[0, :60]) for model in models), rtol=1e-8)
 
 
-@pytest.mark.thorough
+@pytest.mark.figure
 def test_the_gradient_of_a_mean_is_that_of_the_closed_form():
     start = lambda key: jax.random.permutation(key, jnp.arange(20) < 8).astype(int)
 

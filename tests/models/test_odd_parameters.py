@@ -106,7 +106,7 @@ def power_of_the_curl(B, curl):
     return curl * np.sum(TURN * C[2:, :2])
 
 
-@pytest.mark.thorough
+@pytest.mark.figure
 def test_a_driven_charged_particle_dissipates_the_work_done_on_it():
     B, curl = 0.5, -0.4
     rate = power_of_the_curl(B, curl)

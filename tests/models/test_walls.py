@@ -53,7 +53,7 @@ def test_a_long_step_in_a_box_has_the_density_of_the_cosine_series(scheme):
     np.testing.assert_allclose(np.exp(-step_actions(0.0, 0.1, x, t, scheme)), series, rtol=1e-5)
 
 
-@pytest.mark.thorough
+@pytest.mark.figure
 @pytest.mark.long_run
 def test_the_bias_of_entropy_produced_on_the_walls_is_measured_in_the_root_of_dt():
     """Extrapolated in dt, it would leave 2.14 of the 2.316."""
@@ -182,7 +182,7 @@ def test_the_gradient_follows_a_force_and_a_wall():
     assert (abs(slopes.mean(axis=0) - exact) < 4 * error).all() and (error < 0.03 * exact).all()
 
 
-@pytest.mark.thorough
+@pytest.mark.figure
 def test_a_fit_knows_of_the_walls():
     path = pp.simulate(PRESSED, 0.5, key=KEY, duration=400, dt=0.01, method="euler")
     model = lambda p: pp.Diffusion(lambda x, t: p[0], p[1], walls=(0, 1))

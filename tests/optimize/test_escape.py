@@ -222,7 +222,7 @@ def test_a_flat_ridge_warns_and_a_curved_valley_does_not():
     assert escape_time(valley(1, 0.5), [-1.0, 0], [0, 0.5]).anharmonicity < 1.1
 
 
-@thorough
+@pytest.mark.figure
 @pytest.mark.parametrize("shape", [(10, 1, 0), (2, 0.4, 0.5)], ids=["two ways", "slow ridge"])
 def test_the_backward_equation_agrees_where_the_quasipotential_is_not_smooth(shape):
     model = maier_stein(shape[0], 0.004, *shape[1:])

@@ -95,6 +95,8 @@ class NoiseExpansion(eqx.Module):
         if (concrete := concrete_or_none(self)) is None:
             return "NoiseExpansion(traced)"
         means, variances, rate = _series_of(concrete)
+        widths = np.sqrt(abs(variances[:, 1:2]))
+        means = np.where(abs(means) < 64 * np.finfo(means.dtype).eps * widths, 0, means)
         power = lambda k: ("", " ε")[k] if k < 2 else " ε" + str(k).translate(_SUPERSCRIPTS)
         rows = {f"mean[{i}]": row for i, row in enumerate(means[:_SHOWN])}
         rows |= {f"variance[{i}]": row[:-1] for i, row in enumerate(variances[:_SHOWN])}

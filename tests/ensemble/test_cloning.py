@@ -51,7 +51,7 @@ def test_a_rare_jump_with_a_large_weight_is_made():
     assert found.value[2] == 0
 
 
-@thorough
+@pytest.mark.figure
 @pytest.mark.long_run
 def test_an_odd_variable_that_never_changes_breaks_the_symmetry():
     drift = lambda x, mode, t: jnp.where(mode == 0, 2 + 2.5 * jnp.sin(x), -1.0)

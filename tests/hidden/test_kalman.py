@@ -285,7 +285,7 @@ def test_the_position_of_an_inertial_particle_in_equilibrium_shows_no_rate(frict
     assert abs(found.value) < 4 * found.stderr < 0.002
 
 
-@thorough
+@pytest.mark.figure
 @long_run
 def test_errors_keep_their_frame_rate_when_the_time_step_is_halved():
     """The value, less its bias, is the mean log-ratio of exact frames at the interval dt."""

@@ -118,7 +118,7 @@ def test_a_long_record_keeps_its_digits_in_float32():
     np.testing.assert_allclose(found, wanted, rtol=2e-5)
 
 
-@pytest.mark.thorough
+@pytest.mark.figure
 @pytest.mark.long_run
 def test_a_fit_finds_the_speeds_and_the_rates_and_warns_if_there_are_none():
     truth = {"v": np.array([3.0, -1.0]), "w": np.array([3.0, 1.0]), "D": 0.3}

@@ -92,7 +92,7 @@ def test_controls_leave_no_noise():
     np.testing.assert_allclose(rate.value, pp.exact.entropy_production(UNEVEN), rtol=1e-9)
 
 
-@pytest.mark.thorough
+@pytest.mark.figure
 def test_the_gradient_of_an_ensemble_is_that_of_the_exact_mean():
     model = lambda a: pp.DiscreteChain(a * P + (1 - a) * Q)
     exact = jax.grad(lambda a: -pp.exact.entropy_flow(model(a), x0=0, t=[0, 1, 2]).sum())(0.8)

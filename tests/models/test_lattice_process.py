@@ -157,7 +157,7 @@ def test_five_particles_on_a_ring_of_ten():
     assert_allclose(float(rate), 0.962704417, rtol=1e-9)
 
 
-@pytest.mark.thorough
+@pytest.mark.figure
 def test_exclusion_on_a_ring_with_a_tree_of_three_levels_has_the_exact_rate():
     # All arrangements are equally likely in the steady state.
     start = lambda key: jax.random.permutation(key, jnp.arange(150) < 40).astype(int)
@@ -173,7 +173,7 @@ def contact(sites, spread):
     return pp.LatticeProcess(moves, shape=sites)
 
 
-@pytest.mark.thorough
+@pytest.mark.figure
 def test_a_contact_process_is_absorbed_and_has_no_reverse():
     model = contact(20, 0.7)
     path = pp.simulate(model, np.ones(20), key=KEY, duration=1e30)
@@ -226,7 +226,7 @@ def test_the_gradient_of_a_mean_is_that_of_the_closed_form():
         assert abs(slopes.mean() - slope) < 4 * slopes.std() / 32768**0.5 < 0.1 * slope
 
 
-@pytest.mark.thorough
+@pytest.mark.figure
 def test_fit_finds_the_counts_over_the_exposures():
     path = pp.simulate(exclusion(), np.arange(20) % 2, key=KEY, duration=50)
     best = pp.optimize.fit(lambda p: exclusion(*p), [2.0, 2.0], path)

@@ -148,7 +148,7 @@ def test_nothing_is_nan_where_a_full_D_has_equal_eigenvalues():
     assert score(0.3)[1] == pytest.approx(slope, rel=1e-6)
 
 
-@pytest.mark.thorough
+@pytest.mark.figure
 def test_stratonovich_noise_along_a_circle_stays_on_it():
     """D has rank one, and its null direction turns."""
     tangent = lambda x: jnp.array([-x[1], x[0]])

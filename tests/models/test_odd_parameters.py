@@ -151,7 +151,7 @@ def test_the_generating_function_is_the_mirror_image_of_the_reversed_models():
     assert_allclose(pp.exact.rate_function(carried(), 0.0), -lowest, rtol=1e-4)
 
 
-@pytest.mark.thorough
+@pytest.mark.figure
 def test_a_field_is_solved_by_wavevector_and_stepped_exponentially():
     line, n = pp.Lattice(150, 0.5), 150
 

@@ -161,7 +161,7 @@ def mean_entropy_of_potts(drive, start, duration):
     return solve_ivp(flow, (0, duration), first, rtol=1e-8, atol=1e-10).y[-1, -1]
 
 
-@pytest.mark.thorough
+@pytest.mark.figure
 @pytest.mark.long_run
 def test_both_kinds_of_bound_and_the_changes_between_them_give_the_master_equation(monkeypatch):
     """The paths start with one colour, and so in the tree. They renew every few attempts."""

@@ -286,7 +286,7 @@ def test_every_kind_of_model(build, x0, dt):
     assert_recovers(build, truth, jnp.array([5.0, 3.0, 0.1]), path)
 
 
-@pytest.mark.thorough
+@pytest.mark.figure
 @pytest.mark.long_run
 def test_a_switching_diffusion_against_its_closed_form():
     def build(p):
